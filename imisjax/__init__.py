@@ -1,0 +1,85 @@
+"""A model and a prior in; every mode, its mass and the log evidence out.
+
+Names load on first use, so that `imisjax --help` and worker processes never wait for JAX.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if "JAX_ENABLE_X64" not in os.environ:
+    os.environ["JAX_ENABLE_X64"] = "1"
+    if "jax" in sys.modules:  # It has read the environment already.
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+
+if TYPE_CHECKING:
+    from imisjax import examples, random, strategies
+    from imisjax.evaluation.points import evaluate
+    from imisjax.evaluation.prediction import Prediction, predict
+    from imisjax.models.black_box import BlackBoxModel
+    from imisjax.models.experiments import Experiment
+    from imisjax.models.explicit import Model
+    from imisjax.models.ode import ODEModel
+    from imisjax.models.probabilistic import from_numpyro
+    from imisjax.models.simulator import SimulatorModel
+    from imisjax.results import plot
+    from imisjax.results.comparison import compare
+    from imisjax.results.result import Mode, Result, load
+    from imisjax.sampling.auto import Auto
+    from imisjax.sampling.paper import IMIS, Opt, Resampling, ShOpt
+    from imisjax.sampling.run import interrupted, sample
+    from imisjax.strategies.firing import shotgun
+    from imisjax.tables import read_table
+
+_MODULES = {
+    "examples": "examples",
+    "plot": "results.plot",
+    "random": "random",
+    "strategies": "strategies",
+}
+_HOMES = {
+    "Auto": "sampling.auto",
+    "BlackBoxModel": "models.black_box",
+    "Experiment": "models.experiments",
+    "IMIS": "sampling.paper",
+    "Mode": "results.result",
+    "Model": "models.explicit",
+    "ODEModel": "models.ode",
+    "Opt": "sampling.paper",
+    "Prediction": "evaluation.prediction",
+    "Resampling": "sampling.paper",
+    "Result": "results.result",
+    "ShOpt": "sampling.paper",
+    "SimulatorModel": "models.simulator",
+    "compare": "results.comparison",
+    "evaluate": "evaluation.points",
+    "from_numpyro": "models.probabilistic",
+    "interrupted": "sampling.run",
+    "load": "results.result",
+    "predict": "evaluation.prediction",
+    "read_table": "tables",
+    "sample": "sampling.run",
+    "shotgun": "strategies.firing",
+}
+
+__all__ = [
+    "IMIS", "Auto", "BlackBoxModel", "Experiment", "Mode", "Model", "ODEModel", "Opt",
+    "Prediction", "Resampling", "Result", "ShOpt", "SimulatorModel", "compare", "evaluate",
+    "examples", "from_numpyro", "interrupted", "load", "plot", "predict", "random", "read_table",
+    "sample", "shotgun", "strategies",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"imisjax.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"imisjax.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'imisjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,67 @@
+"""The count of likelihood calls, and the limits on it and on time."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+
+class Budget:
+    def __init__(
+        self, max_evaluations: int | None = None, max_seconds: float | None = None
+    ) -> None:
+        self.max_evaluations, self.max_seconds = max_evaluations, max_seconds
+        self.spent = 0
+        self.refused = False
+        """Whether a limit has kept any call from being made."""
+        self._share = 1.0
+        self._began = time.monotonic()
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._began
+
+    def quick_since(self, began: float) -> bool:
+        """Whether so little time has passed that more could be done between looks at the clock."""
+        return self.max_seconds is not None and _agreed(self.seconds - began < 0.25)
+
+    def left(self) -> float:
+        """How many more calls may be made."""
+        late = self.max_seconds is not None and _agreed(
+            self.seconds > self._share * self.max_seconds
+        )
+        if late or not self._share:
+            return 0
+        if self.max_evaluations is None:
+            return math.inf
+        return max(0, math.ceil(self._share * self.max_evaluations) - self.spent)
+
+    def spend(self, wanted: int) -> int:
+        """Grant up to `wanted` calls. The first request is never refused for lack of time."""
+        granted = int(
+            min(wanted, self.left() or (0 if self.spent else self.max_evaluations or wanted))
+        )
+        self.spent += granted
+        self.refused |= granted < wanted
+        return granted
+
+    @contextlib.contextmanager
+    def up_to(self, share: float) -> Iterator[None]:
+        """Hold back the rest of each limit for later stages."""
+        before, self._share = self._share, min(share, self._share)
+        try:
+            yield
+        finally:
+            self._share = before
+
+
+def _agreed(flag: bool) -> bool:
+    """The first process's `flag`: processes that disagreed would wait for each other forever."""
+    if jax.process_count() == 1:
+        return flag
+    from jax.experimental import multihost_utils
+
+    return bool(multihost_utils.broadcast_one_to_all(np.asarray(flag)))

@@ -1,0 +1,113 @@
+"""Spread a black box's calls over a `concurrent.futures.Executor`."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from imisjax.evaluation import worker
+from imisjax.models.black_box import BlackBoxModel
+
+_TASK_SECONDS = 0.1
+"""Long enough to hide a task's overhead, and short enough to keep all workers busy."""
+_VECTOR_SIZE = 256
+_TRIES = 3
+
+
+@contextlib.contextmanager
+def without_fork(executor: Any) -> Iterator[Executor | None]:
+    """`executor`, or a stand-in of the same size if it would fork this process.
+
+    A fork copies JAX's locks without the threads that hold them, and can hang.
+    """
+    if hasattr(executor, "get_executor"):  # A Dask client.
+        executor = executor.get_executor(pure=False)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    pool: Any = executor
+    if (
+        not isinstance(executor, ProcessPoolExecutor)
+        or pool._mp_context.get_start_method() != "fork"
+    ):
+        yield executor
+        return
+    import loky
+
+    fresh = loky.ProcessPoolExecutor(
+        pool._max_workers, initializer=pool._initializer, initargs=pool._initargs
+    )
+    try:
+        yield fresh
+    finally:
+        fresh.shutdown(kill_workers=True)
+
+
+class BlackBoxRunner:
+    """Evaluates a `BlackBoxModel`. The answers do not depend on the executor."""
+
+    def __init__(self, model: BlackBoxModel, executor: Executor | None) -> None:
+        self.model, self.executor = model, executor
+        self._seconds_each = _TASK_SECONDS
+        self._function: Any = model.log_likelihood
+        if executor is not None and not isinstance(executor, ThreadPoolExecutor):
+            try:
+                self._function = cloudpickle.dumps(model.log_likelihood)
+            except Exception as error:
+                raise TypeError(
+                    f"log_likelihood cannot be sent to a worker ({error}). Open files, locks and "
+                    "connections inside the function, or use a ThreadPoolExecutor."
+                ) from error
+
+    def __call__(self, values: np.ndarray) -> worker.Answer:
+        size = _VECTOR_SIZE
+        if not self.model.vectorized:
+            size = int(np.clip(_TASK_SECONDS / self._seconds_each, 1, max(1, len(values) // 8)))
+        unpack = self.model.prior.layout.unpack
+        tasks = [unpack(values[start : start + size]) for start in range(0, len(values), size)]
+        began = time.monotonic()
+        answers = self._run(tasks)
+        if len(values):
+            self._seconds_each = max((time.monotonic() - began) / len(values), 1e-9)
+        first_traceback = next((text for _, text in answers if text), None)
+        return np.concatenate([np.empty(0), *(part for part, _ in answers)]), first_traceback
+
+    def _run(self, tasks: list[dict[str, np.ndarray]]) -> list[worker.Answer]:
+        if self.executor is None:
+            return [worker.call(self._function, task, self.model.vectorized) for task in tasks]
+        futures = [self._submit(task) for task in tasks]
+        try:
+            return [self._collect(f, task) for f, task in zip(futures, tasks, strict=True)]
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
+
+    def _submit(self, task: dict[str, np.ndarray]) -> Any:
+        assert self.executor is not None
+        return self.executor.submit(worker.call, self._function, task, self.model.vectorized)
+
+    def _collect(
+        self, future: Any, task: dict[str, np.ndarray], tries: int = _TRIES
+    ) -> worker.Answer:
+        """A lost worker says nothing about its points, so they are never given zero weight."""
+        try:
+            return future.result()
+        except ValueError:
+            raise  # The function returned something that is not a number.
+        except (Exception, CancelledError) as error:
+            if tries > 1 and not isinstance(error, BrokenExecutor):
+                return self._collect(self._submit(task), task, tries - 1)
+            raise RuntimeError(
+                f"The executor lost a task ({error!r}). Restart its workers and call sample() "
+                "again; with checkpoint= the run resumes where it stopped."
+            ) from error

@@ -1,0 +1,73 @@
+"""The log likelihood of a batch of points, whatever the kind of model."""
+
+from concurrent.futures import Executor
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from imisjax.evaluation.blocks import Runner
+from imisjax.evaluation.executors import BlackBoxRunner
+from imisjax.models.base import AbstractModel
+from imisjax.models.black_box import BlackBoxModel
+from imisjax.models.simulator import SimulatorModel
+
+
+class Status(IntEnum):
+    OK = 0
+    FAILED = 1
+    """NaN, an exception, or a solution that blew up."""
+    OUT_OF_STEPS = 2
+    OUTSIDE_PRIOR = 3
+    """The model was not called."""
+    OVER_BUDGET = 4
+    """The model was not called, and the point must be dropped."""
+
+
+def new_seeds(rng: np.random.Generator, n: int) -> Int[np.ndarray, "n 2"]:
+    """The data of `n` independent JAX keys."""
+    return rng.integers(2**32, size=(n, 2), dtype=np.uint32)
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, AbstractModel):
+        raise TypeError(
+            f"Expected a Model, ODEModel, SimulatorModel or BlackBoxModel, not {model!r}. "
+            "Wrap a NumPyro model in from_numpyro()."
+        )
+
+
+class Likelihood:
+    def __init__(self, model: AbstractModel, executor: Executor | None = None) -> None:
+        require_model(model)
+        self.model = model
+        self.first_traceback: str | None = None
+        self._run: Any
+        if isinstance(model, BlackBoxModel):
+            self._run = BlackBoxRunner(model, executor)
+        elif executor is not None:
+            raise ValueError(
+                f"executor= is for a BlackBoxModel. A {type(model).__name__} already runs on "
+                "every core and device that JAX has, so leave it out."
+            )
+        elif (program := model.likelihood()) is not None:
+            self._run = Runner(program)
+
+    def __call__(
+        self,
+        values: Float[np.ndarray, "n values"],
+        seeds: Int[np.ndarray, "n 2"],
+        subsets: Any = True,
+    ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        """Log likelihoods, -inf where they failed, and each point's `Status`."""
+        if isinstance(self.model, BlackBoxModel):
+            (result, traceback), out_of_steps = self._run(values), False
+            self.first_traceback = self.first_traceback or traceback
+        elif isinstance(self.model, SimulatorModel):
+            subsets = np.broadcast_to(subsets, (len(values), self.model.n_summaries))
+            result, out_of_steps = self._run(values, seeds, subsets)
+        else:
+            result, out_of_steps = self._run(values)
+        status = np.where(out_of_steps, Status.OUT_OF_STEPS, np.isnan(result) * Status.FAILED)
+        return np.where(status == Status.OK, result, -np.inf), status.astype(np.int8)

@@ -1,0 +1,37 @@
+"""The public way to evaluate a model."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from imisjax.evaluation.executors import without_fork
+from imisjax.evaluation.likelihood import Likelihood, new_seeds, require_model
+from imisjax.models.base import AbstractModel
+
+
+def evaluate(
+    model: AbstractModel,
+    points: Mapping[str, Any],
+    *,
+    seed: int = 0,
+    executor: Executor | None = None,
+) -> Float[np.ndarray, " n"]:
+    """The log likelihood of each point, by the path that the samplers use.
+
+    Args:
+        model: Any model.
+        points: Maps each parameter's name to an array with a leading batch axis.
+        seed: Seeds a `SimulatorModel`. Each point gets random numbers of its own.
+        executor: Where a `BlackBoxModel` runs.
+
+    Returns:
+        One value for each point; -inf where the model failed.
+    """
+    require_model(model)
+    values = model.prior.layout.pack(points)
+    with without_fork(executor) as safe:
+        seeds = new_seeds(np.random.default_rng(seed), len(values))
+        return Likelihood(model, safe)(values, seeds)[0]

@@ -1,0 +1,57 @@
+"""What a worker runs for a `BlackBoxModel`. It imports no JAX, so workers start quickly."""
+
+import functools
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+Answer = tuple[np.ndarray, str | None]
+"""Log likelihoods, NaN where the function raised, and the first traceback."""
+
+
+def call(
+    function: Callable[..., Any] | bytes, points: dict[str, np.ndarray], vectorized: bool
+) -> Answer:
+    run = _unpickle(function) if isinstance(function, bytes) else function
+    n = len(next(iter(points.values())))
+    if vectorized:
+        return _call_together(run, points, n)
+    values, first = np.full(n, np.nan), None
+    for i in range(n):
+        try:
+            value = run({k: v[i].copy() if v.ndim > 1 else v[i].item() for k, v in points.items()})
+        except Exception:
+            first = first or traceback.format_exc()
+        else:
+            values[i] = _numbers(value, (), "one number. Sum over the observations")
+    return values, first
+
+
+def _call_together(run: Callable[..., Any], points: dict[str, np.ndarray], n: int) -> Answer:
+    try:
+        values = run({name: column.copy() for name, column in points.items()})
+    except Exception:
+        if n == 1:
+            return np.full(1, np.nan), traceback.format_exc()
+    else:
+        return _numbers(values, (n,), f"{n} numbers for {n} points, since vectorized=True"), None
+    # Halve the batch until the points at fault stand alone.
+    left = _call_together(run, {k: v[: n // 2] for k, v in points.items()}, n // 2)
+    right = _call_together(run, {k: v[n // 2 :] for k, v in points.items()}, n - n // 2)
+    return np.concatenate([left[0], right[0]]), left[1] or right[1]
+
+
+def _numbers(value: Any, shape: tuple[int, ...], wanted: str) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf" or array.size != np.prod(shape):
+        got = f"shape {array.shape}" if array.ndim else repr(value)
+        raise ValueError(f"log_likelihood() returns {got}, but must return a scalar: {wanted}.")
+    return array.astype(float).reshape(shape)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpickle(payload: bytes) -> Callable[..., Any]:
+    return cloudpickle.loads(payload)

@@ -1,0 +1,1 @@
+"""Priors and the kinds of model: one point in, one number out."""

@@ -1,0 +1,114 @@
+"""A model whose log likelihood is written out in JAX."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from imisjax.models.base import AbstractModel, Program, require_callable
+from imisjax.models.prior import Layout, Point, Prior
+from imisjax.models.tracing import Traced, array_shape, call_user, trace
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Posterior:
+    layout: Layout
+    constrain: Traced
+    log_likelihood: Traced
+    reverse: bool = field(metadata={"static": True})
+
+    def log_density(self, x: Array) -> Array:
+        values, log_prior, _ = self.constrain(x)
+        return log_prior + self.log_likelihood(self.layout.unpack(values))
+
+
+def _likelihood(shared: tuple[Layout, Traced], values: Array) -> tuple[Array, Array]:
+    layout, log_likelihood = shared
+    return log_likelihood(layout.unpack(values)), jnp.zeros((), bool)
+
+
+def _gradient(posterior: _Posterior, x: Array) -> tuple[Array, Array]:
+    if posterior.reverse:
+        return jax.value_and_grad(posterior.log_density)(x)
+    gradient, value = jax.jacfwd(lambda x: (posterior.log_density(x),) * 2, has_aux=True)(x)
+    return value, gradient
+
+
+def _hessian(posterior: _Posterior, x: Array) -> tuple[Array, Array, Array]:
+    def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = _gradient(posterior, x)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+    return value, gradient, -hessian
+
+
+class Model(AbstractModel):
+    """A prior and a log likelihood.
+
+    Args:
+        prior: Maps names to NumPyro distributions: scalar or array-valued, bounded, truncated,
+            multivariate or integer-valued.
+        log_likelihood: A pure JAX function from one point (a dict by name) to a scalar.
+    """
+
+    def __init__(
+        self, prior: Mapping[str, dist.Distribution], log_likelihood: Callable[[Point], Any]
+    ) -> None:
+        require_callable(log_likelihood=log_likelihood)
+        self.prior = prior if isinstance(prior, Prior) else Prior.independent(prior)
+
+        def checked(p: Point) -> Array:
+            value = call_user("log_likelihood", log_likelihood, p)
+            if value is None or isinstance(value, dict | tuple | list) or jnp.shape(value) != ():
+                got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+                raise ValueError(
+                    f"log_likelihood() must return a scalar, but returns {got}. "
+                    "Sum over the observations."
+                )
+            return jnp.asarray(value).astype(float)
+
+        self._log_likelihood = trace(checked, self.prior.layout.shapes)
+
+    def likelihood(self) -> Program:
+        layout = self.prior.layout
+        shared = (layout, self._log_likelihood)
+        return Program(_likelihood, (shared,), (array_shape(layout.n_values),), 256)
+
+    def gradient(self) -> Program | None:
+        return self.hessian() or self._derivative(_gradient)
+
+    def curvature(self) -> Program | None:
+        return self.hessian()
+
+    def hessian(self) -> Program | None:
+        # Second derivatives through a loop (a user's own solver, say) take far longer to
+        # compile than differences of gradients take to run.
+        return None if self._log_likelihood.uses("while") else self._derivative(_hessian)
+
+    def _derivative(self, function: Callable[..., Any]) -> Program | None:
+        if function not in self._differentiated:
+            self._differentiated[function] = self._differentiate(function)
+        return self._differentiated[function]
+
+    @cached_property
+    def _differentiated(self) -> dict[Any, Program | None]:
+        return {}
+
+    def _differentiate(self, function: Callable[..., Any]) -> Program | None:
+        layout = self.prior.layout
+        posterior = _Posterior(layout, self.prior.constrain, self._log_likelihood, reverse=True)
+        x = array_shape(layout.dimension)
+        for shared in (posterior, replace(posterior, reverse=False)):
+            try:
+                jax.eval_shape(function, shared, x)
+            except (ValueError, TypeError, NotImplementedError, RuntimeError):
+                continue  # JAX has no rule for some operation in this mode.
+            return Program(function, (shared,), (x,), 32)
+        return None

@@ -1,0 +1,258 @@
+"""Ordinary differential equations, observed with noise."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from imisjax.models import dynamics, observation
+from imisjax.models.base import AbstractModel, Program, require_callable, require_count
+from imisjax.models.columns import Columns
+from imisjax.models.experiments import Experiment, Timetable, join, start_time, timetable
+from imisjax.models.prior import Point, Prior
+from imisjax.models.tracing import KEY_DATA, Traced, array_shape, as_key, call_user, trace
+from imisjax.numerics.runge_kutta import DiffraxStepper, State, UnrolledTsit5
+
+
+class ODEModel(AbstractModel):
+    """A system of ordinary differential equations and its noisy observations.
+
+    Args:
+        prior: Maps names to NumPyro distributions.
+        vector_field: `vector_field(t, y, p)` gives the derivative of each state in the dict `y`.
+        initial_state: `initial_state(p)` gives a dict of scalars or arrays.
+        observe: `observe(t, y, p)` gives, for one time, a distribution for each observed column.
+        data: A DataFrame or mapping with a `time` column, where NaN means not observed and
+            other columns are ignored. Or an `Experiment`, for doses, covariates and forcing.
+            Or a list of either, for experiments that share the parameters.
+        t0: The time of the initial state. Defaults to the first time in the data.
+        solver: Any diffrax solver. Defaults to a faster build of `diffrax.Tsit5()`.
+        rtol: The solver's relative tolerance.
+        atol: Its absolute tolerance. The default follows each state's own size.
+        max_steps: Steps allowed beyond one for each row, dose and switch. Defaults to 4,096
+            and 20 more for each of those.
+        incidence: States of which `observe` sees the change since the preceding row's time.
+    """
+
+    def __init__(
+        self,
+        prior: Mapping[str, dist.Distribution],
+        vector_field: Callable[[Array, State, Point], Mapping[str, Any]],
+        initial_state: Callable[[Point], Mapping[str, Any]],
+        observe: Callable[[Array, State, Point], Mapping[str, dist.Distribution]],
+        data: Any,
+        *,
+        t0: float | None = None,
+        solver: Any = None,
+        rtol: float = 1e-6,
+        atol: float | None = None,
+        max_steps: int | None = None,
+        incidence: Sequence[str] = (),
+    ) -> None:
+        require_callable(vector_field=vector_field, initial_state=initial_state, observe=observe)
+        if not (rtol > 0 and (atol is None or atol > 0)):
+            raise ValueError(f"rtol and atol must be positive, not {rtol} and {atol}.")
+        if max_steps is not None:
+            require_count(max_steps=max_steps)
+        self.prior = Prior.independent(prior)
+        self._observe, self._max_steps = observe, max_steps
+        self.experiments, columns = _experiments(data, t0)
+        self._t0 = [start_time(e, c) for e, c in zip(self.experiments, columns, strict=True)]
+        tables = [
+            timetable(e, start, c.times)
+            for e, start, c in zip(self.experiments, self._t0, columns, strict=True)
+        ]
+        p = self._parameter_shapes(tables)
+
+        own = [e.initial_state or initial_state for e in self.experiments]
+        distinct = list(dict.fromkeys(own))
+        initial_states = tuple(_trace_initial_state(function, p) for function in distinct)
+        y = initial_states[0].shapes
+        if any(other.shapes != y for other in initial_states):
+            raise ValueError(
+                "The experiments' initial states differ in names or shapes. Match them."
+            )
+        self.state_shapes: dict[str, tuple[int, ...]] = {k: v.shape for k, v in y.items()}
+        self._arguments = array_shape(), y, p
+        incidence = (incidence,) if isinstance(incidence, str) else tuple(incidence)
+        for name in set(incidence) - set(y):
+            raise ValueError(f'incidence names "{name}", but the states are: {", ".join(y)}.')
+
+        field = _trace_vector_field(vector_field, self._arguments)
+        observations, regression = self._read(columns)
+        row = jax.tree.map(lambda c: array_shape(*c.shape[1:], dtype=c.dtype), observations)
+        first_legs = np.cumsum([0] + [len(table.length) for table in tables[:-1]]).tolist()
+        self.system = dynamics.System(
+            layout=self.prior.layout,
+            vector_field=field,
+            initial_states=initial_states,
+            log_density=trace(
+                lambda t, y, p, row: observation.log_density(observe(t, y, p), row),
+                *self._arguments,
+                row,
+            ),
+            moments=self._trace_moments(row),
+            table=join(tables, self.state_shapes),
+            observations=observations,
+            regression=regression,
+            rtol=np.float64(rtol),
+            atol=None if atol is None else np.float64(atol),
+            max_steps=np.int32(0),
+            stepper=UnrolledTsit5() if solver is None else DiffraxStepper.wrap(solver, rtol),
+            incidence=incidence,
+            openings=tuple(zip(first_legs, map(distinct.index, own), strict=True)),
+        )
+
+    def likelihood(self) -> Program:
+        widths = (array_shape(self.prior.layout.n_values),)
+        return Program(dynamics.likelihood, self._attempts(self.system), widths, self._block(256))
+
+    def gradient(self) -> Program:
+        return self.curvature() or self._derivative(dynamics.gradient)
+
+    def curvature(self) -> Program | None:
+        """(x, horizon) -> see `dynamics.linearise`."""
+        if self.system.moments is None:
+            return None
+        return self._derivative(dynamics.linearise, array_shape())
+
+    def hessian(self) -> Program | None:
+        # Through diffrax's own loops, second derivatives take minutes to compile.
+        unrolled = isinstance(self.system.stepper, UnrolledTsit5)
+        return replace(self._derivative(dynamics.hessian), block=8) if unrolled else None
+
+    def collocation(self) -> Program:
+        """(x, flat state, time, leg) -> see `dynamics.collocate`."""
+        n_states = sum(int(np.prod(shape)) for shape in self.state_shapes.values())
+        x, leg = array_shape(self.prior.layout.dimension), array_shape(dtype=int)
+        widths = (x, array_shape(n_states), array_shape(), leg)
+        return Program(dynamics.collocate, ((self.prior.constrain, self.system),), widths, 1024)
+
+    def forecast(self, experiment: int, times: np.ndarray) -> Program:
+        """(values, seed) -> (states, predictive draws) at `times` in one experiment."""
+        t0 = self._t0[experiment]
+        if not len(times) or not (np.isfinite(times) & (times >= t0)).all():
+            raise ValueError(f"times must be finite and not before t0 = {t0:g}.")
+
+        def draw(t: Array, y: State, p: Point, seed: Array) -> dict[str, Array]:
+            distributions = self._observe(t, y, p)
+            keys = jax.random.split(as_key(seed), len(distributions))
+            return {n: d.sample(k) for (n, d), k in zip(distributions.items(), keys, strict=True)}
+
+        table = join([timetable(self.experiments[experiment], t0, times)], self.state_shapes)
+        types = {name: values.dtype for name, values in self.system.table.inputs.items()}
+        table = table._replace(inputs={k: v.astype(types[k]) for k, v in table.inputs.items()})
+        system = replace(
+            self.system, table=table, openings=((0, self.system.openings[experiment][1]),)
+        )
+        stretch = max(1.0, table.length.sum() / max(self.system.table.length.sum(), 1e-300))
+        steps = min(stretch * self._attempts(self.system)[-1].max_steps + len(table.length), 1e7)
+        shared = trace(draw, *self._arguments, KEY_DATA), replace(system, max_steps=np.int32(steps))
+        widths = (array_shape(self.prior.layout.n_values), KEY_DATA)
+        return Program(dynamics.forecast, (shared,), widths, self._block(256))
+
+    def observed(self, experiment: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """One experiment's times and observed columns, with NaN in empty cells."""
+        table, (values, seen) = self.system.table, self.system.observations
+        rows = table.experiment[table.row_leg] == experiment
+        return table.row_time[rows], {k: np.where(seen[k], values[k], np.nan)[rows] for k in values}
+
+    def _attempts(self, system: dynamics.System) -> tuple[dynamics.System, ...]:
+        """A short allowance of steps first, so that stiff points hold up only one another."""
+        n_legs = len(system.table.length)
+        limit = n_legs + (self._max_steps or 4096 + 20 * n_legs)
+        allowances = [512 + 3 * n_legs]
+        while allowances[-1] < limit:
+            allowances.append(8 * allowances[-1])
+        allowances = [steps for steps in allowances if 2 * steps < limit] + [limit]
+        return tuple(replace(system, max_steps=np.int32(steps)) for steps in allowances)
+
+    def _derivative(self, function: Callable[..., Any], *more: Any) -> Program:
+        attempts = tuple((self.prior.constrain, system) for system in self._attempts(self.system))
+        widths = (array_shape(self.prior.layout.dimension), *more)
+        return Program(function, attempts, widths, self._block(16))
+
+    def _block(self, wanted: int) -> int:
+        """`wanted`, or fewer where a block's saved states would pass 32 MiB."""
+        size = len(self.system.table.length) * sum(map(np.prod, self.state_shapes.values()))
+        return int(max(1, wanted // 2 ** max(0, np.ceil(np.log2(size / 2**14)))))
+
+    def _parameter_shapes(self, tables: list[Timetable]) -> dict[str, Any]:
+        """The shape of `p`: parameters, covariates and forcing."""
+        shapes = self.prior.layout.shapes
+        for name in sorted({name for table in tables for name in table.inputs}):
+            if name in shapes:
+                raise ValueError(f'"{name}" is a parameter and a covariate or forcing. Rename one.')
+            for number, table in enumerate(tables, 1):
+                if name not in table.inputs:
+                    raise ValueError(f'Experiment {number} lacks "{name}". Give it to every one.')
+            joined = np.concatenate([table.inputs[name] for table in tables])
+            shapes[name] = array_shape(*joined.shape[1:], dtype=joined.dtype)
+        return shapes
+
+    def _read(
+        self, columns: list[Columns]
+    ) -> tuple[observation.Observations, observation.Regression]:
+        found = []
+
+        def inspect(*arguments: Any) -> None:
+            distributions = call_user("observe", self._observe, *arguments)
+            observations = observation.read_observations(distributions, columns)
+            found.append((observations, observation.as_regression(distributions, observations)))
+
+        jax.eval_shape(inspect, *self._arguments)
+        return found[0]
+
+    def _trace_moments(self, row: observation.Observations) -> Traced | None:
+        try:
+            return trace(lambda *a: observation.moments(self._observe(*a), row), *self._arguments)
+        except NotImplementedError:
+            return None
+
+
+def _experiments(data: Any, t0: float | None) -> tuple[list[Experiment], list[Columns]]:
+    given = list(data) if isinstance(data, list | tuple) else [data]
+    if not given:
+        raise ValueError("data is an empty list. Give at least one table or Experiment.")
+    experiments = [e if isinstance(e, Experiment) else Experiment(e) for e in given]
+    experiments = [replace(e, t0=t0) if e.t0 is None else e for e in experiments]
+    labels = [f"experiment {i + 1}" for i in range(len(given))] if len(given) > 1 else ["the data"]
+    return experiments, [Columns(e.data, at) for e, at in zip(experiments, labels, strict=True)]
+
+
+def _trace_initial_state(initial_state: Callable[..., Any], p: dict[str, Any]) -> Traced:
+    def checked(p: Point) -> State:
+        y = call_user("initial_state", initial_state, p)
+        if not isinstance(y, Mapping) or not y:
+            raise TypeError('initial_state() must return a dict of states, such as {"V": -1.0}.')
+        return {name: jnp.asarray(value).astype(float) for name, value in y.items()}
+
+    return trace(checked, p)
+
+
+def _trace_vector_field(vector_field: Callable[..., Any], arguments: tuple[Any, ...]) -> Traced:
+    def checked(t: Array, y: State, p: Point) -> State:
+        slopes = call_user("vector_field", vector_field, t, dict(y), p)
+        if not isinstance(slopes, Mapping):
+            raise TypeError(f"vector_field() must return a dict with the keys {', '.join(y)}.")
+        for name in y.keys() - slopes.keys():
+            raise ValueError(
+                f'vector_field() gives no derivative for the state "{name}". '
+                "Add one, 0.0 if the state is constant."
+            )
+        for name in slopes.keys() - y.keys():
+            raise ValueError(f'vector_field() returns "{name}". Add it to initial_state() too.')
+        for name, state in y.items():
+            if jnp.shape(slopes[name]) not in ((), state.shape):
+                raise ValueError(
+                    f'The derivative of "{name}" has shape {jnp.shape(slopes[name])}, but '
+                    f"initial_state() gives the state shape {state.shape}. Match them."
+                )
+        return {k: jnp.broadcast_to(slopes[k], v.shape).astype(float) for k, v in y.items()}
+
+    return trace(checked, *arguments)

@@ -1,0 +1,43 @@
+"""Models side by side."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from imisjax.results.result import Result
+from imisjax.results.weights import normalise
+
+
+def compare(results: Mapping[str, Result]) -> pd.DataFrame:
+    """Compare models of the same data by their evidence.
+
+    Args:
+        results: Maps each model's name to its result.
+
+    Returns:
+        A row for each model, best first: `log_evidence`, `log_bayes_factor` and `bayes_factor`
+        against the best, each with its standard error in a column ending `_se`; the model's
+        `probability` if all were equally likely beforehand; and whether its run `converged`.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise TypeError('compare() takes a dict of results, such as {"SIR": one, "SEIR": other}.')
+    for name, result in results.items():
+        if not isinstance(result, Result):
+            raise TypeError(f'"{name}" is a {type(result).__name__}. Pass what sample() returned.')
+    names = sorted(results, key=lambda name: -results[name].log_evidence)
+    evidence = np.array([results[name].log_evidence for name in names])
+    error = np.array([results[name].log_evidence_se for name in names])
+    log_factor = evidence - evidence[0]
+    factor_error = np.hypot(error, error[0]) * (np.arange(len(names)) > 0)
+    columns = {
+        "log_evidence": evidence,
+        "log_evidence_se": error,
+        "log_bayes_factor": log_factor,
+        "log_bayes_factor_se": factor_error,
+        "bayes_factor": np.exp(log_factor),
+        "bayes_factor_se": np.exp(log_factor) * factor_error,
+        "probability": normalise(evidence),
+        "converged": [results[name].converged for name in names],
+    }
+    return pd.DataFrame(columns, index=pd.Index(names, name="model"))

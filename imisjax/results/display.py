@@ -1,0 +1,130 @@
+"""A result in words and tables: for a terminal, and for a notebook or page."""
+
+import html
+import math
+import textwrap
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from imisjax.results.tabulation import flat_columns
+
+if TYPE_CHECKING:
+    from imisjax.results.result import Mode, Result
+
+_MOST_PARAMETERS = 40
+_MOST_MODES = 20
+_EMPTY_MODES = 2
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    align: str
+    """For each column, < or >."""
+    note: str = ""
+
+
+def verdict(result: "Result") -> str:
+    if not result.converged:
+        return f"{result.method}: NOT converged"
+    return f"{result.method}: {'converged' if result.method == 'Auto' else 'stopping rule met'}"
+
+
+def figures(result: "Result") -> list[str]:
+    return [
+        f"log evidence {result.log_evidence:.3f} ± {result.log_evidence_se:.3f}",
+        f"ESS {result.ess:,.0f}",
+        f"Pareto k {result.pareto_k:.2f}",
+        f"{result.n_evaluations:,} likelihood calls",
+    ]
+
+
+def tables(result: "Result") -> list[Table]:
+    summary = result.summary()
+    rows = [
+        [str(name), *(_round(row[key], row["sd"]) for key in summary.columns[:5])]
+        for name, row in summary.head(_MOST_PARAMETERS).iterrows()
+    ]
+    hidden = len(summary) - len(rows)
+    note = f"and {hidden} more in summary()" if hidden else ""
+    found = [Table(["parameter", *summary.columns[:5]], rows, "<>>>>>", note)]
+
+    rows = []
+    for name, chances in summary.get("probabilities", {}).items():
+        if isinstance(chances, dict):
+            likeliest = sorted(sorted(chances, key=lambda value: -chances[value])[:8])
+            listed = ", ".join(f"{value}: {chances[value]:.3f}" for value in likeliest)
+            rows.append([str(name), listed + ", ..." * (len(chances) > len(likeliest))])
+    if rows:
+        found.append(Table(["integer", "probabilities"], rows[:_MOST_PARAMETERS], "<<"))
+
+    n_shown = min(sum(mode.mass >= 1e-4 for mode in result.modes) + _EMPTY_MODES, _MOST_MODES)
+    rows = [
+        [
+            str(i),
+            f"{m.mass:.3f}",
+            f"{m.log_posterior:.2f}",
+            _location(m),
+            ", ".join(m.found_by) or "-",
+        ]
+        for i, m in enumerate(result.modes[:n_shown])
+    ]
+    hidden = len(result.modes) - len(rows)
+    note = f"and {hidden} more in .modes" if hidden else ""
+    return [*found, Table(["mode", "mass", "log posterior", "at", "found by"], rows, "<>><<", note)]
+
+
+def as_text(result: "Result") -> str:
+    blocks = [f"{verdict(result)}\n{', '.join(figures(result))}"]
+    blocks += [text_table(table) for table in tables(result)]
+    blocks += [
+        textwrap.fill(f"Warning: {text}", 96, subsequent_indent="  ") for text in result.warnings
+    ]
+    return "\n\n".join(blocks)
+
+
+def text_table(table: Table) -> str:
+    lines = [table.header, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    formats = [f"{side}{width}" for side, width in zip(table.align, widths, strict=True)]
+    text = ["  ".join(map(format, line, formats)).rstrip() for line in lines]
+    return "\n".join(text + [table.note] * bool(table.note))
+
+
+def as_html(result: "Result") -> str:
+    mark, colour = ("✓", "#0072b2") if result.converged else ("✗", "#d55e00")
+    parts = [
+        f'<p style="border-left:4px solid {colour};padding-left:.6em"><strong>{mark} '
+        f"{html.escape(verdict(result))}</strong><br>{' · '.join(figures(result))}</p>"
+    ]
+    for table in tables(result):
+        sides = ["left" if side == "<" else "right" for side in table.align]
+        lines = [
+            "".join(
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(line, sides, strict=True)
+            )
+            for tag, line in [("th", table.header), *(("td", row) for row in table.rows)]
+        ]
+        parts.append(f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>")
+        parts += [f"<p><small>{table.note}</small></p>"] * bool(table.note)
+    parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in result.warnings]
+    # These classes keep MathJax from reading a name with dollar signs as a formula.
+    return f'<div class="imisjax tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _round(value: float, sd: float) -> str:
+    """To the digits that the posterior's spread makes worth reading."""
+    if not (0 < sd < math.inf and math.isfinite(value)):
+        return f"{value:.6g}"
+    decimals = 1 - math.floor(math.log10(sd))
+    if -3 <= decimals <= 6:
+        return f"{value:.{max(decimals, 0)}f}"
+    return f"{value:.{max(1, math.floor(math.log10(max(abs(value), sd))) + decimals)}e}"
+
+
+def _location(mode: "Mode") -> str:
+    scalars = flat_columns({name: np.asarray(value)[None] for name, value in mode.location.items()})
+    shown = [f"{name}={value[0]:.4g}" for name, value in list(scalars.items())[:3]]
+    return ", ".join(shown) + ", ..." * (len(scalars) > len(shown))

@@ -1,0 +1,140 @@
+"""Results on disk, as netCDF groups.
+
+`posterior` and `prior` follow ArviZ's layout. `particles`, `weights`, `modes`, `history` and
+`candidates` hold the rest, and the root's attribute `imisjax` holds the scalars as JSON. Each
+variable's attribute `name` is its true name, since netCDF does not allow every one.
+"""
+
+import contextlib
+import json
+import os
+import re
+import secrets
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+FORMAT_VERSION = 1
+_SAMPLES = {"posterior": "draws", "prior": "prior_draws"}
+_TABLES = ("history", "candidates")
+_IN_GROUPS = {*_SAMPLES.values(), *_TABLES, "particles", "log_weights", "draw_modes", "modes"}
+
+
+def require_writable(path: str | os.PathLike[str], purpose: str) -> None:
+    """Fail now, and not after the run."""
+    path = Path(path)
+    if path.exists() and not path.is_file():
+        raise IsADirectoryError(f"The {purpose} path {path} is not a file. Name a file.")
+    try:
+        (trial := _beside(path)).touch(exist_ok=False)
+        trial.unlink()
+    except OSError as error:
+        raise type(error)(
+            f"The {purpose} cannot be written to {path}: {error.strerror}. Choose a folder that "
+            "exists and that you may write to."
+        ) from None
+
+
+@contextlib.contextmanager
+def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary path that replaces `path` once it is whole and on disk."""
+    path = Path(os.path.realpath(path))
+    temporary = _beside(path)
+    try:
+        yield temporary
+        with open(temporary, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
+
+
+def as_tree(parts: Mapping[str, Any]) -> Any:
+    import xarray
+
+    modes = parts["modes"]
+    groups = {
+        group: _dataset({k: v[None] for k, v in parts[part].items()}, "chain", "draw")
+        for group, part in _SAMPLES.items()
+    }
+    groups |= {name: _dataset(dict(parts[name].items()), "row") for name in _TABLES}
+    groups["particles"] = _dataset(parts["particles"], "particle")
+    groups["weights"] = _dataset({"log_weights": parts["log_weights"]}, "particle")
+    groups["sample_stats"] = _dataset({"mode": parts["draw_modes"][None]}, "chain", "draw")
+    locations = {name: np.array([mode.location[name] for mode in modes]) for name in parts["draws"]}
+    groups["modes"] = _dataset(locations, "mode")
+
+    header = {name: value for name, value in parts.items() if name not in _IN_GROUPS}
+    header["modes"] = [{k: v for k, v in vars(mode).items() if k != "location"} for mode in modes]
+    root = xarray.Dataset(attrs={"format_version": FORMAT_VERSION, "imisjax": json.dumps(header)})
+    return xarray.DataTree.from_dict({"/": root} | groups)
+
+
+def write(parts: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    require_writable(path, "result")
+    with atomic_write(path) as temporary:
+        as_tree(parts).to_netcdf(temporary, engine="h5netcdf")
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    import xarray
+
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
+    try:
+        with xarray.open_datatree(path, engine="h5netcdf", decode_cf=False) as tree:
+            if (version := int(tree.attrs["format_version"])) <= FORMAT_VERSION:
+                return _parts(tree)
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is cut off, damaged or not an imisjax result. Pass a file that "
+            "Result.save() or --out wrote."
+        ) from error
+    raise ValueError(
+        f"{path} has format version {version}, newer than this imisjax can read "
+        f"({FORMAT_VERSION}). Upgrade imisjax."
+    )
+
+
+def _parts(tree: Any) -> dict[str, Any]:
+    parts = json.loads(tree.attrs["imisjax"])
+    for group, part in _SAMPLES.items():
+        parts[part] = {name: values[0] for name, values in _arrays(tree[group]).items()}
+    parts |= {name: pd.DataFrame(_arrays(tree[name])) for name in _TABLES}
+    parts |= _arrays(tree["weights"]) | {"particles": _arrays(tree["particles"])}
+    parts["draw_modes"] = _arrays(tree["sample_stats"])["mode"][0]
+    locations = _arrays(tree["modes"])
+    for i, mode in enumerate(parts["modes"]):
+        mode["location"] = {k: v[i] if v.ndim > 1 else v[i].item() for k, v in locations.items()}
+        mode["found_by"] = tuple(mode["found_by"])
+    return parts
+
+
+def _dataset(arrays: Mapping[str, Any], *leading: str) -> Any:
+    import xarray
+
+    variables: dict[str, Any] = {}
+    for name, values in arrays.items():
+        values = np.asarray(values)
+        key = re.sub(r"[/\x00-\x1f]|^[\W_]|\s$", "_", name) or "_"
+        while key in (*leading, *variables) or re.search(r"_dim_\d+$", key):
+            key += "_"
+        own = [f"{key}_dim_{axis}" for axis in range(values.ndim - len(leading))]
+        values = values.astype(str) if values.dtype == object else values
+        variables[key] = ((*leading, *own), values, {"name": json.dumps(name)})
+    dataset = xarray.Dataset(variables)
+    if leading == ("chain", "draw"):
+        return dataset.assign_coords({axis: np.arange(n) for axis, n in dataset.sizes.items()})
+    return dataset
+
+
+def _arrays(group: Any) -> dict[str, np.ndarray]:
+    arrays = {json.loads(v.attrs["name"]): v.to_numpy() for v in group.data_vars.values()}
+    return {k: v.astype(str) if v.dtype == object else v for k, v in arrays.items()}

@@ -1,0 +1,32 @@
+"""Draws as tables."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+_MOST_VALUES = 1000
+
+
+def flat_columns(points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A column for each scalar, named `x[0]`, `x[1]`, ... within an array."""
+    return {
+        f"{name}[{', '.join(map(str, index))}]" if index else name: values[:, *index]
+        for name, values in points.items()
+        for index in np.ndindex(values.shape[1:])
+    }
+
+
+def summarise(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    rows, probabilities = {}, {}
+    for name, column in flat_columns(draws).items():
+        whole = column.dtype.kind == "i"
+        levels = [0.025, 0.5, 0.975]
+        quantiles = np.quantile(column, levels, method="inverted_cdf" if whole else "linear")
+        rows[name] = [column.mean(), column.std(ddof=min(1, len(column) - 1)), *quantiles]
+        if whole and len(values := np.unique_counts(column).values) <= _MOST_VALUES:
+            probabilities[name] = {int(v): float((column == v).mean()) for v in np.sort(values)}
+    table = pd.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "2.5%", "50%", "97.5%"])
+    if probabilities:
+        table["probabilities"] = [probabilities.get(name) for name in table.index]
+    return table.rename_axis("parameter")

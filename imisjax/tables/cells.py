@@ -1,0 +1,94 @@
+"""Numbers and dates, as people spell them."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "–", "—", "."}
+)
+
+_TIDY = str.maketrans({"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CLOCK = r"([T ,]+\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)? ?(Z|UTC|[+-]\d\d:?\d\d)?)?"
+_DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2\d\d(\d\d)?\b")
+_DATE = re.compile(
+    rf"(\d{{4}}[/.-]\d\d?[/.-]\d\d?|\d\d?[/.-]\d\d?[/.-]\d\d(\d\d)?"
+    rf"|\d\d?[ -]{_MONTH}[ -]\d\d(\d\d)?|{_MONTH} \d\d?,? \d{{4}}){_CLOCK}",
+    re.IGNORECASE,
+)
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    group, mark = ("," if decimal == "." else r"\."), re.escape(decimal)
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)"
+    return re.compile(rf"[+-]?({whole}({mark}\d*)?|{mark}\d+)([eEdD][+-]?\d+)?")
+
+
+_NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
+
+
+def tidy(cell: str) -> str:
+    """With plain minus signs and spaces, and without the quote that marks text in a spreadsheet."""
+    return (cell if cell.isascii() else cell.translate(_TIDY)).removeprefix("'")
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in MISSING
+
+
+def is_date(cell: str) -> bool:
+    return _DATE.fullmatch(cell) is not None
+
+
+def looks_like_data(cell: str) -> bool:
+    cell = tidy(cell)
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values()) or is_date(cell)
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The cell's value, NaN if it is empty, and None if it is text."""
+    if _NUMBER[decimal].fullmatch(cell):
+        for mark in " '" + ",."[decimal == ","]:
+            cell = cell.replace(mark, "")
+        return float(cell.replace(",", ".").lower().replace("d", "e"))
+    return np.nan if is_missing(cell) else None
+
+
+def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
+    """The decimal marks that some cell requires, and a cell such as 1,234 that could go either way."""
+    required, either = set(), None
+    for cell in cells:
+        if "," in cell or "." in cell:
+            fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+            if len(fits) == 1:
+                required.add(fits[0])
+            elif fits and (either is None or "," in cell):
+                either = cell
+    return required, either
+
+
+def dates(cells: list[str], day_first: bool | None) -> pd.Series:
+    """Raises ValueError if day and month could be read in either order."""
+    pairs = [m for m in map(_DAY_OR_MONTH_FIRST.match, cells) if m]
+    if pairs:
+        could_lead = {
+            True: all(int(m[3]) <= 12 for m in pairs),
+            False: all(int(m[1]) <= 12 for m in pairs),
+        }
+        if day_first is None and all(could_lead.values()) and pairs[0][2] != ".":
+            raise ValueError(
+                f'"{pairs[0][0]}" may have the day or the month first. Pass day_first=True or '
+                "False, or write dates as 2024-01-31"
+            )
+        day_first = could_lead[True] if day_first is None else day_first
+        if not could_lead[day_first]:
+            raise ValueError("the dates mix orders of day and month. Write them as 2024-01-31")
+    texts = pd.Series([None if is_missing(cell) else cell for cell in cells], dtype=object)
+    return pd.to_datetime(texts, format="mixed", dayfirst=bool(pairs and day_first), utc=True)
+
+
+def days_since_first(times: pd.Series) -> np.ndarray:
+    return ((times - times.min()) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)

@@ -1,0 +1,193 @@
+"""From rows of text to a DataFrame."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imisjax.tables import cells
+from imisjax.tables.sources import Row, Sheet, read_sheet
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    time: str | None = None,
+    columns: Sequence[str] | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read CSV, TSV, whitespace-separated text or xlsx, of up to 128 MiB, as people save them.
+
+    Number columns become floats, with NaN in empty cells; text columns stay text. Dates in the
+    time column become days since the first. Where a file can be read in two ways, the error
+    names the option that settles it.
+
+    Args:
+        path: The file.
+        time: The column to rename to `time`, if it is not called that in some letter case.
+        columns: The names of the columns of a file that has no header.
+        decimal: `"."` or `","`. By default, whichever the numbers show.
+        day_first: Whether 01/02/2024 is in February. By default, whichever the dates show.
+        encoding: By default UTF-8, UTF-16 or UTF-32 if the file is that, or else Windows-1252.
+        sheet: The sheet of a workbook that has numbers on several.
+    """
+    path = Path(path)
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
+    source = read_sheet(path, encoding, sheet)
+    names, rows = _header_and_body(path, source, time or "time", columns)
+    texts = _by_column(path, names, rows, source.delimiter)
+
+    clocks = [name for name in texts if name.casefold() == (time or "time").strip().casefold()]
+    clock = time or "time" if (time or "time") in texts else next(iter(clocks), None)
+    if time is not None and clock is None:
+        raise ValueError(f'{path} has no column "{time}". Its columns are: {", ".join(texts)}.')
+    decimal = decimal or _decimal_mark(path, texts, source.delimiter)
+
+    table: dict[str, Any] = {}
+    for name, column in texts.items():
+        if name == clock:
+            table["time"] = _times(path, name, column, rows, decimal, day_first)
+        else:  # A column called time that is not the clock steps aside.
+            table["time_" if name == "time" else name] = _values(path, name, column, rows, decimal)
+    return pd.DataFrame(table)
+
+
+def _is_data(row: Row) -> bool:
+    return any(map(cells.looks_like_data, row.cells))
+
+
+def _header_and_body(
+    path: Path, source: Sheet, time: str, columns: Sequence[str] | None
+) -> tuple[list[str], list[Row]]:
+    rows = [
+        row
+        for row in source.rows
+        if not row.cells[0].startswith("#") or cells.is_missing(row.cells[0])
+    ]
+    data_at = [i for i, row in enumerate(rows[:1000]) if _is_data(row)]
+    if not data_at:
+        raise ValueError(f"{path} has no rows of numbers. Check that it is the right file.")
+    if columns is not None:
+        first = next((i for i in data_at if all(map(_is_value, rows[i].cells))), data_at[0])
+        return [str(name) for name in columns], rows[first:]
+
+    # NumPy writes its header as a comment.
+    commented = [r for r in source.rows if r.line < rows[0].line][-1:] if data_at[0] == 0 else []
+    for row in commented:
+        first_cell = row.cells[0].lstrip("# ")
+        rows.insert(0, Row(row.line, [first_cell] * bool(first_cell) + row.cells[1:]))
+        data_at = [i + 1 for i in data_at]
+    width = Counter(sum(map(bool, rows[i].cells)) for i in data_at).most_common(1)[0][0]
+    timed = [
+        i
+        for i, row in enumerate(rows[:100])
+        if time.strip().casefold() in map(str.casefold, row.cells)
+    ]
+    headers = [i for i in timed if i + 1 in data_at and i + 1 not in timed] or timed
+    headers = headers or [
+        i - 1
+        for i in data_at
+        if i and i - 1 not in data_at and sum(map(bool, rows[i - 1].cells)) >= width - 1
+    ]
+    if not headers:
+        raise ValueError(
+            f"{path} has no header row. Name its {len(rows[data_at[0]].cells)} columns with "
+            'columns=["time", ...].'
+        )
+    header = rows[headers[0]]
+    return header.cells, [row for row in rows[headers[0] + 1 :] if row.cells != header.cells]
+
+
+def _is_value(cell: str) -> bool:
+    return cells.is_missing(cell) or cells.looks_like_data(cell)
+
+
+def _by_column(
+    path: Path, names: list[str], rows: list[Row], delimiter: str | None
+) -> dict[str, list[str]]:
+    if not rows:
+        raise ValueError(f"{path} has a header but no rows. Check that it is the right file.")
+    if all(
+        row.cells[0] == str(i) and len(row.cells) == len(names) + 1 and row.cells[-1]
+        for i, row in enumerate(rows, 1)
+    ):
+        names = ["", *names]  # R numbers its rows, and gives that column no name.
+    for row in rows:
+        # Between spaces an empty cell leaves no trace, so the cells after it would shift.
+        if any(row.cells[len(names) :]) or (delimiter == " " and len(row.cells) < len(names)):
+            raise ValueError(
+                f"{path}, row {row.line} has {len(row.cells)} cells, but there are {len(names)} "
+                f"columns ({', '.join(names)}). Write NA in empty cells, and check for stray "
+                "separators, such as decimal commas in a comma-separated file."
+            )
+    texts = {}
+    for j, name in enumerate(names):
+        column = [cells.tidy(row.cells[j]) if j < len(row.cells) else "" for row in rows]
+        if name in texts:
+            raise ValueError(f'{path} has two columns called "{name}". Rename one.')
+        if name or any(column):
+            texts[name or f"column {j + 1}"] = column
+    return texts
+
+
+def _decimal_mark(path: Path, texts: dict[str, list[str]], delimiter: str | None) -> str:
+    numeric = [c for c in texts.values() if 2 * sum(map(_is_value, c[:100])) > len(c[:100])]
+    required, either = cells.decimal_marks(cell for column in numeric for cell in column)
+    if len(required) == 1 and not (required == {","} and delimiter is None):
+        return required.pop()
+    if required or either is None:  # Where they are mixed, the odd cells are named as text.
+        return "," if required and delimiter == ";" else "."
+    if "," in either and delimiter == ";":
+        return ","
+    if "," not in either and delimiter != ";":
+        return "."
+    raise ValueError(
+        f'In {path}, the mark in "{either}" may separate decimals or thousands. Pass decimal="." '
+        'or decimal=",".'
+    )
+
+
+def _values(path: Path, name: str, column: list[str], rows: list[Row], decimal: str) -> Any:
+    numbers = [cells.number(cell, decimal) for cell in column]
+    if None not in numbers:
+        return np.array(numbers, float)
+    if sum(map(cells.looks_like_data, column)) < numbers.count(None) or any(
+        map(cells.is_date, column)
+    ):
+        return column
+    raise _not_a_number(path, name, column, rows, numbers.index(None))
+
+
+def _times(
+    path: Path, name: str, column: list[str], rows: list[Row], decimal: str, day_first: bool | None
+) -> np.ndarray:
+    dated = [cells.is_date(cell) for cell in column]
+    if 2 * sum(dated) <= len(column):
+        numbers = [cells.number(cell, decimal) for cell in column]
+        if None in numbers:
+            raise _not_a_number(path, name, column, rows, numbers.index(None))
+        return np.array(numbers, float)
+    for i, cell in enumerate(column):
+        if not dated[i] and not cells.is_missing(cell):
+            raise _not_a_number(path, name, column, rows, i, "date")
+    try:
+        return cells.days_since_first(cells.dates(column, day_first))
+    except ValueError as error:
+        raise ValueError(f'{path}, column "{name}": {error}.') from None
+
+
+def _not_a_number(
+    path: Path, name: str, column: list[str], rows: list[Row], index: int, kind: str = "number"
+) -> ValueError:
+    return ValueError(
+        f'{path}, row {rows[index].line}, column "{name}" holds "{column[index]}", which is not '
+        f"a {kind}. Correct it, or leave the cell empty."
+    )

@@ -1,0 +1,128 @@
+"""From the bytes of a file to rows of text."""
+
+import codecs
+import csv
+import io
+import re
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+from imisjax.tables.cells import looks_like_data
+
+MAX_BYTES = 128 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    rows: list[Row]
+    delimiter: str | None
+    """A space for any whitespace, and None for a workbook."""
+
+
+def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
+    """The rows that hold anything, with every cell trimmed."""
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Name a CSV, text or xlsx file in it.")
+    _require_size(path, path.stat().st_size)
+    with open(path, "rb") as file:
+        raw = file.read(MAX_BYTES + 1)  # A pipe reports no size.
+    _require_size(path, len(raw))
+    if raw.startswith(b"PK\x03\x04"):
+        return Sheet(_workbook_rows(path, raw, sheet), None)
+
+    text = _decode(path, raw, encoding).lstrip("\ufeff").rstrip("\x1a")
+    if re.search("[\x00-\x08]", text[:4096]):
+        raise ValueError(f"{path} is not text or an xlsx workbook. Save it as CSV or xlsx.")
+    lines = re.split("\r\n|\r|\n|\x85|\u2028", text)
+    try:
+        opening = [line for line in lines[:2000] if line.strip()][:200]
+        delimiter = max("\t;,| ", key=lambda delimiter: _score(_split(opening, delimiter)))
+        rows = _split(lines, delimiter)
+        # An unclosed quote would swallow the rest of the file, this extra line included.
+        if '"' in text and _split([*lines, "end"], delimiter)[-1].cells != ["end"]:
+            raise csv.Error("a quoted cell runs to the end of the file")
+        return Sheet(rows, delimiter)
+    except csv.Error as error:
+        raise ValueError(f"{path} cannot be read ({error}). Look for an unclosed quote.") from None
+
+
+def _require_size(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{path} holds more than the limit of {MAX_BYTES // 2**20} MiB. Thin the rows, or "
+            "read it with pandas and pass the DataFrame."
+        )
+
+
+def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
+    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    opening = raw[:1024]
+    if encoding is None and 4 * opening.count(0) > len(opening):
+        encoding = "utf-16-le" if opening[1::2].count(0) > opening[::2].count(0) else "utf-16-be"
+    # Digits are the same in every code page, so a wrong guess can only misspell a name.
+    for attempt in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            return raw.decode(attempt)
+        except UnicodeDecodeError:
+            continue
+    raise ValueError(f"{path} is not valid {encoding}. Pass encoding=, or save it as UTF-8.")
+
+
+def _split(lines: list[str], delimiter: str) -> list[Row]:
+    if delimiter == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    return [row for row in rows if any(row.cells)]
+
+
+def _score(rows: list[Row]) -> tuple[bool, float]:
+    """The right delimiter leaves the most of the text in cells that read as numbers or dates."""
+    rows = [row for row in rows if any(char.isdigit() for cell in row.cells for char in cell)]
+    cells = [cell for row in rows for cell in row.cells if cell]
+    read = sum(len(cell) + 1 for cell in cells if looks_like_data(cell))
+    splits = 2 * sum(len(row.cells) > 1 for row in rows) > len(rows)
+    return splits and read > 0, read / max(1, sum(len(cell) + 1 for cell in cells))
+
+
+def _workbook_rows(path: Path, raw: bytes, sheet: str | None) -> list[Row]:
+    import openpyxl
+
+    try:
+        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+        book = None
+        if unpacked <= MAX_BYTES:
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, ValueError) as error:
+        raise ValueError(f"{path} is not a readable workbook. Save it as xlsx or CSV.") from error
+    _require_size(path, unpacked)
+    assert book is not None
+    if sheet is not None and sheet not in book.sheetnames:
+        raise ValueError(f'{path} has no sheet "{sheet}". It has: {", ".join(book.sheetnames)}.')
+
+    tables = {}
+    for page in [book[sheet]] if sheet else book.worksheets:
+        page.reset_dimensions()  # Some programs record the wrong size.
+        rows = [
+            Row(line, ["" if cell is None else str(cell).strip() for cell in cells])
+            for line, cells in enumerate(page.iter_rows(values_only=True), 1)
+        ]
+        if sum(any(map(looks_like_data, row.cells)) for row in rows[:200]):
+            tables[page.title] = [row for row in rows if any(row.cells)]
+    if len(tables) > 1:
+        raise ValueError(f"{path} has numbers on the sheets {', '.join(tables)}. Pass sheet=.")
+    return next(iter(tables.values()), [])
