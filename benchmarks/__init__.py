@@ -1,0 +1,1 @@
+"""Long studies: accuracy, speed, and the paper's comparison."""

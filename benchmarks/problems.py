@@ -1,0 +1,130 @@
+"""The ten standard problems, their reference answers, and what it means to be right."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+import imisjax as imis
+from imisjax.examples import EXAMPLES
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+FILES = {
+    "fhn-one": "fhn_model1.csv",
+    "fhn-full": "fhn_model2.csv",
+    "eyam": "eyam.csv",
+    "theta-ricker": "theta_ricker.csv",
+    "lynx-hare": "lynx_hare.csv",
+}
+EXACT = ("fhn-one", "eight-schools", "eggbox", "log-gamma", "far-gaussian")
+SCHOOL_EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+SCHOOL_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: Callable
+    reference: Callable
+    """Gives `log_evidence`, and any of `mean`, `sd`, `probabilities`, `masses` and `slack`."""
+
+
+def eight_schools():
+    def log_likelihood(p):
+        return (
+            dist.Normal(p["mu"] + p["tau"] * p["z"], SCHOOL_ERRORS).log_prob(SCHOOL_EFFECTS).sum()
+        )
+
+    prior = {"mu": dist.Normal(0, 5), "tau": dist.HalfCauchy(5), "z": dist.Normal(np.zeros(8), 1)}
+    return imis.Model(prior, log_likelihood)
+
+
+def eggbox():
+    prior = {"x": dist.Uniform(np.zeros(2), 10 * np.pi)}
+    return imis.Model(prior, lambda p: (2 + jnp.cos(p["x"] / 2).prod()) ** 5)
+
+
+def log_gamma():
+    def log_likelihood(p):
+        low, high = 30 * (p["x"] - 1 / 3), 30 * (p["x"] - 2 / 3)
+        skewed, normal = lambda z: z - jnp.exp(z), dist.Normal().log_prob
+        return (
+            jnp.logaddexp(skewed(low[0]), skewed(high[0]))
+            + jnp.logaddexp(normal(low[1]), normal(high[1]))
+            + skewed(high[2:6]).sum()
+            + normal(high[6:]).sum()
+            + np.log(30.0**10 / 4)
+        )
+
+    return imis.Model({"x": dist.Uniform(np.zeros(10), 1)}, log_likelihood)
+
+
+def far_gaussian(d=30):
+    covariance = 0.01 * 0.9 ** abs(np.subtract.outer(np.arange(d), np.arange(d)))
+    precision = np.linalg.inv(covariance)
+    constant = -0.5 * np.linalg.slogdet(2 * np.pi * covariance)[1]
+    return imis.Model(
+        {"x": dist.Normal(np.zeros(d), 1)},
+        lambda p: constant - 0.5 * (p["x"] - 5) @ precision @ (p["x"] - 5),
+    )
+
+
+def rosenbrock(d=10):
+    def log_likelihood(p):
+        x = p["x"]
+        return -(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+    return imis.Model({"x": dist.Uniform(np.full(d, -5.0), 5)}, log_likelihood)
+
+
+def standard(folder=DATA):
+    """The problems whose answers are in `folder`/reference.json, by name."""
+    models = {
+        name: lambda name=name: EXAMPLES[name].model(Path(folder) / FILES[name]) for name in FILES
+    }
+    for build in (eight_schools, eggbox, log_gamma, far_gaussian, rosenbrock):
+        models[build.__name__.replace("_", "-")] = build
+
+    def reference(name):
+        return json.loads((Path(folder) / "reference.json").read_text())[name]
+
+    return {name: Problem(m, lambda name=name: reference(name)) for name, m in models.items()}
+
+
+def faults(result, reference):
+    """The ways in which `result` is not right. Empty if it is."""
+    slack, found = reference.get("slack", 1), []
+    if not result.converged:
+        found.append("not converged")
+    if not abs(error := result.log_evidence - reference["log_evidence"]) <= 0.1 * slack:
+        found.append(f"log evidence off by {error:.2f}")
+    for name, mean in reference.get("mean", {}).items():
+        z = (result.draws[name] - np.array(mean)) / np.array(reference["sd"][name])
+        if (off := abs(z.mean(0)).max()) > 0.1 * slack:
+            found.append(f"mean of {name} off by {off:.2f} sd")
+        if (off := abs(np.clip(z, -6, 6).std(0) - 1).max()) > 0.1 * slack:
+            found.append(f"sd of {name} off by {off:.0%}")
+    for name, chances in reference.get("probabilities", {}).items():
+        draws = result.draws[name]
+        if max(abs((draws == int(value)).mean() - p) for value, p in chances.items()) > 0.025:
+            found.append(f"probabilities of {name}")
+    if "masses" in reference:
+        masses = [mode.mass for mode in result.modes if mode.mass > 0.01]
+        expected = sorted(reference["masses"], reverse=True)
+        if len(masses) != len(expected):
+            found.append(f"{len(masses)} modes, not {len(expected)}")
+        elif abs(np.subtract(masses, expected)).max() > 0.02:
+            found.append("masses of the modes")
+    return found
+
+
+def silently_wrong(result, reference):
+    """Converged, although it misses a mode of weight or the log evidence by over 0.5."""
+    n_modes = sum(mode.mass > 0.01 for mode in result.modes)
+    missed = n_modes < len(reference.get("masses", ()))
+    return result.converged and (
+        missed or abs(result.log_evidence - reference["log_evidence"]) > 0.5
+    )

@@ -1,0 +1,1 @@
+"""The mixture, the weights, the stages and the five methods."""

@@ -1,0 +1,207 @@
+"""Auto: search, adapt, freeze, draw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from imisjax.evaluation.target import Target
+from imisjax.results.weights import effective_sample_size, normalise, pareto_k
+from imisjax.sampling.basins import with_a_peak
+from imisjax.sampling.fitting import n_free, refit
+from imisjax.sampling.method import DONE, Context, Method, Outcome
+from imisjax.sampling.particles import Particles
+from imisjax.sampling.peaks import Peaks
+from imisjax.sampling.proposal import TAIL, Archive, Proposal
+from imisjax.sampling.search import Search, plan, search_round
+from imisjax.strategies import firing
+from imisjax.strategies.base import Strategy, as_strategies
+from imisjax.strategies.starts import nothing_finite, survey_prior
+
+K_LIMIT = 0.7
+_LEAST_ESS = 2000
+"""Below this, the diagnostics themselves are too noisy to trust."""
+_MOST_ADAPTATIONS = 40
+_MOST_FREEZES = 4
+_MOST_DRAWS_EACH = 60
+"""Final draws for each effective one, beyond which the run gives up."""
+
+
+@dataclass(frozen=True)
+class AutoState:
+    stage: str
+    prior_draws: Particles
+    search: Search
+    archive: Archive
+    proposal: Proposal | None = None
+    efficiencies: tuple[float, ...] = ()
+    """Of each pilot batch since the last freeze: effective draws for each draw."""
+    adaptations: int = 0
+    freezes: int = 0
+    planned: int = 0
+    final: Particles | None = None
+    """Draws from the frozen proposal, whose `log_cover` counts as one draw."""
+
+
+@dataclass(frozen=True)
+class Auto(Method):
+    """IMIS-ShOpt that needs no settings, and ends with draws from a frozen proposal.
+
+    Attributes:
+        strategies: Replaces the default, which is every strategy that fits the model.
+    """
+
+    strategies: Sequence[Strategy] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "strategies", as_strategies(self.strategies))
+
+    def prepare(self, target: Target) -> None:
+        firing.prepare(target, [strategy for strategy, _ in plan(target, self.strategies, True)])
+
+    def start(self, context: Context) -> AutoState:
+        target = context.target
+        with target.budget.up_to(0.25):
+            x, assessed = survey_prior(target, context.rng, 1024, n_finite=8)
+        search = Search(Peaks.none(target.dimension), firing.Shots.none(target.dimension))
+        prior_draws = Particles.from_prior(x, assessed)
+        state = AutoState("search", prior_draws, search, Archive.of_prior(prior_draws))
+        if not np.isfinite(assessed.log_posterior).any():
+            # The likelihood may be zero on the prior's bulk and not beyond it.
+            for _ in range(0 if prior_draws.failed.all() else 3):
+                search = search_round(target, search, self.strategies, prior_draws, context.rng)
+            if not len(search.peaks):
+                raise nothing_finite(target, x, assessed.status)
+            return self._search(context, replace(state, search=search))
+        return state
+
+    def step(self, context: Context, state: AutoState) -> AutoState:
+        stages = {"search": self._search, "adapt": adapt, "draw": draw}
+        return stages[state.stage](context, state)
+
+    def progress(self, state: AutoState) -> tuple[Particles, int]:
+        n_components = len(state.proposal.mixture) if state.proposal else 0
+        if not state.final:
+            return state.archive.particles, n_components
+        final = replace(state.final, log_cover=state.final.log_cover + np.log(len(state.final)))
+        if state.stage != DONE and _ess(final) < _ess(state.archive.particles):
+            return state.archive.particles, n_components
+        return final, n_components
+
+    def conclude(self, context: Context, state: AutoState) -> Outcome:
+        particles, search = self.progress(state)[0], state.search
+        ess, k, doubts = _ess(particles), pareto_k(particles.log_weights), []
+        advice = (
+            "The posterior has a shape that the mixture could not follow: reparameterise long "
+            "curved ridges and funnels, or fit fewer parameters."
+        )
+        if context.target.noisy:
+            advice = "The likelihood's own noise may be the cause: raise n_simulations."
+        if state.stage == DONE and ess < context.n_draws:
+            doubts.append(
+                f"The effective sample size is {ess:,.0f}, short of {context.n_draws:,}. {advice}"
+            )
+        if state.stage == DONE and not k < K_LIMIT:
+            doubts.append(
+                f"Pareto k is {k:.2f}, above {K_LIMIT}: a few draws carry too much weight, so the "
+                f"estimates and the error bar may be off. {advice}"
+            )
+        if not search.settled(context.target):
+            doubts.append(
+                "The search was still finding modes of weight when it stopped, so some may be "
+                "missing. Narrow the prior, break any symmetry in the model, or compare seeds."
+            )
+        mixture = state.proposal.mixture if state.proposal else None
+        return Outcome(
+            particles, search.shots, search.peaks, mixture, state.prior_draws, doubts, strict=True
+        )
+
+    def _search(self, context: Context, state: AutoState) -> AutoState:
+        target, rng = context.target, context.rng
+        search = search_round(target, state.search, self.strategies, state.prior_draws, rng)
+        if not (search.over(target) or target.budget.refused):
+            return replace(state, search=search)
+        if target.budget.refused:
+            search = replace(search, quiet_rounds=0)
+        peaks = with_a_peak(target, search.peaks, state.prior_draws, rng)
+        proposal = Proposal(peaks.mixture(target.n_integers, TAIL))
+        return replace(state, stage="adapt", search=replace(search, peaks=peaks), proposal=proposal)
+
+
+def adapt(context: Context, state: AutoState) -> AutoState:
+    """Draw a pilot batch. Freeze the proposal if it did well enough, or else refit it."""
+    target, proposal, wanted = context.target, state.proposal, _wanted(context)
+    assert proposal is not None
+    size = max(1000, 8 * n_free(target.dimension), 60 * len(proposal.mixture))
+    if state.efficiencies:  # A poor proposal is worth more draws, since it would waste more.
+        size = int(np.clip(0.08 * wanted / state.efficiencies[-1], size, 8 * size))
+    pilot = proposal.draw(target, size, context.rng)
+    if not len(pilot):
+        return state
+    archive = state.archive.add(proposal, pilot)
+    efficiency = max(1e-6, min(_ess(pilot) / len(pilot), archive.efficiency_of_latest()))
+    state = replace(
+        state,
+        archive=archive,
+        efficiencies=(*state.efficiencies, efficiency),
+        adaptations=state.adaptations + 1,
+    )
+    if _good_enough(state, pareto_k(pilot.log_weights)):
+        planned = int(min(1.05 / efficiency, _MOST_DRAWS_EACH) * wanted)
+        return replace(state, stage="draw", freezes=state.freezes + 1, planned=planned, final=None)
+    return _refit(context, state)
+
+
+def draw(context: Context, state: AutoState) -> AutoState:
+    """Draw from the frozen proposal, in pieces, up to the number that the pilot planned."""
+    assert state.proposal is not None
+    wanted, done = _wanted(context), len(state.final or ())
+    piece = max(4096 if context.target.differentiable else 1024, state.planned // 8)
+    fresh = state.proposal.draw(context.target, min(piece, state.planned - done), context.rng)
+    final = state.final + fresh if state.final else fresh
+    state = replace(state, final=final)
+    if len(final) < state.planned:
+        return state
+
+    ess, k = _ess(final), pareto_k(final.log_weights)
+    may_return = state.freezes < _MOST_FREEZES and state.adaptations < _MOST_ADAPTATIONS
+    if may_return and (not k < K_LIMIT or ess < 0.4 * wanted):  # The pilot missed a region.
+        archive = state.archive.add(state.proposal, final)
+        state = replace(state, stage="adapt", archive=archive, efficiencies=(), final=None)
+        return _refit(context, state)
+    planned = int(min(1.03 * len(final) / max(ess, 1), _MOST_DRAWS_EACH) * wanted)
+    if ess < wanted and planned > len(final) and ess * planned / len(final) >= 0.5 * wanted:
+        return replace(state, planned=planned)
+    return replace(state, stage=DONE)
+
+
+def _good_enough(state: AutoState, k: float) -> bool:
+    *earlier, latest = state.efficiencies
+    if state.adaptations >= _MOST_ADAPTATIONS or (latest > 0.75 and k < 0.5):
+        return True
+    if latest > 0.6 and k < 0.5 and earlier:
+        return True
+    patience = 2 if latest > 0.3 and k < K_LIMIT else 5
+    if len(earlier) < patience:
+        return False
+    before, lately = max(state.efficiencies[:-patience]), max(state.efficiencies[-patience:])
+    return lately < 1.1 * before and latest > 0.7 * lately and latest > 1 / _MOST_DRAWS_EACH
+
+
+def _refit(context: Context, state: AutoState) -> AutoState:
+    assert state.proposal is not None
+    particles = state.archive.particles
+    if not normalise(particles.log_weights).any():  # Nothing has hit yet: close in on the peaks.
+        narrower = replace(state.proposal.mixture, factors=state.proposal.mixture.factors / 2)
+        return replace(state, proposal=Proposal(narrower))
+    weighted = particles.x, particles.log_posterior, particles.log_weights
+    mixture = refit(state.proposal.mixture, *weighted, context.rng, grow=True)
+    return replace(state, proposal=Proposal.guarded(mixture))
+
+
+def _wanted(context: Context) -> int:
+    return max(context.n_draws, _LEAST_ESS)
+
+
+def _ess(particles: Particles) -> float:
+    return effective_sample_size(particles.log_weights)

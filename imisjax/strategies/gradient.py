@@ -1,0 +1,37 @@
+"""Strategies whose criterion is the posterior itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from imisjax.evaluation.target import Points, Target
+from imisjax.models.base import AbstractModel
+from imisjax.models.simulator import SimulatorModel
+from imisjax.strategies.base import Candidates, Strategy
+from imisjax.strategies.climbing import climb, quasi_newton
+
+
+@dataclass(frozen=True)
+class Gradient(Strategy):
+    """L-BFGS on the posterior: by autodiff, or by finite differences for a black box."""
+
+    def objection(self, model: AbstractModel) -> str | None:
+        if isinstance(model, SimulatorModel):
+            return "a synthetic likelihood is too rough to have a useful gradient"
+        return None
+
+    def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
+        found = quasi_newton(target, starts, target.scale * target.continuous, -np.inf)
+        return Candidates(found.x, found.ended)
+
+
+@dataclass(frozen=True)
+class Newton(Strategy):
+    """Trust-region Newton on the posterior, with Fisher's information for an ODE."""
+
+    def objection(self, model: AbstractModel) -> str | None:
+        return "it has no second derivatives" if model.curvature() is None else None
+
+    def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
+        found = climb(target, starts, rng, floor=-np.inf)
+        return Candidates(found.x, found.ended)

@@ -1,0 +1,73 @@
+"""Least squares about the ODE's solution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from imisjax.evaluation.target import Points, Target
+from imisjax.models.base import AbstractModel
+from imisjax.models.ode import ODEModel
+from imisjax.numerics.newton import least_squares, newton
+from imisjax.numerics.optimum import Optimum
+from imisjax.strategies.base import Candidates, Strategy
+from imisjax.strategies.climbing import fill_in
+
+
+def lacks_residuals(model: AbstractModel) -> str | None:
+    if not isinstance(model, ODEModel):
+        return "it needs an ODEModel"
+    if model.system.moments is None:
+        return "an observation's distribution has no mean or location to measure residuals from"
+    return None
+
+
+def completed(target: Target, found: Optimum, rng: np.random.Generator) -> Candidates:
+    """Fill in the parameters on which a least-squares criterion did not depend."""
+    left_out = ~np.diagonal(found.precision, axis1=1, axis2=2).any(0)
+    return Candidates(fill_in(target, found.x, left_out, rng), found.ended)
+
+
+def _fit(target: Target, starts: Points, horizon: float, max_iterations: int) -> Optimum:
+    assert isinstance(target.model, ODEModel)
+    count = max(1, horizon * np.count_nonzero(target.model.system.regression.weight))
+
+    def quadratic(x: Points, _: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        total, slope, normal = target.derivatives("curvature", x, horizon)[3:6]
+        return least_squares(total, slope, normal, count)
+
+    scale = target.scale * target.continuous
+    return newton(quadratic, starts, scale, max_iterations=max_iterations, tolerance=0.01)
+
+
+@dataclass(frozen=True)
+class NLS(Strategy):
+    """Nonlinear least squares by Levenberg-Marquardt.
+
+    Each column's residuals are in units of that column's spread; a log-normal's are logs.
+    """
+
+    def objection(self, model: AbstractModel) -> str | None:
+        return lacks_residuals(model)
+
+    def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
+        return completed(target, _fit(target, starts, 1.0, 40), rng)
+
+
+@dataclass(frozen=True)
+class GrowingHorizon(Strategy):
+    """Least squares on the first part of the series, lengthened step by step.
+
+    A short stretch has few local optima, since a wrong frequency has not yet slipped a cycle.
+    """
+
+    def objection(self, model: AbstractModel) -> str | None:
+        return lacks_residuals(model)
+
+    def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
+        assert isinstance(target.model, ODEModel)
+        n_cells = np.count_nonzero(target.model.system.regression.weight)
+        shortest = np.clip((target.dimension + 6) / n_cells, 1 / 64, 1 / 2)
+        n_stages = int(np.ceil(-np.log2(shortest)))
+        for horizon in np.geomspace(shortest, 1, n_stages, endpoint=False):
+            starts = _fit(target, starts, horizon, 6).x
+        return completed(target, _fit(target, starts, 1.0, 20), rng)
