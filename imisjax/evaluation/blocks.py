@@ -33,6 +33,13 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), ("points",))
 
 
+def side_by_side(jobs: list[Callable[[], Any]]) -> list[Any]:
+    """Run jobs that each keep only one core busy. On several devices their order matters."""
+    if jax.device_count() > 1:
+        return [job() for job in jobs]
+    return [future.result() for future in [_threads("jobs").submit(job) for job in jobs]]
+
+
 def block_size(program: Program) -> int:
     """Points in one call, over all devices."""
     widening = 1 if jax.default_backend() == "cpu" else ACCELERATOR_WIDENING
@@ -84,13 +91,16 @@ class Runner:
             for shared in program.attempts
         ]
 
-    def __call__(self, *columns: np.ndarray) -> tuple[Any, ...]:
-        """The program's outputs as NumPy arrays, with a row for each row of `columns`."""
+    def __call__(self, *columns: np.ndarray, patience: int | None = None) -> tuple[Any, ...]:
+        """The program's outputs as NumPy arrays, with a row for each row of `columns`.
+
+        `patience` limits the attempts that are made.
+        """
         widths = self.program.widths
         with np.errstate(over="ignore"):
             columns = tuple(np.asarray(c, w.dtype) for c, w in zip(columns, widths, strict=True))
         outputs = self._sweep(self._attempts[0], columns)
-        for shared in self._attempts[1:]:
+        for shared in self._attempts[1:patience]:
             if not (again := outputs[-1].copy()).any():
                 break
             retried = self._sweep(shared, tuple(column[again] for column in columns))

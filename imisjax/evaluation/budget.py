@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 import time
 from collections.abc import Iterator
 
@@ -18,6 +19,7 @@ class Budget:
         self.refused = False
         """Whether a limit has kept any call from being made."""
         self._share = 1.0
+        self._lock = threading.Lock()
         self._began = time.monotonic()
 
     @property
@@ -41,12 +43,12 @@ class Budget:
 
     def spend(self, wanted: int) -> int:
         """Grant up to `wanted` calls. The first request is never refused for lack of time."""
-        granted = int(
-            min(wanted, self.left() or (0 if self.spent else self.max_evaluations or wanted))
-        )
-        self.spent += granted
-        self.refused |= granted < wanted
-        return granted
+        with self._lock:
+            left = self.left() or (0 if self.spent else self.max_evaluations or wanted)
+            granted = int(min(wanted, left))
+            self.spent += granted
+            self.refused |= granted < wanted
+            return granted
 
     @contextlib.contextmanager
     def up_to(self, share: float) -> Iterator[None]:

@@ -59,6 +59,7 @@ class Likelihood:
         values: Float[np.ndarray, "n values"],
         seeds: Int[np.ndarray, "n 2"],
         subsets: Any = True,
+        patience: int | None = None,
     ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         """Log likelihoods, -inf where they failed, and each point's `Status`."""
         if isinstance(self.model, BlackBoxModel):
@@ -68,6 +69,6 @@ class Likelihood:
             subsets = np.broadcast_to(subsets, (len(values), self.model.n_summaries))
             result, out_of_steps = self._run(values, seeds, subsets)
         else:
-            result, out_of_steps = self._run(values)
+            result, out_of_steps = self._run(values, patience=patience)
         status = np.where(out_of_steps, Status.OUT_OF_STEPS, np.isnan(result) * Status.FAILED)
         return np.where(status == Status.OK, result, -np.inf), status.astype(np.int8)

@@ -1,5 +1,6 @@
 """The posterior as strategies and samplers see it: NumPy in, NumPy out, every call counted."""
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from functools import cached_property
@@ -53,6 +54,7 @@ class Target:
         self.noisy = isinstance(model, SimulatorModel)
         """Whether two calls at one point can differ."""
         self.n_failed = 0
+        self._patience: int | None = None
         self._runners: dict[Any, Runner] = {}
         self._draw = Runner(Program(_apply, (model.prior.draw,), (KEY_DATA,), 1024))
         x = array_shape(self.dimension)
@@ -124,8 +126,11 @@ class Target:
         status = np.where(log_prior > -np.inf, Status.OVER_BUDGET, Status.OUTSIDE_PRIOR)
         for rows in self._affordable(np.flatnonzero(log_prior > -np.inf)):
             chosen = True if subsets is None else subsets[rows]
-            log_likelihood[rows], status[rows] = self.likelihood(values[rows], seeds[rows], chosen)
-        self.n_failed += int(np.isin(status, (Status.FAILED, Status.OUT_OF_STEPS)).sum())
+            log_likelihood[rows], status[rows] = self.likelihood(
+                values[rows], seeds[rows], chosen, self._patience
+            )
+        if self._patience is None:
+            self.n_failed += int(np.isin(status, (Status.FAILED, Status.OUT_OF_STEPS)).sum())
         if (log_likelihood == np.inf).any():
             raise ValueError(
                 f"The log likelihood is +inf at {self.describe(x[log_likelihood.argmax()])}. "
@@ -158,11 +163,30 @@ class Target:
         rows = rows[: self.budget.spend(len(rows))]
         columns = (x[rows], np.broadcast_to(horizon, len(x))[rows])
         outputs = []
-        for part in runner(*columns[: len(runner.program.widths)]):
+        for part in runner(*columns[: len(runner.program.widths)], patience=self._patience):
             outputs.append(np.full((len(x), *part.shape[1:]), np.nan))
             outputs[-1][rows] = part
         outputs[0][~np.isfinite(outputs[0])] = -np.inf
         return tuple(outputs)
+
+    @contextlib.contextmanager
+    def no_slower_than(self, typical: Points) -> Iterator[None]:
+        """Count a solve as failed if it needs far more steps than most of `typical` do.
+
+        For searches only: one stiff point would hold up every iteration of all the others.
+        """
+        program = self.model.likelihood()
+        try:
+            for self._patience in range(
+                1, len(program.attempts) if program and len(typical) else 1
+            ):
+                if (self.assess(typical).status == Status.OUT_OF_STEPS).mean() < 0.5:
+                    break
+            else:
+                self._patience = None
+            yield
+        finally:
+            self._patience = None
 
     def prepare(self, kind: str) -> Runner | None:
         """Start to compile one of the model's programs, by the name of its method."""

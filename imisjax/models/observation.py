@@ -162,12 +162,13 @@ def _column(name: str, d: dist.Distribution, table: Columns) -> np.ndarray:
             f"{table.cell(np.argwhere(partly)[0, 0], name)} is partly empty, but its "
             f"{type(d).__name__} distribution is joint. Fill the row, or empty all of it."
         )
-    with np.errstate(invalid="ignore"):
-        possible = d.support(column)
-    if isinstance(possible, jax.core.Tracer):  # The support moves with the parameters.
+    try:
+        with np.errstate(invalid="ignore"):
+            possible = np.asarray(d.support(column))
+    except jax.errors.TracerArrayConversionError:  # The support moves with the parameters.
         is_count = d.support.is_discrete and not d.event_dim
-        possible = column == np.round(column) if is_count else np.True_
-    if (impossible := ~(np.asarray(possible) | empty)).any():
+        possible = column == np.round(column) if is_count else np.ones_like(empty)
+    if (impossible := ~(possible | empty)).any():
         index = tuple(np.argwhere(impossible)[0])
         raise ValueError(
             f"{table.cell(index[0], name)} (time {table.times[index[0]]:g}) holds "

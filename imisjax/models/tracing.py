@@ -80,8 +80,9 @@ def call_user(name: str, function: Callable[..., Any], *args: Any) -> Any:
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
-            f"{name}() cannot be traced by JAX. Use jax.numpy in place of numpy or math, and "
-            "jnp.where in place of `if`; or wrap plain Python code in BlackBoxModel."
+            f"{name}() cannot be traced by JAX. Use jax.numpy in place of numpy or math, "
+            "jnp.where in place of `if`, and jnp.asarray around data given to log_prob; or wrap "
+            "plain Python code in BlackBoxModel."
         ) from error
 
 

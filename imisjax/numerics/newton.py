@@ -31,7 +31,7 @@ def newton(
     best.precision = precision
     radii, trail = np.full(len(starts), radius), [value]
     for iteration in range(max_iterations + 1):
-        lanes = np.flatnonzero((best.ended == UNFINISHED) & ~hopeless(trail, floor, 8))
+        lanes = np.flatnonzero((best.ended == UNFINISHED) & ~hopeless(trail, floor, 5))
         if not len(lanes):
             break
         units = scale[lanes]

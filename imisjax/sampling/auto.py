@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from imisjax.evaluation.target import Target
+from imisjax.models.black_box import BlackBoxModel
 from imisjax.results.weights import effective_sample_size, normalise, pareto_k
 from imisjax.sampling.basins import with_a_peak
 from imisjax.sampling.fitting import n_free, refit
@@ -36,6 +37,7 @@ class AutoState:
     proposal: Proposal | None = None
     efficiencies: tuple[float, ...] = ()
     """Of each pilot batch since the last freeze: effective draws for each draw."""
+    pilot_draws: int = 0
     adaptations: int = 0
     freezes: int = 0
     planned: int = 0
@@ -134,7 +136,7 @@ def adapt(context: Context, state: AutoState) -> AutoState:
     assert proposal is not None
     size = max(1000, 8 * n_free(target.dimension), 60 * len(proposal.mixture))
     if state.efficiencies:  # A poor proposal is worth more draws, since it would waste more.
-        size = int(np.clip(0.08 * wanted / state.efficiencies[-1], size, 8 * size))
+        size = int(np.clip(0.06 * wanted / state.efficiencies[-1], size, 8 * size))
     pilot = proposal.draw(target, size, context.rng)
     if not len(pilot):
         return state
@@ -144,9 +146,10 @@ def adapt(context: Context, state: AutoState) -> AutoState:
         state,
         archive=archive,
         efficiencies=(*state.efficiencies, efficiency),
+        pilot_draws=state.pilot_draws + len(pilot),
         adaptations=state.adaptations + 1,
     )
-    if _good_enough(state, pareto_k(pilot.log_weights)):
+    if _good_enough(state, pareto_k(pilot.log_weights), wanted):
         planned = int(min(1.05 / efficiency, _MOST_DRAWS_EACH) * wanted)
         return replace(state, stage="draw", freezes=state.freezes + 1, planned=planned, final=None)
     return _refit(context, state)
@@ -156,7 +159,9 @@ def draw(context: Context, state: AutoState) -> AutoState:
     """Draw from the frozen proposal, in pieces, up to the number that the pilot planned."""
     assert state.proposal is not None
     wanted, done = _wanted(context), len(state.final or ())
-    piece = max(4096 if context.target.differentiable else 1024, state.planned // 8)
+    piece = max(
+        1024 if isinstance(context.target.model, BlackBoxModel) else 16384, state.planned // 8
+    )
     fresh = state.proposal.draw(context.target, min(piece, state.planned - done), context.rng)
     final = state.final + fresh if state.final else fresh
     state = replace(state, final=final)
@@ -167,7 +172,9 @@ def draw(context: Context, state: AutoState) -> AutoState:
     may_return = state.freezes < _MOST_FREEZES and state.adaptations < _MOST_ADAPTATIONS
     if may_return and (not k < K_LIMIT or ess < 0.4 * wanted):  # The pilot missed a region.
         archive = state.archive.add(state.proposal, final)
-        state = replace(state, stage="adapt", archive=archive, efficiencies=(), final=None)
+        state = replace(
+            state, stage="adapt", archive=archive, efficiencies=(), pilot_draws=0, final=None
+        )
         return _refit(context, state)
     planned = int(min(1.03 * len(final) / max(ess, 1), _MOST_DRAWS_EACH) * wanted)
     if ess < wanted and planned > len(final) and ess * planned / len(final) >= 0.5 * wanted:
@@ -175,17 +182,17 @@ def draw(context: Context, state: AutoState) -> AutoState:
     return replace(state, stage=DONE)
 
 
-def _good_enough(state: AutoState, k: float) -> bool:
+def _good_enough(state: AutoState, k: float, wanted: int) -> bool:
+    """Whether more adapting is likely to cost more draws than it saves."""
     *earlier, latest = state.efficiencies
-    if state.adaptations >= _MOST_ADAPTATIONS or (latest > 0.75 and k < 0.5):
+    if state.adaptations >= _MOST_ADAPTATIONS:
         return True
-    if latest > 0.6 and k < 0.5 and earlier:
+    if k < 0.5 and latest > (0.6 if earlier else 0.75):
         return True
-    patience = 2 if latest > 0.3 and k < K_LIMIT else 5
-    if len(earlier) < patience:
+    if len(earlier) < 2 or not k < K_LIMIT - 0.1 or latest < 0.7 * max(earlier[-2:]):
         return False
-    before, lately = max(state.efficiencies[:-patience]), max(state.efficiencies[-patience:])
-    return lately < 1.1 * before and latest > 0.7 * lately and latest > 1 / _MOST_DRAWS_EACH
+    stalled = max(state.efficiencies[-2:]) < 1.1 * max(earlier[:-1]) and latest > 0.1
+    return stalled or state.pilot_draws > 0.4 * max(wanted, 10_000) / latest
 
 
 def _refit(context: Context, state: AutoState) -> AutoState:
@@ -195,7 +202,7 @@ def _refit(context: Context, state: AutoState) -> AutoState:
         narrower = replace(state.proposal.mixture, factors=state.proposal.mixture.factors / 2)
         return replace(state, proposal=Proposal(narrower))
     weighted = particles.x, particles.log_posterior, particles.log_weights
-    mixture = refit(state.proposal.mixture, *weighted, context.rng, grow=True)
+    mixture = refit(state.proposal.mixture, *weighted, context.rng)
     return replace(state, proposal=Proposal.guarded(mixture))
 
 

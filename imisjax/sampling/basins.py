@@ -105,7 +105,7 @@ def _cover(
     mixture = peaks.mixture(target.n_integers, 0.2)
     for _ in range(2):
         weighted = particles.x, particles.log_posterior, particles.log_weights
-        mixture = refit(mixture, *weighted, rng, grow=True)
+        mixture = refit(mixture, *weighted, rng)
     return peaks, mixture
 
 

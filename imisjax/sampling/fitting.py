@@ -10,6 +10,7 @@ from imisjax.results.weights import effective_sample_size, normalise
 from imisjax.sampling.mixture import Mixture, log_sum
 
 MAX_COMPONENTS = 96
+_N_CLIPPED = 8
 _MAX_POINTS = 12_000
 _INTEGER_VARIANCE = 0.005
 """Keeps a component that has settled on one value of an integer from becoming singular."""
@@ -26,20 +27,20 @@ def refit(
     log_posterior: Vector,
     log_weights: Vector,
     rng: np.random.Generator,
-    *,
-    grow: bool,
 ) -> Mixture:
     """A few steps of weighted expectation-maximisation, starting from `mixture`."""
     d = x.shape[1]
-    log_weights, power = temper(log_weights, 10 * d + 5 * len(mixture) + 20)
-    rows, weights = _thin(normalise(log_weights), rng)
+    # A few stray weights call for new components, and should not drag the old ones about.
+    heaviest = np.sort(log_weights[np.isfinite(log_weights)])[-_N_CLIPPED:]
+    clipped, power = temper(np.minimum(log_weights, heaviest[0]), 10 * d + 5 * len(mixture) + 20)
+    rows, weights = _thin(normalise(clipped), rng)
     x, log_posterior = x[rows], log_posterior[rows]
     ess = 1 / (weights**2).sum()
     mixture = _expect_maximise(mixture, x, weights, 2)
-    affordable = int(min(ess / (3 * n_free(d) + 20), MAX_COMPONENTS)) - len(mixture)
-    n_new = min(affordable, max(2, len(mixture) // 2)) if grow else 0
-    if power < 1 and grow:  # A few particles hold all the weight, as in plain IMIS.
-        n_new = max(n_new, min(1, MAX_COMPONENTS - len(mixture)))
+    affordable = int(min(ess / (5 * n_free(d) + 40), MAX_COMPONENTS)) - len(mixture)
+    n_new = min(affordable, max(2, len(mixture) // 2))
+    if effective_sample_size(log_weights) < 0.3 * ess or power < 1:  # As plain IMIS would.
+        n_new = max(n_new, min(2, MAX_COMPONENTS - len(mixture)))
     if n_new > 0:
         shortfall = power * (log_posterior - mixture.log_density(x))
         mixture = _add(mixture, x, np.log(weights) + shortfall, n_new, rng)
@@ -104,7 +105,7 @@ def _expect_maximise(mixture: Mixture, x: Points, weights: Vector, n_steps: int)
         for k in np.flatnonzero(shares > 1e-12):
             own = owned[k] / shares[k]
             count = 1 / (own @ own)
-            trust = count / (count + d + 2)
+            trust = count / (count + 5 * (d + 2))
             means[k] = old_means[k] + count / (count + 1) * (columns @ own - old_means[k])
             offsets = columns - means[k, :, None]
             covariance = trust * (offsets * own) @ offsets.T + (1 - trust) * old_covariances[k]

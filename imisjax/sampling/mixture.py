@@ -9,7 +9,8 @@ from scipy.special import expit, gammaln
 from imisjax.evaluation.target import Points, Vector
 
 _DEGREES = 3.0
-_CHUNK = 8192
+_STRETCH = 3.0
+_CHUNK = 4096
 _LOGISTIC_SCALE = np.sqrt(3) / np.pi
 _NARROWEST_INTEGER = 0.25
 
@@ -18,8 +19,9 @@ _NARROWEST_INTEGER = 0.25
 class Mixture:
     """Components that are normal in the middle and Student-t in the tails.
 
-    Each is a normal with probability 1 - `tail`, and otherwise a t with three degrees of freedom
-    and the same centre and scale. A t alone would waste half its draws in thirty dimensions.
+    With probability `tail`, a component draws from a t with three degrees of freedom. As often, it
+    draws from a normal stretched along one axis, since a posterior's long tails tend to run one
+    way at a time. Otherwise it is a normal: a t alone wastes half its draws in thirty dimensions.
 
     Integers come first. Each is a rounded draw given those before it, and the real coordinates
     are drawn given all of them, through the same Cholesky factor. So a component can follow a
@@ -65,7 +67,10 @@ class Mixture:
     def _sample(self, rng: np.random.Generator, k: int, n: int) -> Points:
         m, mean, factor = self.n_integers, self.means[k], self.factors[k]
         z = rng.standard_normal((n, len(mean)))
-        heavy = rng.random(n) < self.tail
+        luck = rng.random(n)
+        heavy, stretched = luck < self.tail, np.flatnonzero(1 - luck < self.tail)
+        if len(mean) > m:
+            z[stretched, rng.integers(m, len(mean), len(stretched))] *= _STRETCH
         z[heavy] /= np.sqrt(rng.chisquare(_DEGREES, (heavy.sum(), 1)) / _DEGREES)
         integers = np.tile(mean[:m], (n, 1))
         z[:, :m] = 0
@@ -81,7 +86,8 @@ class Mixture:
         d = len(factor) - m
         offsets = columns - self.means[k, :, None]
         z = np.linalg.inv(factor) @ offsets
-        squared = np.einsum("in,in->n", z[m:], z[m:])
+        squares = z[m:] ** 2
+        squared = squares.sum(0)
         log_volume = np.log(np.diag(factor)[m:]).sum()
         core = -0.5 * (squared + d * np.log(2 * np.pi))
         if not self.tail:
@@ -91,13 +97,18 @@ class Mixture:
             gammaln((_DEGREES + d) / 2) - gammaln(_DEGREES / 2) - d / 2 * np.log(_DEGREES * np.pi)
         )
         heavy = constant - (_DEGREES + d) / 2 * np.log(1 + squared / _DEGREES)
+        if d:
+            along_one = log_sum(0.5 * (1 - _STRETCH**-2) * squares) - np.log(_STRETCH * d)
+            ratio = (1 - 2 * self.tail) * np.exp(-along_one) + self.tail
+            core += along_one + np.log(ratio / (1 - self.tail))
         for j in range(m):
             spread = max(factor[j, j], _NARROWEST_INTEGER)
             near, far = (abs(z[j]) * factor[j, j] + np.array([[-0.5], [0.5]])) / spread
             core += np.log(expit(-near / _LOGISTIC_SCALE) - expit(-far / _LOGISTIC_SCALE))
             heavy += np.log(_t2_tail(near) - _t2_tail(far))
-        # The normal never exceeds the t by much, so this ratio cannot overflow.
-        return heavy + np.log(self.tail + (1 - self.tail) * np.exp(core - heavy)) - log_volume
+        return (
+            log_sum(np.stack([heavy + np.log(self.tail), core + np.log1p(-self.tail)])) - log_volume
+        )
 
 
 def _t2_tail(u: np.ndarray) -> np.ndarray:
@@ -108,6 +119,6 @@ def _t2_tail(u: np.ndarray) -> np.ndarray:
 
 def log_sum(terms: np.ndarray) -> np.ndarray:
     """log(sum(exp(terms))) over the first axis. SciPy's takes five times as long."""
-    top = np.nan_to_num(terms.max(0), neginf=0)
+    top = np.maximum(terms.max(0), -1e300)
     with np.errstate(divide="ignore"):
         return top + np.log(np.exp(terms - top).sum(0))

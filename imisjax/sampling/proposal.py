@@ -10,7 +10,7 @@ from imisjax.results.weights import log_evidence
 from imisjax.sampling.mixture import Mixture, log_sum
 from imisjax.sampling.particles import Particles
 
-TAIL = 0.2
+TAIL = 0.15
 PRIOR_SHARE = 0.02
 _EVEN_SHARE = 0.05
 _REMEMBERED = 5

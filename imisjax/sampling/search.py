@@ -1,13 +1,16 @@
 """Auto's search for modes: rounds of the shotgun, until they bring nothing new."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from imisjax.evaluation.target import Target
+from imisjax.evaluation.blocks import side_by_side
+from imisjax.evaluation.target import Points, Target
 from imisjax.models.ode import ODEModel
 from imisjax.models.simulator import SimulatorModel
+from imisjax.numerics.optimum import STALLED
 from imisjax.sampling.particles import Particles
 from imisjax.sampling.peaks import Peaks, absorb
 from imisjax.strategies import (
@@ -22,7 +25,7 @@ from imisjax.strategies import (
 )
 from imisjax.strategies.climbing import polish
 from imisjax.strategies.firing import Shots, fire, paper_strategies
-from imisjax.strategies.starts import scatter, spread_out
+from imisjax.strategies.starts import scatter, scout, spread_out
 
 _MOST_ROUNDS = 12
 _ENOUGH_HITS = 3
@@ -68,7 +71,8 @@ def plan(target: Target, chosen: Sequence[Strategy] | None, first: bool) -> Plan
         offers = [(Gradient(), 12), (Evolution(), 1 * first)]
     else:
         brief = Evolution(population=32, max_generations=16)
-        offers = [(Gradient(), 2 * first if target.has_curvature else 48), (brief, 1 * first)]
+        offers = [(Gradient(30), 2 * first) if target.has_curvature else (Gradient(), 48)]
+        offers += [(brief, 1 * first)]
         offers += [(Newton(), 16 if isinstance(model, ODEModel) else 96)]
         offers += [(NLS(), 16), (GrowingHorizon(), 16), (TwoStage(), 4), (Profiling(), 4 * first)]
     return [(strategy, n) for strategy, n in offers if n and strategy.objection(model) is None]
@@ -87,24 +91,49 @@ def search_round(
     boost = int(np.clip(len(known) / 4, 1, 8))  # The more modes, the smaller their basins.
     offers = [(strategy, n * boost) for strategy, n in plan(target, chosen, first)]
 
-    shots = Shots.none(target.dimension)
-    with target.budget.up_to(0.5):
-        starts = scatter(target, rng, sum(n for _, n in offers), peaks.x[known])
-        starts = rng.permutation(starts)
-        most = max(n for _, n in offers)
-        # Where the likelihood is zero almost everywhere, the prior draws are all there is.
-        best = spread_out(target, prior_draws.x, prior_draws.log_likelihood, most)
-        for strategy, n in offers:
-            n_best = -(-n // 2) if first else 0
-            own, starts = np.split(starts, [n - n_best])
-            spare = best if first else rng.permutation(best)
-            shots += fire(target, strategy, np.concatenate([spare[: n - len(own)], own]), rng)
-    found = np.isfinite(shots.log_posterior)
-    if found.any():
+    best = spread_out(target, prior_draws.x, prior_draws.log_likelihood, max(n for _, n in offers))
+    with target.no_slower_than(peaks.x[known] if len(known) else best):
+        with target.budget.up_to(0.5):
+            shots = _volley(target, offers, best, peaks.x[known], first, rng)
+            if search.rounds == 1 and chosen is None and _can_scout(target):
+                shots += fire(
+                    target, Newton(), scout(target, rng, 48, peaks.x[known], peaks.top), rng
+                )
+        found = np.isfinite(shots.log_posterior)
         with target.budget.up_to(0.6):
             tops = polish(target, shots.x[found], rng, peaks.top)
-        peaks, _ = absorb(target, peaks, tops, shots.strategy[found], rng)
+    # The highest climbs may have stopped only because their solves grew long: give them time.
+    halted = (tops.ended == STALLED) & (
+        tops.value > max(peaks.top, tops.value.max(initial=-np.inf)) - 50
+    )
+    if isinstance(target.model, ODEModel) and halted.any():
+        tops[halted] = polish(target, tops.x[halted], rng, peaks.top)
+    peaks, _ = absorb(target, peaks, tops, shots.strategy[found], rng)
 
     novel = np.setdiff1d(peaks.weighty, peaks.head[known])
     quiet = 0 if len(novel) or not len(peaks) else search.quiet_rounds + 1
     return Search(peaks, search.shots + shots, search.rounds + 1, quiet)
+
+
+def _can_scout(target: Target) -> bool:
+    """An ODE is left out: most of its prior is slow to solve, and it has strategies of its own."""
+    return (
+        target.has_curvature and target.continuous.any() and not isinstance(target.model, ODEModel)
+    )
+
+
+def _volley(
+    target: Target, offers: Plan, best: Points, peaks: Points, first: bool, rng: np.random.Generator
+) -> Shots:
+    """In the first round, half of each strategy's starts are the `best` prior draws."""
+    scattered = rng.permutation(scatter(target, rng, sum(n for _, n in offers), peaks))
+    jobs: list[Callable[[], Shots]] = []
+    for (strategy, n), own_rng in zip(offers, rng.spawn(len(offers)), strict=True):
+        own, scattered = np.split(scattered, [n // 2 if first else n])
+        # Where the likelihood is zero almost everywhere, the prior draws are all there is.
+        starts = np.concatenate([(best if first else rng.permutation(best))[: n - len(own)], own])
+        jobs.append(partial(fire, target, strategy, starts, own_rng))
+    # Under a limit, the order in which strategies spend it must not be left to chance.
+    racing = isinstance(target.model, ODEModel) and target.budget.max_evaluations is None
+    volleys = side_by_side(jobs) if racing else [job() for job in jobs]
+    return sum(volleys, Shots.none(target.dimension))

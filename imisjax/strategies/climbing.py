@@ -24,6 +24,7 @@ def climb(
     free: Any = True,
     floor: float | None = None,
     radius: float = 1.0,
+    max_iterations: int = 150,
 ) -> Optimum:
     """Maximise over the continuous coordinates marked `free`, the others held.
 
@@ -33,7 +34,7 @@ def climb(
     if target.noisy:
         return evolve(target, starts, rng, 0.2 * radius * scale, max_generations=12)
     if not target.has_curvature:
-        return quasi_newton(target, starts, scale, floor)
+        return quasi_newton(target, starts, scale, floor, 2 * max_iterations)
 
     # An ODE model's curvature is the likelihood's alone.
     prior = np.diag(target.scale**-2.0) * isinstance(target.model, ODEModel)
@@ -42,11 +43,13 @@ def climb(
         value, gradient, precision, *_rest = target.derivatives("curvature", x)
         return value, gradient, precision + prior
 
-    return newton(quadratic, starts, scale, max_iterations=150, radius=radius, floor=floor)
+    return newton(
+        quadratic, starts, scale, max_iterations=max_iterations, radius=radius, floor=floor
+    )
 
 
 def quasi_newton(
-    target: Target, starts: Points, scale: np.ndarray, floor: float | None = None
+    target: Target, starts: Points, scale: np.ndarray, floor: float | None, max_iterations: int
 ) -> Optimum:
     """L-BFGS, on finite differences if the model has no gradient."""
 
@@ -62,9 +65,15 @@ def quasi_newton(
 
     if target.differentiable:
         return lbfgs(
-            lambda x, _: target.gradient(x), starts, scale, max_iterations=300, floor=floor
+            lambda x, _: target.gradient(x),
+            starts,
+            scale,
+            max_iterations=max_iterations,
+            floor=floor,
         )
-    return lbfgs(differences, starts, scale, max_iterations=200, tolerance=1e-3, floor=floor)
+    return lbfgs(
+        differences, starts, scale, max_iterations=max_iterations, tolerance=1e-3, floor=floor
+    )
 
 
 def evolve(
@@ -101,13 +110,15 @@ def fill_in(target: Target, x: Points, left_out: np.ndarray, rng: np.random.Gene
     """Maximise the posterior over what a criterion left out, the rest held."""
     if not (left_out & target.continuous).any():
         return x
-    return climb(target, x, rng, free=left_out).x
+    return climb(target, x, rng, free=left_out, max_iterations=12).x
 
 
 def polish(
     target: Target, starts: Points, rng: np.random.Generator, floor: float, radius: float = 1.0
 ) -> Optimum:
     """The top of each start's basin, where neighbouring integers count as one basin."""
+    if not len(starts):
+        return Optimum.at(starts, np.empty(0))
     found = _climb_distinct(target, starts, rng, floor, radius)
     if target.n_integers:
         _, first, copy_of = np.unique(_cells(target, found.x), True, True, axis=0)
@@ -154,7 +165,7 @@ def _step_integers(target: Target, best: Optimum, rng: np.random.Generator) -> O
             tried = Optimum.at(trials, target.log_posterior(trials))
             tried.ended[:] = STALLED
         else:
-            tried = _climb_distinct(target, trials, rng, None)
+            tried = _climb_distinct(target, trials, rng, -np.inf)
         winner = tried.value.reshape(len(lanes), -1).argmax(1) + len(moves) * np.arange(len(lanes))
         up = tried.value[winner] > best.value[lanes] + 1e-6
         best[lanes[up]] = tried[winner[up]]

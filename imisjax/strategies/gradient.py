@@ -15,13 +15,17 @@ from imisjax.strategies.climbing import climb, quasi_newton
 class Gradient(Strategy):
     """L-BFGS on the posterior: by autodiff, or by finite differences for a black box."""
 
+    max_iterations: int = 300
+
     def objection(self, model: AbstractModel) -> str | None:
         if isinstance(model, SimulatorModel):
             return "a synthetic likelihood is too rough to have a useful gradient"
         return None
 
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
-        found = quasi_newton(target, starts, target.scale * target.continuous, -np.inf)
+        found = quasi_newton(
+            target, starts, target.scale * target.continuous, -np.inf, self.max_iterations
+        )
         return Candidates(found.x, found.ended)
 
 
@@ -29,9 +33,11 @@ class Gradient(Strategy):
 class Newton(Strategy):
     """Trust-region Newton on the posterior, with Fisher's information for an ODE."""
 
+    max_iterations: int = 30
+
     def objection(self, model: AbstractModel) -> str | None:
         return "it has no second derivatives" if model.curvature() is None else None
 
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
-        found = climb(target, starts, rng, floor=-np.inf)
+        found = climb(target, starts, rng, floor=-np.inf, max_iterations=self.max_iterations)
         return Candidates(found.x, found.ended)

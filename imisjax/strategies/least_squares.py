@@ -50,7 +50,7 @@ class NLS(Strategy):
         return lacks_residuals(model)
 
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
-        return completed(target, _fit(target, starts, 1.0, 40), rng)
+        return completed(target, _fit(target, starts, 1.0, 30), rng)
 
 
 @dataclass(frozen=True)
@@ -70,4 +70,4 @@ class GrowingHorizon(Strategy):
         n_stages = int(np.ceil(-np.log2(shortest)))
         for horizon in np.geomspace(shortest, 1, n_stages, endpoint=False):
             starts = _fit(target, starts, horizon, 6).x
-        return completed(target, _fit(target, starts, 1.0, 20), rng)
+        return completed(target, _fit(target, starts, 1.0, 15), rng)
