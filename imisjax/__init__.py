@@ -16,7 +16,7 @@ if "JAX_ENABLE_X64" not in os.environ:
         sys.modules["jax"].config.update("jax_enable_x64", True)
 
 if TYPE_CHECKING:
-    from imisjax import examples, random, strategies
+    from imisjax import examples, plot, random, strategies
     from imisjax.evaluation.points import evaluate
     from imisjax.evaluation.prediction import Prediction, predict
     from imisjax.models.black_box import BlackBoxModel
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from imisjax.models.ode import ODEModel
     from imisjax.models.probabilistic import from_numpyro
     from imisjax.models.simulator import SimulatorModel
-    from imisjax.results import plot
     from imisjax.results.comparison import compare
     from imisjax.results.result import Mode, Result, load
     from imisjax.sampling.auto import Auto
@@ -36,7 +35,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "examples": "examples",
-    "plot": "results.plot",
+    "plot": "plot",
     "random": "random",
     "strategies": "strategies",
 }

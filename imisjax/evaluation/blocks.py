@@ -17,6 +17,12 @@ from imisjax.models.base import Program
 ACCELERATOR_WIDENING = 32
 """How much wider a block is on a GPU than on a CPU core."""
 
+_CPU_OPTIONS: dict[str, dict[str, Any]] = {
+    "heavy": {"xla_cpu_prefer_vector_width": 512},
+    # The older code generator compiles in about half the time, for somewhat slower code.
+    "moderate": {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False},
+    "light": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+}
 _MAX_PROGRAMS = 256
 _compiled: OrderedDict[Any, Future[Any]] = OrderedDict()
 _compiled_lock = threading.Lock()
@@ -73,7 +79,7 @@ def compile_soon(program: Program) -> Future[Any]:
         if key not in _compiled:
             function, shapes = over_block(program)
             lowered = function.lower(*shapes)
-            _compiled[key] = _threads("compile").submit(lowered.compile, _compiler_options())
+            _compiled[key] = _threads("compile").submit(_compile, lowered, program.use)
             if len(_compiled) > _MAX_PROGRAMS:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)
@@ -157,5 +163,11 @@ def _place(array: Any, spec: PartitionSpec) -> jax.Array:
     )
 
 
-def _compiler_options() -> dict[str, Any]:
-    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+def _compile(lowered: Any, use: str) -> Any:
+    if jax.default_backend() == "cpu":
+        try:
+            return lowered.compile(_CPU_OPTIONS[use])
+        except jax.errors.JaxRuntimeError as error:
+            if "option" not in str(error):  # XLA's options come and go between releases.
+                raise
+    return lowered.compile()

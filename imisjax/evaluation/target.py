@@ -56,7 +56,7 @@ class Target:
         self.n_failed = 0
         self._patience: int | None = None
         self._runners: dict[Any, Runner] = {}
-        self._draw = Runner(Program(_apply, (model.prior.draw,), (KEY_DATA,), 1024))
+        self._draw = Runner(Program(_apply, (model.prior.draw,), (KEY_DATA,), 512, "light"))
         x = array_shape(self.dimension)
         self._constrain = Runner(Program(_apply, (model.prior.constrain,), (x,), 256))
 

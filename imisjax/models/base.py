@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from imisjax.models.prior import Prior
 
@@ -17,12 +17,14 @@ class Program:
             gave up, and such points run again with the next, more patient one.
         widths: For each of `point`'s arguments, its shape and dtype.
         block: How many points one CPU core should take at once.
+        use: How hard it will be run, which decides how long its compiling may take.
     """
 
     function: Callable[..., tuple[Any, ...]]
     attempts: tuple[Any, ...]
     widths: tuple[Any, ...]
     block: int
+    use: Literal["heavy", "moderate", "light"] = "moderate"
 
 
 class AbstractModel:

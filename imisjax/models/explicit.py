@@ -79,7 +79,7 @@ class Model(AbstractModel):
     def likelihood(self) -> Program:
         layout = self.prior.layout
         shared = (layout, self._log_likelihood)
-        return Program(_likelihood, (shared,), (array_shape(layout.n_values),), 256)
+        return Program(_likelihood, (shared,), (array_shape(layout.n_values),), 256, "heavy")
 
     def gradient(self) -> Program | None:
         return self.hessian() or self._derivative(_gradient)

@@ -109,8 +109,8 @@ class ODEModel(AbstractModel):
         )
 
     def likelihood(self) -> Program:
-        widths = (array_shape(self.prior.layout.n_values),)
-        return Program(dynamics.likelihood, self._attempts(self.system), widths, self._block(256))
+        widths, attempts = (array_shape(self.prior.layout.n_values),), self._attempts(self.system)
+        return Program(dynamics.likelihood, attempts, widths, self._block(256), "heavy")
 
     def gradient(self) -> Program:
         return self.curvature() or self._derivative(dynamics.gradient)

@@ -121,7 +121,8 @@ class SimulatorModel(AbstractModel):
         """(values, seed, subset of summaries) -> (log likelihood, False)."""
         values = array_shape(self.prior.layout.n_values)
         widths = (values, KEY_DATA, array_shape(self.n_summaries, dtype=bool))
-        return Program(_likelihood, (self._shared,), widths, max(1, 512 // self.n_simulations))
+        block = max(1, 512 // self.n_simulations)
+        return Program(_likelihood, (self._shared,), widths, block, "heavy")
 
     def replicate(self) -> Program:
         """(values, seed) -> (one data set, its summaries)."""

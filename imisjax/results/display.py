@@ -65,7 +65,7 @@ def tables(result: "Result") -> list[Table]:
             str(i),
             f"{m.mass:.3f}",
             f"{m.log_posterior:.2f}",
-            _location(m),
+            location_text(m),
             ", ".join(m.found_by) or "-",
         ]
         for i, m in enumerate(result.modes[:n_shown])
@@ -124,7 +124,7 @@ def _round(value: float, sd: float) -> str:
     return f"{value:.{max(1, math.floor(math.log10(max(abs(value), sd))) + decimals)}e}"
 
 
-def _location(mode: "Mode") -> str:
+def location_text(mode: "Mode") -> str:
     scalars = flat_columns({name: np.asarray(value)[None] for name, value in mode.location.items()})
     shown = [f"{name}={value[0]:.4g}" for name, value in list(scalars.items())[:3]]
     return ", ".join(shown) + ", ..." * (len(scalars) > len(shown))

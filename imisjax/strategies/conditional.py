@@ -9,11 +9,14 @@ from imisjax.evaluation.target import Points, Target
 from imisjax.models.base import AbstractModel
 from imisjax.strategies.base import Candidates, Strategy
 from imisjax.strategies.climbing import climb
+from imisjax.strategies.least_squares import NLS
 
 
 @dataclass(frozen=True, init=False)
 class Conditional(Strategy):
     """From each start, one fit of the continuous parameters for each of `values`.
+
+    An ODE is fitted by least squares, as in the paper, and then on the posterior.
 
     Args:
         name: An integer parameter.
@@ -47,5 +50,7 @@ class Conditional(Strategy):
         x = starts.repeat(len(self.values), axis=0)
         values = np.array(self.values).reshape(len(self.values), -1)
         x[:, target.layout.free_slices[self.parameter]] = np.tile(values, (len(starts), 1))
-        found = climb(target, x, rng)
+        if NLS().objection(target.model) is None:
+            x = NLS().propose(target, x, rng).x
+        found = climb(target, x, rng, floor=-np.inf)
         return Candidates(found.x, found.ended)

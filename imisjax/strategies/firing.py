@@ -14,6 +14,7 @@ from imisjax.models.ode import ODEModel
 from imisjax.models.simulator import SimulatorModel
 from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.numerics.optimum import FAILED
+from imisjax.results.tabulation import flat_columns
 from imisjax.strategies.base import Strategy, as_strategies, require_fit
 from imisjax.strategies.curvature import conditional_covariances, negative_hessians
 from imisjax.strategies.evolution import Evolution
@@ -23,7 +24,6 @@ from imisjax.strategies.profiling import Profiling
 from imisjax.strategies.starts import nothing_finite, survey_prior
 from imisjax.strategies.summary_subsets import SummarySubsets
 from imisjax.strategies.two_stage import TwoStage
-from imisjax.results.tabulation import flat_columns
 
 
 @dataclass(frozen=True)

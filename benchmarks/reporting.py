@@ -1,0 +1,29 @@
+"""Tables as Markdown and CSV, and the machine they came from."""
+
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+
+OUTPUT = Path(__file__).parent / "output"
+
+
+def machine():
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return f"{cores} cores, {platform.machine()}, Python {platform.python_version()}, jax {version('jax')}"
+
+
+def markdown(table):
+    lines = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy()]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def publish(rows, name, folder=OUTPUT, note=""):
+    table, folder = pd.DataFrame(rows), Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    text = f"{markdown(table)}\n\n{note}{' ' * bool(note)}Machine: {machine()}.\n"
+    table.to_csv(folder / f"{name}.csv", index=False)
+    (folder / f"{name}.md").write_text(text, encoding="utf-8")
+    print(text, flush=True)

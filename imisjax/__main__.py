@@ -1,0 +1,3 @@
+from imisjax.cli import main
+
+main()

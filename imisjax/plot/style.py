@@ -1,0 +1,80 @@
+"""What all the pictures share."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from imisjax.results.tabulation import flat_columns
+
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000")
+"""From Okabe and Ito's palette for colour-blind readers. Markers vary along with them."""
+MARKERS = "os^Dv<P>Xph"
+BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#777777"
+
+
+def literal(name: Any) -> str:
+    """A user's name, shortened, which matplotlib will not read as a formula."""
+    text = str(name)
+    return (text if len(text) <= 40 else text[:39] + "…").replace("$", r"\$")
+
+
+def look(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+
+
+def chosen(
+    points: Mapping[str, np.ndarray], parameters: Sequence[str] | str | None, most: int
+) -> dict[str, np.ndarray]:
+    """Scalar columns: those named, singly or by their array, or else the first `most`."""
+    columns = flat_columns(points)
+    if parameters is None:
+        return dict(list(columns.items())[:most])
+    picked: dict[str, np.ndarray] = {}
+    for name in [parameters] if isinstance(parameters, str) else parameters:
+        if name not in points and name not in columns:
+            raise ValueError(f'There is no parameter "{name}". There are: {", ".join(points)}.')
+        picked |= flat_columns({name: points[name]}) if name in points else {name: columns[name]}
+    return picked
+
+
+def panels(
+    n: int, figure: Figure | None, size: tuple[float, float], most_across: int
+) -> tuple[Figure, list[Axes]]:
+    down = math.ceil(n / most_across)
+    across = math.ceil(n / down)
+    if figure is None:
+        width, height = max(size[0] * across, 4.5), max(size[1] * down + 0.3, 3)
+        figure = plt.figure(figsize=(width, height), layout="constrained")
+    return figure, [tidy(figure.add_subplot(down, across, i + 1)) for i in range(n)]
+
+
+def one_panel(ax: Axes | None, size: tuple[float, float] = (6.5, 3.4)) -> Axes:
+    return tidy(ax or plt.figure(figsize=size, layout="constrained").add_subplot())
+
+
+def tidy(ax: Axes) -> Axes:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.ticklabel_format(style="sci", scilimits=(-3, 5))
+    return ax
+
+
+def legend_above(figure: Figure, axes: Sequence[Axes]) -> None:
+    entries: dict[str, Any] = {}
+    for ax in axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries = dict(zip(labels, handles, strict=True)) | entries
+    where: Any = "outside upper center" if figure.get_constrained_layout() else "upper center"
+    across = min(len(entries), max(2, int(figure.bbox.width / figure.dpi / 1.5)))
+    figure.legend(entries.values(), list(entries), loc=where, ncols=across, frameon=False)
+
+
+def bulk(values: np.ndarray, tail: float = 0.001) -> tuple[float, float]:
+    """A range that holds all but the stragglers, with a margin."""
+    low, high = np.quantile(values[np.isfinite(values)], [tail, 1 - tail])
+    margin = 0.06 * ((high - low) or abs(high) or 1)
+    return low - margin, high + margin

@@ -1,0 +1,75 @@
+"""One self-contained page with a result's tables and pictures."""
+
+import base64
+import html
+import io
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import matplotlib.pyplot as plt
+
+from imisjax import plot
+from imisjax.models.base import AbstractModel
+from imisjax.models.ode import ODEModel
+from imisjax.models.simulator import SimulatorModel
+from imisjax.results import display
+from imisjax.results.files import atomic_write
+from imisjax.results.result import Result
+
+_PAGE = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><title>{title}</title>
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<style>
+body {{ font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
+       max-width: 62em; margin: 2em auto; padding: 0 1em }}
+table {{ border-collapse: collapse; margin: 1.2em 0; font-variant-numeric: tabular-nums;
+        display: block; overflow-x: auto }}
+th, td {{ padding: .2em .8em; border-bottom: 1px solid #ddd }}
+h2 {{ margin: 1.6em 0 0 }} h2 + p, footer {{ color: #555; margin-top: .2em }}
+img {{ max-width: 100%; height: auto }}
+</style></head>
+<body><h1>{title}</h1>{tables}{pictures}<footer>{footer}</footer></body></html>
+"""
+
+
+def write_report(
+    result: Result, path: str | os.PathLike[str], title: str, model: AbstractModel | None = None
+) -> None:
+    pictures = "".join(
+        f"<h2>{heading}</h2><p>{caption}</p>{_image(drawn, heading)}"
+        for heading, caption, drawn in _pictures(result, model)
+    )
+    versions = ", ".join(f"{name} {version}" for name, version in result.versions.items())
+    page = _PAGE.format(
+        title=html.escape(title),
+        tables=display.as_html(result),
+        pictures=pictures,
+        footer=html.escape(f"Seed {result.seed}; {result.seconds:.0f} s; {versions}."),
+    )
+    with atomic_write(path) as temporary:
+        temporary.write_text(page, encoding="utf-8")
+
+
+def _pictures(result: Result, model: AbstractModel | None) -> Iterator[tuple[str, str, Any]]:
+    if isinstance(model, ODEModel | SimulatorModel):
+        yield "Fit", "The data should look like the model's predictions.", plot.fit(model, result)
+    yield "Marginals", "Each parameter's posterior, and its prior.", plot.marginals(result)
+    if len(result.summary()) > 1:
+        yield "Pairs", "Draws of the first parameters, coloured by mode.", plot.pairs(result)
+    yield "Modes", "Each basin of the posterior, and its mass.", plot.modes(result)
+    if len(result.candidates):
+        yield "Search", "Where each strategy's starts ended.", plot.shotgun(result)
+    yield (
+        "Convergence",
+        "The weights should level, and the evidence settle.",
+        plot.convergence(result),
+    )
+
+
+def _image(drawn: Any, description: str) -> str:
+    figure, buffer = drawn.figure, io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    plt.close(figure)
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return f'<img alt="{description}" width="{figure.get_figwidth() * 96:.0f}" src="{source}">'
