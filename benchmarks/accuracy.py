@@ -30,7 +30,7 @@ def runs(name, problem, seeds):
 
 
 def summary(name, group):
-    in_se = abs(group["error"]) / group["se"]
+    in_se, calls = abs(group["error"]) / group["se"], group["calls"]
     return {
         "problem": name,
         "right": f"{group['right'].sum()}/{len(group)}",
@@ -38,7 +38,7 @@ def summary(name, group):
         "largest error in log evidence": f"{abs(group['error']).max():.3f}",
         "within 2 se": f"{(in_se < 2).mean():.0%}",
         "median error / se": f"{in_se.median():.2f}",
-        "calls per effective draw: median (most)": f"{group['calls'].median():.1f} ({group['calls'].max():.1f})",
+        "calls per effective draw: median (most)": f"{calls.median():.1f} ({calls.max():.1f})",
     }
 
 

@@ -12,7 +12,8 @@ OUTPUT = Path(__file__).parent / "output"
 
 def machine():
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return f"{cores} cores, {platform.machine()}, Python {platform.python_version()}, jax {version('jax')}"
+    software = f"Python {platform.python_version()}, jax {version('jax')}"
+    return f"{cores} cores, {platform.machine()}, {software}"
 
 
 def markdown(table):

@@ -124,7 +124,7 @@ class Runner:
         def launch(start: int) -> Any:
             # The last block is filled up with copies of its own first point.
             rows = np.arange(start, start + size)
-            block = [column[np.where(rows < n, rows, start)] for column in columns]
+            block: list[Any] = [column[np.where(rows < n, rows, start)] for column in columns]
             if jax.device_count() > 1:
                 block = [_place(part, PartitionSpec("points")) for part in block]
             return executable(shared, *block)

@@ -29,7 +29,7 @@ def simulate(key: jax.Array, p: dict[str, Any], n_years: int = 50) -> jax.Array:
         return log_size, log_size
 
     shocks = jnp.sqrt(p["var"]) * imis.random.normal(weather, (n_years,))
-    _, log_sizes = jax.lax.scan(year, math.log(3), shocks)
+    _, log_sizes = jax.lax.scan(year, jnp.log(3.0), shocks)
     return imis.random.poisson(census, p["phi"] * jnp.exp(log_sizes))
 
 

@@ -33,7 +33,7 @@ class _Carry(NamedTuple):
     y: State
     peak: State
     saved: State
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 @custom_vmap
@@ -118,7 +118,7 @@ def integrate(
                 .set(y[k], mode="promise_in_bounds", wrap_negative_indices=False)
                 for k in y
             },
-            count=now.count + 1,
+            steps=now.steps + 1,
         )
 
     start = _Carry(
@@ -128,10 +128,10 @@ def integrate(
         y=y0,
         peak=jax.lax.stop_gradient({k: abs(v) for k, v in y0.items()}),
         saved={k: jnp.full((n_legs + 1, *v.shape), jnp.nan, v.dtype) for k, v in y0.items()},
-        count=jnp.zeros((), "int32"),
+        steps=jnp.zeros((), "int32"),
     )
     end = jax.lax.while_loop(
-        lambda now: any_lane(now.leg < n_legs) & (now.count < max_steps), advance, start
+        lambda now: any_lane(now.leg < n_legs) & (now.steps < max_steps), advance, start
     )
     return Solution({k: v[:-1] for k, v in end.saved.items()}, end.leg < n_legs, slack(end.peak))
 

@@ -41,7 +41,7 @@ def fit(
         assert isinstance(model, SimulatorModel)
         return _summaries(summaries, model.observed_summaries, figure)
 
-    series = []
+    series: list[tuple[Any, ...]] = []
     for index in range(len(model.experiments)) if experiment is None else [experiment]:
         if len(series) >= _MOST_PANELS:
             break

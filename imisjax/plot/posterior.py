@@ -57,7 +57,7 @@ def pairs(
         for c in columns.values()
     ]
     axes = []
-    for row, column in zip(*np.tril_indices(n), strict=True):
+    for row, column in np.transpose(np.tril_indices(n)).tolist():
         axes.append(ax := style.tidy(figure.add_subplot(n, n, row * n + column + 1)))
         edges = _edges(columns[names[column]])
         if row == column:

@@ -110,4 +110,5 @@ class Result:
 def load(path: str | os.PathLike[str]) -> Result:
     """Read a saved result. It needs no model, and unpickles nothing."""
     parts = files.read(path)
-    return Result(**parts | {"modes": [Mode(**mode) for mode in parts["modes"]]})
+    parts["modes"] = [Mode(**mode) for mode in parts["modes"]]
+    return Result(**parts)

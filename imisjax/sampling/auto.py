@@ -157,12 +157,12 @@ def adapt(context: Context, state: AutoState) -> AutoState:
 
 def draw(context: Context, state: AutoState) -> AutoState:
     """Draw from the frozen proposal, in pieces, up to the number that the pilot planned."""
-    assert state.proposal is not None
-    wanted, done = _wanted(context), len(state.final or ())
+    proposal, wanted, done = state.proposal, _wanted(context), len(state.final or ())
+    assert proposal is not None
     piece = max(
         1024 if isinstance(context.target.model, BlackBoxModel) else 16384, state.planned // 8
     )
-    fresh = state.proposal.draw(context.target, min(piece, state.planned - done), context.rng)
+    fresh = proposal.draw(context.target, min(piece, state.planned - done), context.rng)
     final = state.final + fresh if state.final else fresh
     state = replace(state, final=final)
     if len(final) < state.planned:
@@ -171,7 +171,7 @@ def draw(context: Context, state: AutoState) -> AutoState:
     ess, k = _ess(final), pareto_k(final.log_weights)
     may_return = state.freezes < _MOST_FREEZES and state.adaptations < _MOST_ADAPTATIONS
     if may_return and (not k < K_LIMIT or ess < 0.4 * wanted):  # The pilot missed a region.
-        archive = state.archive.add(state.proposal, final)
+        archive = state.archive.add(proposal, final)
         state = replace(
             state, stage="adapt", archive=archive, efficiencies=(), pilot_draws=0, final=None
         )

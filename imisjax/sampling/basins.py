@@ -36,7 +36,7 @@ def find_basins(
     if mixture is None:
         peaks, mixture = _cover(target, particles, peaks, rng)
     weights, cell = normalise(particles.log_weights), mixture.nearest(particles.x)
-    occupied = np.flatnonzero(np.bincount(cell, weights) > 1e-6)
+    occupied = np.flatnonzero(np.bincount(cell, weights) > 1e-6).tolist()
     centres = np.stack([_central(particles, weights, cell == k, mixture, k) for k in occupied])
     peaks, reached = _basin_of(target, peaks, centres, rng)
     head_of_cell = _closest_head(peaks, mixture.means)

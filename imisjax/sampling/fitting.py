@@ -102,7 +102,7 @@ def _expect_maximise(mixture: Mixture, x: Points, weights: Vector, n_steps: int)
             joint[k] -= 0.5 * np.einsum("in,in->n", z, z)
         owned = np.exp(np.maximum(joint - log_sum(joint), -100)) * weights
         shares = owned.sum(1)
-        for k in np.flatnonzero(shares > 1e-12):
+        for k in np.flatnonzero(shares > 1e-12).tolist():
             own = owned[k] / shares[k]
             count = 1 / (own @ own)
             trust = count / (count + 5 * (d + 2))

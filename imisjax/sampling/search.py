@@ -118,7 +118,9 @@ def search_round(
 def _can_scout(target: Target) -> bool:
     """An ODE is left out: most of its prior is slow to solve, and it has strategies of its own."""
     return (
-        target.has_curvature and target.continuous.any() and not isinstance(target.model, ODEModel)
+        target.has_curvature
+        and target.dimension > target.n_integers
+        and not isinstance(target.model, ODEModel)
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +25,9 @@ class Conditional(Strategy):
     """
 
     parameter: str
-    values: tuple[object, ...]
+    values: tuple[Any, ...]
 
-    def __init__(self, name: str, values: Iterable[object]) -> None:
+    def __init__(self, name: str, values: Iterable[Any]) -> None:
         array = np.array(list(values), float)
         if not len(array) or (array != np.round(array)).any():
             raise ValueError(f"values must be whole numbers, such as range(1, 11), not {array}.")

@@ -23,7 +23,7 @@ def lacks_residuals(model: AbstractModel) -> str | None:
 
 def completed(target: Target, found: Optimum, rng: np.random.Generator) -> Candidates:
     """Fill in the parameters on which a least-squares criterion did not depend."""
-    left_out = ~np.diagonal(found.precision, axis1=1, axis2=2).any(0)
+    left_out = abs(np.diagonal(found.precision, axis1=1, axis2=2)).sum(0) == 0
     return Candidates(fill_in(target, found.x, left_out, rng), found.ended)
 
 

@@ -114,7 +114,7 @@ class _Cascade:
     def __init__(self, target: Target, starts: Points, n_intervals: int | None) -> None:
         model = target.model
         assert isinstance(model, ODEModel)
-        grids, guesses = [], []
+        grids, guesses = list[_Grid](), list[np.ndarray]()
         for experiment in range(len(model.experiments)):
             grid, traced = _grid(model, experiment, n_intervals)
             self.n_states = s = traced.shape[1]
@@ -149,7 +149,7 @@ class _Cascade:
         )
         miss = miss[:, :, data].reshape(len(x), 1, -1)
         squares = (miss**2).sum((1, 2)), (miss @ jacobian)[:, 0], jacobian.mT @ jacobian
-        quadratic = least_squares(*squares, np.count_nonzero(self.grid.data_weight))
+        quadratic = least_squares(*squares, int(np.count_nonzero(self.grid.data_weight)))
         up = quadratic[0] > self.best[lanes]
         self.best[lanes[up]], self.coefficients[lanes[up]] = quadratic[0][up], coefficients[up]
         return quadratic

@@ -113,7 +113,7 @@ def spread_out(target: Target, x: Points, score: np.ndarray, n: int) -> Points:
     """The `n` best points, each shutting out its nearest neighbours among the better half."""
     pool = np.argsort(-score, kind="stable")[: np.isfinite(score).sum()]
     pool = pool[: max(n, len(x) // 2)]
-    n_excluded, chosen = max(1, len(pool) // (2 * n)), []
+    n_excluded, chosen = max(1, len(pool) // (2 * n)), list[int]()
     while len(pool) and len(chosen) < n:
         chosen.append(pool[0])
         distance = (((x[pool] - x[pool[0]]) / target.scale) ** 2).sum(1)

@@ -58,7 +58,7 @@ def number(cell: str, decimal: str) -> float | None:
 
 
 def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
-    """The decimal marks that some cell requires, and a cell such as 1,234 that could go either way."""
+    """The decimal marks that some cell requires, and a cell such as 1,234 that allows either."""
     required, either = set(), None
     for cell in cells:
         if "," in cell or "." in cell:

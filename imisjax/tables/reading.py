@@ -1,6 +1,8 @@
 """From rows of text to a DataFrame."""
 
+import itertools
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +13,9 @@ import pandas as pd
 
 from imisjax.tables import cells
 from imisjax.tables.sources import Row, Sheet, read_sheet
+
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")
+"""Not #N/A, #DIV/0! and their like, which are cells."""
 
 
 def read_table(
@@ -67,43 +72,40 @@ def _is_data(row: Row) -> bool:
 def _header_and_body(
     path: Path, source: Sheet, time: str, columns: Sequence[str] | None
 ) -> tuple[list[str], list[Row]]:
-    rows = [
-        row
-        for row in source.rows
-        if not row.cells[0].startswith("#") or cells.is_missing(row.cells[0])
-    ]
-    data_at = [i for i, row in enumerate(rows[:1000]) if _is_data(row)]
-    if not data_at:
+    filled = [row for row in source.rows if not all(map(cells.is_missing, row.cells))]
+    rows = [row for row in filled if not _COMMENT.match(row.cells[0])]
+    if not any(map(_is_data, rows[:1000])):
         raise ValueError(f"{path} has no rows of numbers. Check that it is the right file.")
     if columns is not None:
-        first = next((i for i in data_at if all(map(_is_value, rows[i].cells))), data_at[0])
+        plain = (i for i, row in enumerate(rows) if all(map(_is_value, row.cells)))
+        first = next(plain, next(i for i, row in enumerate(rows) if _is_data(row)))
         return [str(name) for name in columns], rows[first:]
 
-    # NumPy writes its header as a comment.
-    commented = [r for r in source.rows if r.line < rows[0].line][-1:] if data_at[0] == 0 else []
-    for row in commented:
-        first_cell = row.cells[0].lstrip("# ")
-        rows.insert(0, Row(row.line, [first_cell] * bool(first_cell) + row.cells[1:]))
-        data_at = [i + 1 for i in data_at]
-    width = Counter(sum(map(bool, rows[i].cells)) for i in data_at).most_common(1)[0][0]
-    timed = [
-        i
-        for i, row in enumerate(rows[:100])
-        if time.strip().casefold() in map(str.casefold, row.cells)
-    ]
-    headers = [i for i in timed if i + 1 in data_at and i + 1 not in timed] or timed
-    headers = headers or [
-        i - 1
-        for i in data_at
-        if i and i - 1 not in data_at and sum(map(bool, rows[i - 1].cells)) >= width - 1
-    ]
-    if not headers:
+    if _is_data(rows[0]) and (above := filled.index(rows[0])):
+        line, (first_cell, *others) = filled[above - 1]  # NumPy writes its header as a comment.
+        rows.insert(0, Row(line, [*filter(None, [first_cell.lstrip("# ")]), *others]))
+    at = _find_header(rows[:1000], time.strip().casefold())
+    if at is None:
         raise ValueError(
-            f"{path} has no header row. Name its {len(rows[data_at[0]].cells)} columns with "
+            f"{path} has no header row. Name its {len(rows[-1].cells)} columns with "
             'columns=["time", ...].'
         )
-    header = rows[headers[0]]
-    return header.cells, [row for row in rows[headers[0] + 1 :] if row.cells != header.cells]
+    header, *body = rows[at:]
+    if body and not _is_data(body[0]):  # A row of units.
+        del body[0]
+    return header.cells, [row for row in body if row.cells != header.cells]
+
+
+def _find_header(rows: list[Row], time: str) -> int | None:
+    """The row that names the time column or, failing that, the text just above the numbers."""
+    is_data = [*map(_is_data, rows), False]
+    timed = [i for i, row in enumerate(rows) if time in map(str.casefold, row.cells)]
+    if timed:  # A title may mention time too.
+        return next((i for i in timed if is_data[i + 1] and i + 1 not in timed), timed[0])
+    widths = [sum(map(bool, row.cells)) for row in rows]
+    usual = Counter(itertools.compress(widths, is_data)).most_common(1)[0][0]
+    above_data = (i for i in range(len(rows)) if is_data[i + 1] and not is_data[i])
+    return next((i for i in above_data if widths[i] >= usual - 1), None)
 
 
 def _is_value(cell: str) -> bool:

@@ -73,6 +73,8 @@ def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
     opening = raw[:1024]
     if encoding is None and 4 * opening.count(0) > len(opening):
         encoding = "utf-16-le" if opening[1::2].count(0) > opening[::2].count(0) else "utf-16-be"
+    if encoding is None and re.search(rb"[\xc2-\xc5][\x80-\xbf]|^\xef\xbb\xbf", raw):
+        return raw.decode("utf-8", "replace")  # UTF-8, although it may hold a stray byte.
     # Digits are the same in every code page, so a wrong guess can only misspell a name.
     for attempt in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
         try:
@@ -85,7 +87,9 @@ def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
 def _split(lines: list[str], delimiter: str) -> list[Row]:
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    reader = csv.reader(
+        (line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+    )
     rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     return [row for row in rows if any(row.cells)]
 

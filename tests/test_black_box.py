@@ -1,0 +1,111 @@
+import os
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import imisjax as imis
+from benchmarks import problems
+from benchmarks.black_box import log_likelihood_for
+from imisjax.examples import lynx_hare
+from tests import known
+
+
+def closure(on_call=lambda: None):
+    y = known.Y.copy()
+    return known.black_box(
+        lambda p: on_call() or -0.5 * ((y - p["mu"]) ** 2 + np.log(2 * np.pi)).sum()
+    )
+
+
+@pytest.mark.parametrize(
+    "method", [imis.Auto(), imis.IMIS(), imis.Opt(), imis.ShOpt()], ids=lambda m: type(m).__name__
+)
+def test_a_black_box_is_right_and_every_call_is_counted(method):
+    calls = []
+    result = imis.sample(closure(lambda: calls.append(None)), method)
+    known.assert_conjugate(result)
+    assert result.n_evaluations == len(calls)
+
+
+def test_lynx_hare_on_scipys_solver(shared):
+    table = imis.read_table(shared / "lynx_hare.csv")
+    model = imis.BlackBoxModel(lynx_hare.prior(), log_likelihood_for(table))
+    with ProcessPoolExecutor(2) as pool:
+        result = imis.sample(model, executor=pool)
+    assert problems.faults(result, problems.standard(shared)["lynx-hare"].reference()) == []
+
+
+def fragile(p):
+    if np.any(p["mu"] > 1.5):
+        raise RuntimeError("too warm")
+    return -0.5 * ((known.Y - np.asarray(p["mu"])[..., None]) ** 2 + np.log(2 * np.pi)).sum(-1)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_an_exception_is_zero_weight_counted_and_kept(vectorized):
+    result = imis.sample(known.black_box(fragile, vectorized=vectorized))
+    kept = stats.norm.logcdf(1.5, known.MEAN, known.VARIANCE**0.5)
+    known.assert_evidence(result, known.LOG_EVIDENCE + kept)
+    assert result.n_failed and "in fragile" in result.first_traceback
+    assert any("near the posterior" in text and "too warm" in text for text in result.warnings)
+
+
+def test_a_noisy_black_box_targets_its_expectation():
+    rng = np.random.default_rng(0)
+    result = imis.sample(
+        known.black_box(lambda p: known.plain_log_likelihood(p) + rng.normal(-0.125, 0.5))
+    )
+    known.assert_conjugate(result)
+    assert len(result.modes) == 1
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda p: 1 / 0, "ZeroDivisionError"),
+        (lambda p: known.Y, "scalar"),
+        (lambda p: None, "None"),
+    ],
+)
+def test_a_broken_black_box_is_an_error(function, message):
+    with pytest.raises(ValueError, match=message):
+        imis.sample(known.black_box(function))
+
+
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, ProcessPoolExecutor])
+def test_an_executor_changes_nothing_and_nothing_forks(pool):
+    forks = []
+    os.register_at_fork(before=lambda: forks.append(None))
+    with pool(2) as executor:
+        known.assert_same(imis.sample(closure(), executor=executor), imis.sample(closure()))
+    assert not forks
+
+
+def test_a_dask_cluster_that_loses_a_worker(tmp_path):
+    from distributed import Client, LocalCluster
+
+    mark = tmp_path / "lost"
+
+    def die_once(y=known.Y):
+        def log_likelihood(p):
+            if p["mu"] > 4 and not mark.exists():
+                mark.touch()
+                os._exit(1)
+            return -0.5 * ((y - p["mu"]) ** 2 + np.log(2 * np.pi)).sum()
+
+        return known.black_box(log_likelihood)
+
+    method = imis.IMIS(n_initial=2000, batch_size=200)
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
+        result = imis.sample(die_once(), method, n_draws=1000, executor=client.get_executor())
+    assert mark.exists() and not result.n_failed
+    known.assert_same(result, imis.sample(closure(), method, n_draws=1000))
+
+
+def test_max_seconds_stops_a_slow_function_within_a_batch():
+    result = imis.sample(closure(lambda: time.sleep(0.02)), max_seconds=1)
+    assert not result.converged and result.n_evaluations < 1000

@@ -1,0 +1,82 @@
+"""Several devices, several processes, CUDA lowering, 32-bit mode and the compilation cache."""
+
+import json
+import socket
+
+import jax
+import numpy as np
+import pytest
+
+import imisjax as imis
+from imisjax.evaluation.blocks import over_block
+from imisjax.examples import EXAMPLES
+from tests import known
+
+FIT = """
+import json, sys
+import imisjax as imis
+import jax
+if len(sys.argv) > 1:
+    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+from tests import known
+result = imis.sample(known.decay(), imis.Auto([imis.strategies.NLS()]), n_draws=50, max_seconds=1e4)
+print(json.dumps([jax.device_count(), result.log_evidence, *result.draws["rate"]]))
+"""
+
+
+def assert_agrees_with_one_device(process, n_devices):
+    count, *found = json.loads(known.output_of(process).splitlines()[-1])
+    result = imis.sample(known.decay(), imis.Auto([imis.strategies.NLS()]), n_draws=50)
+    assert count == n_devices
+    np.testing.assert_allclose(found, [result.log_evidence, *result.draws["rate"]], rtol=1e-6)
+
+
+def test_virtual_devices(python):
+    assert_agrees_with_one_device(python("-c", FIT, env={"JAX_NUM_CPU_DEVICES": "3"}), 3)
+
+
+def test_two_processes_on_loopback(python):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [python("-c", FIT, address, i, env={"GLOO_SOCKET_IFNAME": "lo"}) for i in range(2)]
+    try:
+        for process in processes:
+            assert_agrees_with_one_device(process, 2)
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_hot_programs_lower_for_cuda_without_host_callbacks():
+    ode, explicit, simulator = known.decay(), known.two_peaks(), EXAMPLES["theta-ricker"].model()
+    programs = [ode.likelihood(), ode.curvature(), ode.hessian(), ode.collocation()]
+    programs += [explicit.likelihood(), explicit.hessian(), simulator.likelihood()]
+    for program in programs:
+        function, shapes = over_block(program)
+        leaves, structure = jax.tree.flatten(shapes)
+        flat = jax.jit(lambda *a, f=function, s=structure: f(*jax.tree.unflatten(s, a)))
+        text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+        assert "stablehlo." in text and "callback" not in text
+
+
+def test_32_bit_mode_is_right_on_fhn_one(python, shared):
+    arguments = "-m", "imisjax", "run", "fhn-one", "--json", "--data", shared / "fhn_model1.csv"
+    found = json.loads(known.output_of(python(*arguments, env={"JAX_ENABLE_X64": "0"})))
+    assert found["log_evidence"] == pytest.approx(90.0107, abs=0.1)
+    assert found["parameters"]["c"]["mean"] == pytest.approx(2.998773, abs=0.1 * 0.0082)
+
+
+@pytest.mark.parametrize("case", ["default", "off", "the user's", "unwritable"])
+def test_where_the_cache_goes(python, tmp_path, case):
+    (tmp_path / "file").touch()
+    env, expected = {
+        "default": ({"IMISJAX_CACHE": "", "XDG_CACHE_HOME": str(tmp_path)}, tmp_path / "imisjax"),
+        "off": ({"IMISJAX_CACHE": "off"}, None),
+        "the user's": ({"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "own")}, tmp_path / "own"),
+        "unwritable": ({"IMISJAX_CACHE": str(tmp_path / "file" / "cache")}, None),
+    }[case]
+    code = (
+        "from imisjax.cache import *; enable_cache(); print(jax.config.jax_compilation_cache_dir)"
+    )
+    assert known.output_of(python("-c", code, env=env)).strip() == str(expected)

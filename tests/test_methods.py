@@ -1,0 +1,214 @@
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+
+import imisjax as imis
+from benchmarks import problems
+from benchmarks.invented import INVENTED
+from imisjax.evaluation.target import Target
+from imisjax.sampling import paper
+from imisjax.sampling.method import Context
+from imisjax.strategies import (
+    NLS,
+    Candidates,
+    Conditional,
+    Estimator,
+    Evolution,
+    Gradient,
+    Strategy,
+)
+from tests import known
+
+METHODS = [imis.Auto(), imis.Resampling(40_000), imis.IMIS(), imis.Opt(), imis.ShOpt()]
+each_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: type(m).__name__)
+
+
+@each_method
+def test_a_conjugate_model(method):
+    result = imis.sample(known.conjugate(), method)
+    known.assert_conjugate(result)
+    (mode,) = result.modes
+    assert mode.mass == pytest.approx(1)
+    assert mode.location["mu"] == pytest.approx(known.MEAN, abs=0.01)
+    assert mode.log_posterior == pytest.approx(
+        known.LOG_EVIDENCE + stats.norm.logpdf(0, 0, known.VARIANCE**0.5), abs=1e-3
+    )
+    assert special.logsumexp(result.log_weights) == pytest.approx(0, abs=1e-9)
+    assert not result.warnings
+
+
+@each_method
+def test_the_seed_decides_the_draws(method):
+    one, same, other = (imis.sample(known.conjugate(), method, seed=s) for s in (1, 1, 2))
+    known.assert_same(one, same)
+    assert not np.array_equal(one.draws["mu"], other.draws["mu"])
+
+
+@each_method
+def test_every_method_weighs_two_modes(method):
+    def log_likelihood(p):
+        return jnp.logaddexp.reduce(
+            dist.Normal(jnp.array([-2.0, 2]), 0.2).log_prob(p["x"]) + np.log([0.3, 0.7])
+        )
+
+    result = imis.sample(imis.Model({"x": dist.Normal(0, 3)}, log_likelihood), method)
+    np.testing.assert_allclose(
+        [m.mass for m in result.modes], [0.7, 0.3], atol=4 * 0.46 / result.ess**0.5
+    )
+    assert ((result.draws["x"] < 0) == result.draw_modes).all()
+
+
+def test_the_running_sum_is_the_papers_mixture_density():
+    context = Context(Target(known.conjugate()), 100, np.random.default_rng(0))
+    state = paper.initial_stage(context, 300, 1, "importance")
+    for _ in range(3):
+        state = paper.importance_stage(context, state, 50)
+    x, normals = state.particles.x, state.components
+    density = 300 * stats.norm.pdf(x[:, 0], 0, 2) + 50 * stats.norm.pdf(
+        x, normals.means[:, 0], normals.factors[:, 0, 0]
+    ).sum(1)
+    np.testing.assert_allclose(state.particles.log_cover, np.log(density))
+
+
+def test_max_iterations_is_not_convergence():
+    result = imis.sample(known.conjugate(), imis.IMIS(batch_size=50, max_iterations=2))
+    assert not result.converged and len(result.history) == 3
+    assert "max_iterations" in result.warnings[0]
+
+
+@pytest.mark.parametrize("method", [imis.Auto(), imis.ShOpt()], ids=["Auto", "ShOpt"])
+@pytest.mark.parametrize("limit", [1, 40, 900, 6000])
+def test_max_evaluations_ends_with_the_result_so_far(method, limit):
+    result = imis.sample(known.two_peaks(), method, max_evaluations=limit)
+    assert result.n_evaluations <= limit and not result.converged
+    assert f"max_evaluations={limit}" in result.warnings[0]
+    assert len(result.draws["$x_"]) == 4000 and "NOT converged" in str(result)
+
+
+def test_max_seconds_ends_with_the_result_so_far():
+    result = imis.sample(known.conjugate(), max_seconds=1e-9)
+    assert not result.converged and "max_seconds" in result.warnings[0]
+
+
+@dataclass(frozen=True)
+class Useless(Strategy):
+    def propose(self, target, starts, rng):
+        x = starts + 50
+        x[0] = np.nan
+        return Candidates(x, "gave up")
+
+
+@pytest.mark.parametrize("method", [imis.Auto, imis.ShOpt])
+def test_a_bad_strategy_cannot_bias_the_answer(method):
+    result = imis.sample(known.conjugate(), method(strategies=[Useless()]))
+    known.assert_conjugate(result)
+    assert set(result.candidates["ended"]) == {"failed", "gave up"}
+
+
+def test_the_shotgun_reports_each_start_and_strategy():
+    moments = Estimator(lambda start: {"mu": known.Y.mean()})
+    table = imis.shotgun(known.conjugate(), [Gradient(), Evolution(), moments], n_starts=4)
+    ends = table.groupby("strategy")["mu"]
+    assert (ends.size() == 4).all()
+    np.testing.assert_allclose(
+        ends.mean()[["Gradient", "Evolution", "Estimator"]],
+        [known.MEAN, known.MEAN, known.Y.mean()],
+        atol=0.02,
+    )
+    expected = stats.norm.logpdf(table["mu"], 0, 2) + imis.evaluate(known.conjugate(), table)
+    np.testing.assert_allclose(table["log_posterior"], expected)
+
+
+def test_what_an_estimator_leaves_out_is_filled_in():
+    prior = {"a": dist.Normal(0, 1), "b": dist.Normal(0, 1)}
+    model = imis.Model(prior, lambda p: dist.Normal(p["a"] + p["b"], 1).log_prob(3.0))
+    table = imis.shotgun(model, [Estimator(lambda start: {"a": 2.0})], n_starts=2)
+    np.testing.assert_allclose(table[["a", "b"]], [[2, 0.5]] * 2, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda m: imis.sample(m, imis.ShOpt(strategies=[NLS()])), "NLS does not fit.*ODEModel"),
+        (lambda m: imis.sample(m, imis.Auto([Conditional("mu", [1])])), '"mu" is not an integer'),
+        (lambda m: imis.sample(m, imis.Auto), "method must be"),
+        (lambda m: imis.sample(m, n_draws=0), "n_draws"),
+        (lambda m: imis.sample(m, seed=1.5), "seed"),
+        (lambda m: imis.IMIS(batch_size=-1), "batch_size"),
+        (lambda m: imis.ShOpt(strategies=[NLS]), "strategies must be"),
+        (lambda m: imis.shotgun(m, [Estimator(lambda s: {"nu": 1})]), "some or all of: mu"),
+    ],
+)
+def test_a_bad_call_is_refused_by_name(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(known.conjugate())
+
+
+@pytest.mark.parametrize("name", INVENTED)
+def test_auto_is_right_on_our_own_problems(name):
+    result = imis.sample(INVENTED[name].model(), n_draws=10_000)
+    assert problems.faults(result, INVENTED[name].reference()) == []
+
+
+def test_a_likelihood_that_is_zero_on_the_whole_bulk_of_the_prior():
+    model = imis.Model({"x": dist.Normal(0, 1)}, lambda p: jnp.where(p["x"] > 6, 0.0, -jnp.inf))
+    result = imis.sample(model)
+    known.assert_evidence(result, stats.norm.logsf(6))
+    assert result.converged and "prior's tail" in " ".join(result.warnings)
+
+
+def test_a_ridge_is_one_mode_and_a_warning():
+    prior = {"a": dist.LogNormal(0, 1), "b": dist.LogNormal(0, 1)}
+    result = imis.sample(
+        imis.Model(prior, lambda p: dist.Normal(jnp.log(p["a"] * p["b"]), 0.01).log_prob(1.0))
+    )
+    known.assert_evidence(result, stats.norm.logpdf(1, 0, np.sqrt(2.0001)))
+    assert result.converged and len(result.modes) == 1
+    assert "combination of a, b" in " ".join(result.warnings)
+
+
+def test_more_modes_than_the_search_can_count_is_not_convergence():
+    model = imis.Model(
+        {"x": dist.Uniform(np.zeros(4), 12)}, lambda p: 30 * jnp.cos(2 * np.pi * p["x"]).sum()
+    )
+    result = imis.sample(model, max_evaluations=60_000)
+    assert not result.converged and "still finding modes" in " ".join(result.warnings)
+
+
+def test_error_bars_cover_the_truth_and_are_not_inflated():
+    runs = [imis.sample(known.conjugate(), n_draws=2000, seed=seed) for seed in range(40)]
+    z = [(run.log_evidence - known.LOG_EVIDENCE) / run.log_evidence_se for run in runs]
+    assert stats.kstest(z, "norm").pvalue > 1e-3
+
+
+def test_compare_gives_the_bayes_factor():
+    results = {sd: imis.sample(known.conjugate(prior_sd=sd)) for sd in (20.0, 2.0)}
+    table = imis.compare({"vague": results[20.0], "snug": results[2.0]})
+    truth = stats.multivariate_normal.logpdf(known.Y, cov=np.eye(5) + 400) - known.LOG_EVIDENCE
+    assert list(table.index) == ["snug", "vague"]
+    vague = table.loc["vague"]
+    assert abs(vague["log_bayes_factor"] - truth) < 4 * vague["log_bayes_factor_se"]
+    assert vague["probability"] == pytest.approx(special.expit(vague["log_bayes_factor"]))
+
+
+def test_refitting_to_new_data_traces_and_compiles_nothing():
+    imis.sample(known.decay(), n_draws=100)
+    model, events = known.decay(known.DECAY | {"x": known.DECAY["x"] ** 2 / 2}), []
+
+    def listen(event, seconds, **details):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        result = imis.sample(model, n_draws=300, seed=5)
+        costly = [event for event in events if "compile_duration" in event or "mlir" in event]
+        jax.jit(lambda x: x * 7)(1.0)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not costly and any("compile_duration" in event for event in events)
+    assert result.draws["rate"].mean() == pytest.approx(1.0, abs=0.15)  # Squaring doubles 0.5.

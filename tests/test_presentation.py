@@ -1,0 +1,128 @@
+"""Plots, tables, the report and the command line."""
+
+import json
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy import stats
+
+import imisjax as imis
+from imisjax.report import write_report
+from tests import known
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def hostile():
+    return imis.sample(known.two_peaks())
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_names_stay_text_in_the_report(hostile, tmp_path):
+    write_report(hostile, tmp_path / "fit.html", "<script>", known.two_peaks())
+    page = Page((tmp_path / "fit.html").read_text())
+    assert all(name in page.text for name in ("<b>[0]", "$x_", "=1+1", "<script>"))
+    assert not {"b", "script", "link"} & {tag for tag, _ in page.tags}
+    sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
+    assert len(sources) == 5 and all(source.startswith("data:image/png") for source in sources)
+
+
+def test_marginals_show_an_integers_probabilities_as_bars(hostile):
+    figure = plt.figure()
+    assert imis.plot.marginals(hostile, ["=1+1"], figure=figure) is figure
+    for bar in figure.axes[0].patches:
+        chance = stats.poisson.pmf(round(bar.get_center()[0]), 2)
+        assert abs(bar.get_height() - chance) < 4 * 0.5 / np.sqrt(2000)
+
+
+def test_modes_shows_the_masses(hostile):
+    widths = [bar.get_width() for bar in imis.plot.modes(hostile).patches]
+    np.testing.assert_allclose(widths[:2], [0.7, 0.3], atol=4 * 0.46 / np.sqrt(4000))
+
+
+def test_profile_draws_the_likelihood_and_the_prior():
+    model = known.decay()
+    prior, likelihood, _ = imis.plot.profile(model, imis.sample(model), "rate", [0.2, 0.5, 2]).axes
+    rates, values = likelihood.lines[0].get_data()
+    np.testing.assert_allclose(values, known.decay_log_likelihood(rates), rtol=1e-5)
+    np.testing.assert_allclose(prior.lines[0].get_ydata(), stats.lognorm.logpdf(rates, 1))
+
+
+def test_predict_goes_beyond_the_data():
+    model = known.decay()
+    result = imis.sample(model)
+    prediction = imis.predict(model, result, times=[9, 2.5])
+    path = 2 * np.exp(-np.outer(result.draws["rate"], [9, 2.5]))
+    np.testing.assert_allclose(prediction.states["x"], path, rtol=1e-4)
+    assert stats.kstest((prediction.observations["x"] - path).ravel() / 0.1, "norm").pvalue > 1e-3
+    np.testing.assert_array_equal(
+        imis.plot.fit(model, result).axes[0].lines[-1].get_ydata(), known.DECAY["x"]
+    )
+    with pytest.raises(ValueError, match="before t0"):
+        imis.predict(model, result, times=[-1])
+
+
+def test_progress_goes_to_standard_error(capsys):
+    imis.sample(known.conjugate(), progress=True)
+    captured = capsys.readouterr()
+    assert "Auto: draw" in captured.err and not captured.out
+
+
+def test_help_and_examples_do_not_import_jax(python):
+    for command, expected in (("--help", "run"), ("examples", "theta-ricker")):
+        out, err = python("-X", "importtime", "-m", "imisjax", command).communicate()
+        assert expected in out and "typer" in err and " jax" not in err
+
+
+def test_a_users_file_to_json_result_and_report(python, tmp_path):
+    (tmp_path / "mine.py").write_text("from tests.known import decay as model\nprint('chatter')\n")
+    rows = [f"{t:g};{x}".replace(".", ",") for t, x in zip(*known.DECAY.values(), strict=True)]
+    (tmp_path / "data.csv").write_text("\n".join(["Hour;X", *rows]))
+    run = "-m", "imisjax", "run", "mine.py", "--data", "data.csv", "--time", "hour", "--json"
+    found = json.loads(
+        known.output_of(python(*run, "--out", "fit.nc", "--report", "fit.html", cwd=tmp_path))
+    )
+    expected = imis.sample(known.decay())
+    assert found["converged"] and found["log_evidence"] == pytest.approx(expected.log_evidence)
+    assert found["parameters"]["rate"]["mean"] == pytest.approx(expected.draws["rate"].mean())
+    assert "<h2>Fit</h2>" in (tmp_path / "fit.html").read_text()
+    shown = known.output_of(python("-m", "imisjax", "show", "fit.nc", cwd=tmp_path))
+    assert shown.strip() == str(expected)
+    known.output_of(python(*run, "--max-evaluations", 500, cwd=tmp_path), status=3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "fhn-two"], "fhn-one"),
+        (["run", "eyam", "--data", "absent.csv"], "no file absent.csv"),
+        (["run", "eyam", "--out", "absent/fit.nc"], "cannot be written"),
+        (["run", "eyam", "--data", "a.csv", "--out", "a.csv"], "would overwrite"),
+        (["run", "broken.py"], "ZeroDivisionError: division by zero (broken.py, line 2)"),
+        (["show", "broken.py"], "not an imisjax result"),
+    ],
+)
+def test_an_error_is_one_sentence_and_a_status(python, tmp_path, arguments, message):
+    (tmp_path / "broken.py").write_text("\n1 / 0\n")
+    process = python("-m", "imisjax", *arguments, cwd=tmp_path)
+    out, err = process.communicate()
+    assert process.returncode == 1 and not out and message in err and "Traceback" not in err
