@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import gammaln, logsumexp
 
 import imisjax as imis
 from benchmarks.problems import Problem
@@ -129,6 +129,28 @@ def population_size():
     return Problem(model, lambda: by_quadrature(log_density, **axes))
 
 
+def change_point():
+    """The year in which a rate fell: an integer whose profile is jagged."""
+    rng = np.random.default_rng(4)
+    counts = np.concatenate([rng.poisson(3, 40), rng.poisson(1.6, 60)])
+
+    def log_likelihood(p):
+        rates = jnp.where(np.arange(100) < p["year"], p["rates"][0], p["rates"][1])
+        return dist.Poisson(rates).log_prob(counts).sum()
+
+    def log_density(year):  # Each Gamma(2, 1) rate integrates out.
+        before = np.cumsum(counts)[year - 1]
+        parts = (before, year), (counts.sum() - before, 100 - year)
+        fit = sum(gammaln(total + 2) - (total + 2) * np.log(n + 1) for total, n in parts)
+        return fit - gammaln(counts + 1).sum() - np.log(99)
+
+    prior = {"year": dist.DiscreteUniform(1, 99), "rates": dist.Gamma(np.full(2, 2.0), 1)}
+    return Problem(
+        lambda: imis.Model(prior, log_likelihood),
+        lambda: by_quadrature(log_density, year=np.arange(1, 100)),
+    )
+
+
 def plateau():
     """A likelihood of one on a disc that holds 0.3% of the prior, and zero elsewhere."""
 
@@ -197,6 +219,7 @@ INVENTED = {
     ),
     "label-switching": label_switching(),
     "wide-integer": population_size(),
+    "change-point": change_point(),
     "plateau": plateau(),
     "ring": ring(),
 }

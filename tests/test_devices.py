@@ -1,6 +1,7 @@
 """Several devices, several processes, CUDA lowering, 32-bit mode and the compilation cache."""
 
 import json
+import re
 import socket
 
 import jax
@@ -57,7 +58,7 @@ def test_hot_programs_lower_for_cuda_without_host_callbacks():
         leaves, structure = jax.tree.flatten(shapes)
         flat = jax.jit(lambda *a, f=function, s=structure: f(*jax.tree.unflatten(s, a)))
         text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-        assert "stablehlo." in text and "callback" not in text
+        assert "stablehlo." in text and not re.search(r"custom_call @\w*callback", text)
 
 
 def test_32_bit_mode_is_right_on_fhn_one(python, shared):

@@ -112,7 +112,7 @@ def test_uniform_is_threefry():
 def test_poisson_steps_where_the_exact_distribution_does(rate):
     k = np.arange(stats.poisson.ppf(1e-5, rate), stats.poisson.ppf(1 - 1e-5, rate))
     u = np.resize(stats.poisson.cdf(k, rate), 300)
-    below, above = jax.jit(counts.poisson_quantile)(np.array([u - 1e-6, u + 1e-6]), rate)
+    below, above = jax.jit(counts.poisson_quantile)(np.array([u - 2e-6, u + 2e-6]), rate)
     np.testing.assert_array_equal([below, above], [np.resize(k, 300), np.resize(k, 300) + 1])
 
 

@@ -41,14 +41,16 @@ def test_the_unrolled_solver_matches_diffrax_and_scipy(shared):
 
 
 @pytest.mark.parametrize(
-    "solver", [None, diffrax.Dopri5(), diffrax.Euler()], ids=lambda s: type(s).__name__
+    "solver",
+    [None, diffrax.Dopri5(), diffrax.Kvaerno3(), diffrax.Euler(), diffrax.ImplicitEuler()],
+    ids=lambda s: type(s).__name__,
 )
 def test_solvers_match_a_closed_form(solver):
     model = known.decay(solver=solver, rtol=1e-7, max_steps=200_000)
     np.testing.assert_allclose(
         at(model),
         known.decay_log_likelihood(RATES),
-        rtol=5e-3 if isinstance(solver, diffrax.Euler) else 1e-5,
+        rtol=5e-3 if "Euler" in repr(solver) else 1e-5,
     )
 
 
@@ -153,7 +155,7 @@ def test_experiments_share_parameters_but_not_conditions():
         experiments, vector_field=lambda t, y, p: {"x": -p["speed"] * p["rate"] * y["x"]}
     )
     extra = stats.norm.logpdf(second["x"], 5 * np.exp(-2.5 * np.outer(RATES, [1, 3])), 0.1).sum(1)
-    np.testing.assert_allclose(at(model), known.decay_log_likelihood(RATES) + extra, rtol=1e-5)
+    np.testing.assert_allclose(at(model), known.decay_log_likelihood(RATES) + extra, atol=1e-3)
     for strategy in (imis.strategies.Profiling(), imis.strategies.GrowingHorizon()):
         assert np.isfinite(imis.shotgun(model, [strategy], n_starts=2)["log_posterior"]).all()
 

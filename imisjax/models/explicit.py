@@ -59,7 +59,7 @@ class Model(AbstractModel):
     """
 
     def __init__(
-        self, prior: Mapping[str, dist.Distribution], log_likelihood: Callable[[Point], Any]
+        self, prior: Mapping[str, dist.Distribution] | Prior, log_likelihood: Callable[[Point], Any]
     ) -> None:
         require_callable(log_likelihood=log_likelihood)
         self.prior = prior if isinstance(prior, Prior) else Prior.independent(prior)

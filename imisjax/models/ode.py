@@ -16,7 +16,8 @@ from imisjax.models.columns import Columns
 from imisjax.models.experiments import Experiment, Timetable, join, start_time, timetable
 from imisjax.models.prior import Point, Prior
 from imisjax.models.tracing import KEY_DATA, Traced, array_shape, as_key, call_user, trace
-from imisjax.numerics.runge_kutta import DiffraxStepper, State, UnrolledTsit5
+from imisjax.numerics.runge_kutta import State, UnrolledTsit5
+from imisjax.numerics.solvers import stepper_for
 
 
 class ODEModel(AbstractModel):
@@ -103,7 +104,7 @@ class ODEModel(AbstractModel):
             rtol=np.float64(rtol),
             atol=None if atol is None else np.float64(atol),
             max_steps=np.int32(0),
-            stepper=UnrolledTsit5() if solver is None else DiffraxStepper.wrap(solver, rtol),
+            stepper=stepper_for(solver, rtol),
             incidence=incidence,
             openings=tuple(zip(first_legs, map(distinct.index, own), strict=True)),
         )
@@ -122,7 +123,7 @@ class ODEModel(AbstractModel):
         return self._derivative(dynamics.linearise, array_shape())
 
     def hessian(self) -> Program | None:
-        # Through diffrax's own loops, second derivatives take minutes to compile.
+        # Through a step that has loops of its own, second derivatives are very slow to compile.
         unrolled = isinstance(self.system.stepper, UnrolledTsit5)
         return replace(self._derivative(dynamics.hessian), block=8) if unrolled else None
 

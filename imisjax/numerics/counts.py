@@ -53,7 +53,7 @@ def normal(key: Array, shape: Sequence[int] = ()) -> Float[Array, "..."]:
 def poisson(key: Array, rate: ArrayLike, shape: Sequence[int] | None = None) -> Float[Array, "..."]:
     """Poisson counts, as floats so that an overflow stays visible. NaN for an invalid `rate`.
 
-    They are within 1e-6 of the exact distribution in total variation.
+    Their distribution function is within 2e-6 of the exact one, and closer for larger means.
     """
     rate = jnp.asarray(rate, float)
     return poisson_quantile(uniform(key, rate.shape if shape is None else shape), rate)

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from imisjax.numerics.optimum import CONVERGED, FAILED, STALLED, UNFINISHED, Optimum, hopeless
 
+_ZIGZAG = 15
 Quadratic = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 """(points, which start each belongs to) -> (values, gradients, negative Hessians)."""
 
@@ -59,6 +60,8 @@ def newton(
         best.x[lanes[up]], best.value[lanes[up]] = trial[up], value[up]
         gradient[lanes[up]], best.precision[lanes[up]] = slope[up], precision[up]
         trail.append(best.value.copy())
+        if len(trail) > _ZIGZAG:  # Along a kink, steps keep succeeding and gain next to nothing.
+            best.ended[lanes[trail[-1][lanes] - trail[-1 - _ZIGZAG][lanes] < 0.02]] = STALLED
     return best
 
 

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 State = dict[str, Array]
@@ -61,63 +59,3 @@ class UnrolledTsit5:
             ahead = {name: y[name] + combine(weights, name) for name in y}
             stages.append(increment(t + node / frequency, ahead))
         return ahead, {name: combine(_ERROR, name) for name in y}
-
-
-@dataclass(frozen=True)
-class DiffraxStepper:
-    """Any diffrax solver, stepped through its own `init` and `step`."""
-
-    solver: Any
-    error_order: float
-
-    @classmethod
-    def wrap(cls, solver: Any, rtol: float) -> "DiffraxStepper":
-        import diffrax
-        import equinox
-
-        if not isinstance(solver, diffrax.AbstractSolver):
-            raise TypeError(
-                f"solver must be a diffrax solver, such as diffrax.Kvaerno5(), not {solver!r}."
-            )
-        if isinstance(solver, diffrax.AbstractRungeKutta):
-            # The default loop over stages can only be differentiated in reverse.
-            solver = equinox.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=_is_none)
-        if isinstance(solver, diffrax.AbstractImplicitSolver):
-            # diffeqsolve would hand its controller's tolerances to the root finder.
-            inherited = {"rtol": rtol, "atol": rtol, "norm": _largest}
-            for name, value in inherited.items():
-                if "stepsize_controller" in repr(getattr(solver.root_finder, name, None)):
-                    where = lambda s, name=name: getattr(s.root_finder, name)  # noqa: E731
-                    solver = equinox.tree_at(where, solver, value)
-        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-            solver = diffrax.HalfSolver(solver)
-        return cls(solver, float(solver.error_order(diffrax.ODETerm(lambda t, y, _: y))))
-
-    def step(self, field: Field, t: Array, frequency: Array, y: State) -> tuple[State, State]:
-        import diffrax
-        from jax.flatten_util import ravel_pytree
-
-        # Step over unit time, in units of each state's own size, so that the root finder's
-        # tolerances mean the same whatever the user's units are.
-        flat, unravel = ravel_pytree(y)
-        reach = jnp.abs(flat) + 1e-9 * jnp.abs(flat).max()
-        size = jax.lax.stop_gradient(jnp.where(reach > 0, reach + 1e-3 * reach.max(), 1.0))
-
-        def scaled(fraction: Any, z: Array, _: None) -> Array:
-            slope = field(t + fraction / frequency, unravel(z * size))
-            return ravel_pytree(slope)[0] / (size * frequency)
-
-        term, start = diffrax.ODETerm(scaled), flat / size
-        span = jnp.zeros((), flat.dtype), jnp.ones((), flat.dtype)
-        memory = self.solver.init(term, *span, start, None)
-        ahead, error, _, _, result = self.solver.step(term, *span, start, None, memory, False)
-        error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
-        return unravel(ahead * size), unravel(error * size)
-
-
-def _is_none(leaf: Any) -> bool:
-    return leaf is None
-
-
-def _largest(tree: Any) -> Array:
-    return jnp.max(jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]))

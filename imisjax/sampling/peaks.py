@@ -6,7 +6,7 @@ import numpy as np
 
 from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Matrices, Points, Target, Vector
-from imisjax.numerics.gaussian import cholesky
+from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.numerics.optimum import CONVERGED, FAILED, STALLED, Optimum
 from imisjax.results.weights import normalise
 from imisjax.sampling.mixture import Mixture, log_sum
@@ -14,6 +14,7 @@ from imisjax.strategies import curvature
 
 WEIGHTY = 1e-3
 """A mode with this share of the mass, by Laplace's approximation, is a mode of weight."""
+_JAGGED = 2.5
 _MOST_LOW_PEAKS = 8
 _MOST_NEW_PEAKS = 256
 _PATH = np.array([0.004, 0.016, 0.06, 0.15, 0.3, 0.5, 0.7, 0.9])
@@ -61,6 +62,13 @@ class Peaks:
     @property
     def weighty(self) -> np.ndarray:
         return self.heads[self.masses > min(WEIGHTY, 0.1 / max(1, len(self.heads)))]
+
+    def apart_from(self, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Those of `rows` that draws about the `known` heads would not come upon."""
+        for head in known:
+            factor = cholesky(self.covariance[head])
+            rows = rows[squared_distances(self.x[rows], self.x[head], factor) > 9]
+        return rows
 
     def names(self, rows: np.ndarray) -> tuple[str, ...]:
         return tuple(sorted(set(",".join(self.found_by[rows]).split(",")) - {""}))
@@ -176,7 +184,9 @@ def _link(target: Target, peaks: Peaks, n_old: int, rng: np.random.Generator) ->
         for path in (np.array([0.5]), _PATH[3:] if target.noisy else _PATH):
             between = _heights_between(target, x[seekers[pairs]], x[other[pairs]], path, rng)
             ends = np.minimum(height[seekers[pairs]], height[other[pairs]])
-            pairs = pairs[between.min(1) > ends - tolerance]
+            # The profile over an integer, such as a change point, is jagged within one basin.
+            jagged = (x[seekers[pairs]] != x[other[pairs]])[:, : target.n_integers].any(1)
+            pairs = pairs[between.min(1) > ends - np.maximum(tolerance, _JAGGED * jagged)]
         for pair in pairs:
             lower, upper = sorted(head[[seekers[pair], other[pair]]], key=lambda row: height[row])
             if height[lower] < height[seekers[pair]] + tolerance:

@@ -70,11 +70,12 @@ def plan(target: Target, chosen: Sequence[Strategy] | None, first: bool) -> Plan
     elif not target.differentiable:
         offers = [(Gradient(), 12), (Evolution(), 1 * first)]
     else:
-        brief = Evolution(population=32, max_generations=16)
+        # These need only reach a basin, since every candidate is polished afterwards.
+        brief, coarse = Evolution(population=32, max_generations=16), Profiling(48, (0.02, 0.1))
         offers = [(Gradient(30), 2 * first) if target.has_curvature else (Gradient(), 48)]
         offers += [(brief, 1 * first)]
         offers += [(Newton(), 16 if isinstance(model, ODEModel) else 96)]
-        offers += [(NLS(), 16), (GrowingHorizon(), 16), (TwoStage(), 4), (Profiling(), 4 * first)]
+        offers += [(NLS(), 16), (GrowingHorizon(), 16), (TwoStage(), 4), (coarse, 4 * first)]
     return [(strategy, n) for strategy, n in offers if n and strategy.objection(model) is None]
 
 
@@ -110,7 +111,7 @@ def search_round(
         tops[halted] = polish(target, tops.x[halted], rng, peaks.top)
     peaks, _ = absorb(target, peaks, tops, shots.strategy[found], rng)
 
-    novel = np.setdiff1d(peaks.weighty, peaks.head[known])
+    novel = peaks.apart_from(peaks.weighty, peaks.head[known])
     quiet = 0 if len(novel) or not len(peaks) else search.quiet_rounds + 1
     return Search(peaks, search.shots + shots, search.rounds + 1, quiet)
 

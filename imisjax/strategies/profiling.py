@@ -25,14 +25,14 @@ class Profiling(Strategy):
     moves the parameters to bring those splines to the data. States may be unobserved.
 
     Attributes:
-        n_intervals: Spline intervals in each experiment. Defaults to half the number of distinct
-            times, kept between 20 and 60.
+        n_intervals: Spline intervals in each experiment. Defaults to twice the number of distinct
+            times, kept between 40 and 240. Too few bias the fit wherever a state moves fast.
         memories: The equations' weight, for each of a series of ever stricter fits: the share of
             the time span over which they carry as much weight as the data.
     """
 
     n_intervals: int | None = None
-    memories: tuple[float, ...] = (0.02, 0.1)
+    memories: tuple[float, ...] = (0.02, 0.1, 0.5)
 
     def __post_init__(self) -> None:
         if self.n_intervals is not None:
@@ -83,7 +83,7 @@ def _grid(model: ODEModel, experiment: int, n_intervals: int | None) -> tuple[_G
     rows = collocation.thinned(rows[np.argsort(table.row_time[rows])], 200)
     times, columns = collocation.state_columns(model, experiment)
     start, end = table.start[table.experiment == experiment][0], times.max()
-    n = n_intervals or int(np.clip(len(np.unique(times)) // 2, 20, 60))
+    n = n_intervals or int(np.clip(2 * len(np.unique(times)), 40, 240))
     width = (end - start) / n
     gauss = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
     nodes = start + width * (np.arange(n)[:, None] + gauss).ravel()
@@ -143,7 +143,8 @@ class _Cascade:
         # The implicit function theorem gives the splines' response to the parameters.
         response = self._solve(by_splines, -by_x, np.full(len(x), 1e-10))
         response = response[:, self.near].reshape(*miss.shape[:2], -1, x.shape[1])
-        data = slice(2 * self.n_states, None)
+        # The initial state counts as data, or its parameters would serve only to bend the splines.
+        data = slice(self.n_states, None)
         jacobian = (by_x[:, :, data] + by_splines[:, :, data] @ response).reshape(
             len(x), -1, x.shape[1]
         )

@@ -93,7 +93,7 @@ def scout(target: Target, rng: np.random.Generator, n: int, peaks: Points, top: 
     units = target.scale[target.continuous]
     precision = precision[:, target.n_integers :, target.n_integers :] * np.outer(units, units)
     gradient = gradient[:, target.n_integers :] * units
-    usable = np.isfinite(value + gradient.sum(1) + precision.sum((1, 2)))
+    usable = abs(value) + abs(gradient).sum(1) + abs(precision).sum((1, 2)) < 1e50
     x, value, gradient, precision = (a[usable] for a in (x, value, gradient, precision))
 
     curvature, axes = np.linalg.eigh(precision)
