@@ -68,13 +68,17 @@ def answer(draws, weights=None, log_evidence=None):
     return {"mean": mean.tolist(), "sd": sd.tolist(), "log_evidence": log_evidence}
 
 
-def imisjax(path):
+def answer_of(result):
     import numpy as np
 
+    return answer(np.column_stack([result.draws[n] for n in NAMES]), None, result.log_evidence)
+
+
+def imisjax(path):
     import imisjax as imis
 
     result = imis.sample(imis.examples.EXAMPLES["lynx-hare"].model(path), n_draws=N_EFFECTIVE)
-    return answer(np.column_stack([result.draws[n] for n in NAMES]), None, result.log_evidence)
+    return answer_of(result)
 
 
 def nautilus(path):

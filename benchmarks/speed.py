@@ -27,11 +27,7 @@ from imisjax.examples import EXAMPLES, fhn_one, lynx_hare
 
 def data_file(options, name):
     real = options.data_dir / problems.FILES[name]
-    return (
-        real
-        if real.exists()
-        else Path(imis.examples.__file__).parent / "data" / f"{EXAMPLES[name].module}.csv"
-    )
+    return real if real.exists() else EXAMPLES[name].simulated_data
 
 
 def best_of(repeats, work):
@@ -230,6 +226,19 @@ def growth(options):
 
 def workers(options):
     table = imis.read_table(data_file(options, "lynx-hare"))
+    quick = imis.BlackBoxModel(lynx_hare.prior(), black_box.log_likelihood_for(table))
+    with ProcessPoolExecutor(2) as pool:
+        seconds, result = timed(lambda: imis.sample(quick, executor=pool))
+    note = f"{judged(options, contenders.answer_of(result))}; {result.n_evaluations:,} calls"
+    ours = timed(lambda: imis.sample(lynx_hare.model(table)))[0]
+    yield row(
+        "`lynx-hare` as an `ODEModel`, compiling included",
+        ours,
+        "as a black box on SciPy, two workers",
+        seconds,
+        note=note,
+    )
+
     slow = imis.BlackBoxModel(lynx_hare.prior(), black_box.log_likelihood_for(table, 0.01))
     limit, work = options.black_box_calls, "black-box `lynx-hare` at 10 ms a call, two workers"
     imis.sample(slow, max_evaluations=50)

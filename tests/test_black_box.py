@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 import imisjax as imis
-from benchmarks import problems
 from benchmarks.black_box import log_likelihood_for
-from imisjax.examples import lynx_hare
+from imisjax.examples import EXAMPLES, lynx_hare
 from tests import known
 
 
@@ -30,12 +29,15 @@ def test_a_black_box_is_right_and_every_call_is_counted(method):
     assert result.n_evaluations == len(calls)
 
 
-def test_lynx_hare_on_scipys_solver(shared):
-    table = imis.read_table(shared / "lynx_hare.csv")
+def test_a_black_box_on_scipys_solver_agrees_with_the_ode_model():
+    example = EXAMPLES["lynx-hare"]
+    table = imis.read_table(example.simulated_data)
     model = imis.BlackBoxModel(lynx_hare.prior(), log_likelihood_for(table))
-    with ProcessPoolExecutor(2) as pool:
-        result = imis.sample(model, executor=pool)
-    assert problems.faults(result, problems.standard(shared)["lynx-hare"].reference()) == []
+    values = np.outer([0.55, 0.028, 0.8, 0.024, 34, 6, 0.25, 0.25], [1, 1.1])
+    points = dict(zip(lynx_hare.prior(), values, strict=True))
+    np.testing.assert_allclose(
+        imis.evaluate(model, points), imis.evaluate(example.model(), points), rtol=1e-4
+    )
 
 
 def fragile(p):

@@ -18,7 +18,8 @@ import json, sys
 import imisjax as imis
 import jax
 if len(sys.argv) > 1:
-    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+    address, rank = sys.argv[1:]
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 from tests import known
 result = imis.sample(known.decay(), imis.Auto([imis.strategies.NLS()]), n_draws=50, max_seconds=1e4)
 print(json.dumps([jax.device_count(), result.log_evidence, *result.draws["rate"]]))

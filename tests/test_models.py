@@ -126,6 +126,16 @@ def test_a_likelihood_without_derivatives_is_searched_without_them():
     known.assert_conjugate(imis.sample(imis.Model({"mu": dist.Normal(0, 2.0)}, log_likelihood)))
 
 
+def test_a_likelihood_whose_gradient_is_nan_is_searched_without_it():
+    def log_likelihood(p):
+        trap = jnp.where(p["mu"] > 1e9, jnp.sqrt(p["mu"] - 1e9), 0)
+        return dist.Normal(p["mu"], 0.01).log_prob(7.0) + trap
+
+    result = imis.sample(imis.Model({"mu": dist.Normal(0, 1)}, log_likelihood))
+    assert result.converged and len(result.modes) == 1
+    known.assert_evidence(result, stats.norm.logpdf(7, 0, np.sqrt(1.0001)))
+
+
 def test_a_rebuilt_model_sees_a_changed_constant_even_inside_jit():
     def at_zero(centre):
         inner = jax.jit(lambda mu: -((mu - centre) ** 2).sum())

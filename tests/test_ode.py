@@ -78,6 +78,15 @@ def test_a_slow_point_is_retried_with_more_steps():
     )
 
 
+def test_a_root_of_a_state_that_starts_at_zero_has_a_gradient():
+    model = known.decay(
+        vector_field=lambda t, y, p: {"x": p["rate"] - jnp.sqrt(y["x"])},
+        initial_state=lambda p: {"x": 0.0},
+    )
+    behind, ahead = Target(model).log_posterior(np.array([[-0.01], [0.01]]))
+    assert Target(model).gradient(np.zeros((1, 1)))[1] == pytest.approx((ahead - behind) / 0.02, rel=0.01)
+
+
 def test_hessians_match_finite_differences():
     prior = {"rate": dist.LogNormal(0, 1), "x0": dist.Normal(2, 1)}
     target = Target(known.decay(prior=prior, initial_state=lambda p: {"x": p["x0"]}, rtol=1e-10))

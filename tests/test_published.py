@@ -1,12 +1,14 @@
 """The paper's problems and the standard ones, against their reference answers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import imisjax as imis
 from benchmarks import problems
 from imisjax.examples import EXAMPLES
 from imisjax.strategies import NLS, GrowingHorizon, Profiling, TwoStage
+from tests import known
 
 
 @pytest.mark.parametrize(
@@ -73,3 +75,10 @@ def test_profiling_needs_no_column_for_a_hidden_state(shared):
 def test_the_eyam_file_as_published(shared):
     raw = imis.read_table(shared / "eyam_as_published.csv", columns=["time", "S", "I", "R"])
     np.testing.assert_array_equal(raw[["time", "I", "R"]], imis.read_table(shared / "eyam.csv"))
+
+
+def test_the_quick_benchmark_runs_on_simulated_data(python, tmp_path):
+    arguments = "--quick", "--data-dir", tmp_path, "--out-dir", tmp_path
+    assert "simulated data" in known.output_of(python("-m", "benchmarks.paper", *arguments))
+    table = pd.read_csv(tmp_path / "paper.csv")
+    assert table["problem"].nunique() == 4 and {"IMIS", "Opt", "ShOpt"} < set(table["method"])

@@ -41,6 +41,11 @@ class Budget:
             return math.inf
         return max(0, math.ceil(self._share * self.max_evaluations) - self.spent)
 
+    def allows_more(self) -> bool:
+        """Whether to go on. A "no" counts as a refusal."""
+        self.refused |= (empty := not self.left())
+        return not empty
+
     def spend(self, wanted: int) -> int:
         """Grant up to `wanted` calls. The first request is never refused for lack of time."""
         with self._lock:

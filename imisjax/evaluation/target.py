@@ -13,6 +13,7 @@ from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.likelihood import Likelihood, Status, new_seeds
 from imisjax.models.base import AbstractModel, Program
+from imisjax.models.ode import ODEModel
 from imisjax.models.prior import Point
 from imisjax.models.simulator import SimulatorModel
 from imisjax.models.tracing import KEY_DATA, Traced, array_shape
@@ -149,6 +150,14 @@ class Target:
     @cached_property
     def has_curvature(self) -> bool:
         return self.model.curvature() is not None
+
+    def check_gradients(self, x: Points) -> None:
+        """Do without derivatives if most are NaN, as `jnp.where` around a log can make them."""
+        if self.differentiable and not isinstance(self.model, ODEModel):
+            value, gradient = self.gradient(x)
+            broken = np.isnan(gradient[value > -np.inf]).any(1)
+            if 2 * broken.sum() > len(broken):
+                self.differentiable = self.has_curvature = False
 
     def gradient(self, x: Points) -> tuple[Vector, Points]:
         """The log posterior and its gradient, by autodiff."""

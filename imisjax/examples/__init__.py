@@ -15,12 +15,15 @@ class Example:
     module: str
     description: str
 
+    @property
+    def simulated_data(self) -> Path:
+        return Path(__file__).parent / "data" / f"{self.module}.csv"
+
     def model(self, data: Any = None) -> Any:
         """The model, for a table or a file's path. By default, for the simulated data."""
         from imisjax.tables import read_table
 
-        if data is None:
-            data = Path(__file__).parent / "data" / f"{self.module}.csv"
+        data = self.simulated_data if data is None else data
         return self._source().model(read_table(data) if isinstance(data, str | Path) else data)
 
     def method(self, name: str) -> Any:

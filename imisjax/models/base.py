@@ -52,6 +52,13 @@ class AbstractModel:
         return f"{type(self).__name__}({', '.join(p.name for p in self.prior.layout.parameters)})"
 
 
+def block_for(wanted: int, numbers_each: float) -> int:
+    """`wanted` points, halved until an array of `numbers_each` for each fits in 32 MiB."""
+    while wanted > 1 and wanted * numbers_each > 2**22:
+        wanted //= 2
+    return max(wanted, 1)
+
+
 def require_callable(**functions: Any) -> None:
     for name, function in functions.items():
         if not callable(function):

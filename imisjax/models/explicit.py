@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from imisjax.models.base import AbstractModel, Program, require_callable
+from imisjax.models.base import AbstractModel, Program, block_for, require_callable
 from imisjax.models.prior import Layout, Point, Prior
 from imisjax.models.tracing import Traced, array_shape, call_user, trace
 
@@ -75,11 +74,13 @@ class Model(AbstractModel):
             return jnp.asarray(value).astype(float)
 
         self._log_likelihood = trace(checked, self.prior.layout.shapes)
+        self._differentiated: dict[Any, Program | None] = {}
 
     def likelihood(self) -> Program:
         layout = self.prior.layout
         shared = (layout, self._log_likelihood)
-        return Program(_likelihood, (shared,), (array_shape(layout.n_values),), 256, "heavy")
+        block = block_for(256, self._log_likelihood.largest)
+        return Program(_likelihood, (shared,), (array_shape(layout.n_values),), block, "heavy")
 
     def gradient(self) -> Program | None:
         return self.hessian() or self._derivative(_gradient)
@@ -97,18 +98,15 @@ class Model(AbstractModel):
             self._differentiated[function] = self._differentiate(function)
         return self._differentiated[function]
 
-    @cached_property
-    def _differentiated(self) -> dict[Any, Program | None]:
-        return {}
-
     def _differentiate(self, function: Callable[..., Any]) -> Program | None:
         layout = self.prior.layout
         posterior = _Posterior(layout, self.prior.constrain, self._log_likelihood, reverse=True)
         x = array_shape(layout.dimension)
+        block = block_for(32, self._log_likelihood.largest * layout.dimension)
         for shared in (posterior, replace(posterior, reverse=False)):
             try:
                 jax.eval_shape(function, shared, x)
             except (ValueError, TypeError, NotImplementedError, RuntimeError):
                 continue  # JAX has no rule for some operation in this mode.
-            return Program(function, (shared,), (x,), 32)
+            return Program(function, (shared,), (x,), block)
         return None

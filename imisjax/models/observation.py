@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from imisjax.models.columns import Columns
+from imisjax.numerics.derivatives import without_nan_slope
 
 
 class Observations(NamedTuple):
@@ -86,7 +87,8 @@ def log_density(distributions: Mapping[str, dist.Distribution], row: Observation
         value = row.values[name]
         terms = _settled(d).log_prob(value.astype(int) if d.support.is_discrete else value)
         seen = row.seen[name].all(tuple(range(-d.event_dim, 0)))
-        total += jnp.where(seen, _without_nan_slope(terms), 0).sum()
+        # A count of 0 at mean 0 has a finite log density, but autodiff finds 0 / 0.
+        total += jnp.where(seen, without_nan_slope(terms), 0).sum()
     return total
 
 
@@ -123,17 +125,6 @@ def _settled(d: dist.Distribution) -> dist.Distribution:
     d, inside = copy.copy(d), jnp.clip(d.probs, 0, 1)
     d.probs = jnp.where(abs(d.probs - inside) < 1e-5, inside, jnp.nan)
     return d
-
-
-@jax.custom_jvp
-def _without_nan_slope(term: Array) -> Array:
-    """The identity. A count of 0 at mean 0 has a finite log density, but autodiff finds 0 / 0."""
-    return term
-
-
-@_without_nan_slope.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _without_nan_slope(*primals), jnp.where(jnp.isnan(tangents[0]), 0, tangents[0])
 
 
 def _filler(column: np.ndarray, event_dim: int) -> Any:

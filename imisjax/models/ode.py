@@ -11,11 +11,12 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from imisjax.models import dynamics, observation
-from imisjax.models.base import AbstractModel, Program, require_callable, require_count
+from imisjax.models.base import AbstractModel, Program, block_for, require_callable, require_count
 from imisjax.models.columns import Columns
 from imisjax.models.experiments import Experiment, Timetable, join, start_time, timetable
 from imisjax.models.prior import Point, Prior
 from imisjax.models.tracing import KEY_DATA, Traced, array_shape, as_key, call_user, trace
+from imisjax.numerics.derivatives import without_nan_slope
 from imisjax.numerics.runge_kutta import State, UnrolledTsit5
 from imisjax.numerics.solvers import stepper_for
 
@@ -79,6 +80,7 @@ class ODEModel(AbstractModel):
                 "The experiments' initial states differ in names or shapes. Match them."
             )
         self.state_shapes: dict[str, tuple[int, ...]] = {k: v.shape for k, v in y.items()}
+        self.n_states: int = sum(state.size for state in y.values())
         self._arguments = array_shape(), y, p
         incidence = (incidence,) if isinstance(incidence, str) else tuple(incidence)
         for name in set(incidence) - set(y):
@@ -129,9 +131,8 @@ class ODEModel(AbstractModel):
 
     def collocation(self) -> Program:
         """(x, flat state, time, leg) -> see `dynamics.collocate`."""
-        n_states = sum(int(np.prod(shape)) for shape in self.state_shapes.values())
         x, leg = array_shape(self.prior.layout.dimension), array_shape(dtype=int)
-        widths = (x, array_shape(n_states), array_shape(), leg)
+        widths = (x, array_shape(self.n_states), array_shape(), leg)
         return Program(dynamics.collocate, ((self.prior.constrain, self.system),), widths, 1024)
 
     def forecast(self, experiment: int, times: np.ndarray) -> Program:
@@ -176,12 +177,10 @@ class ODEModel(AbstractModel):
     def _derivative(self, function: Callable[..., Any], *more: Any) -> Program:
         attempts = tuple((self.prior.constrain, system) for system in self._attempts(self.system))
         widths = (array_shape(self.prior.layout.dimension), *more)
-        return Program(function, attempts, widths, self._block(16))
+        return Program(function, attempts, widths, self._block(16, widths[0].size))
 
-    def _block(self, wanted: int) -> int:
-        """`wanted`, or fewer where a block's saved states would pass 32 MiB."""
-        size = len(self.system.table.length) * sum(map(np.prod, self.state_shapes.values()))
-        return int(max(1, wanted // 2 ** max(0, np.ceil(np.log2(size / 2**14)))))
+    def _block(self, wanted: int, tangents: int = 1) -> int:
+        return block_for(wanted, len(self.system.table.length) * self.n_states * tangents)
 
     def _parameter_shapes(self, tables: list[Timetable]) -> dict[str, Any]:
         """The shape of `p`: parameters, covariates and forcing."""
@@ -256,4 +255,8 @@ def _trace_vector_field(vector_field: Callable[..., Any], arguments: tuple[Any, 
                 )
         return {k: jnp.broadcast_to(slopes[k], v.shape).astype(float) for k, v in y.items()}
 
-    return trace(checked, *arguments)
+    field = trace(checked, *arguments)
+    if not (field.uses("pow") or field.uses("sqrt")):
+        return field
+    # At a state of exactly 0, as initial ones often are, a root's derivative is inf * 0.
+    return trace(lambda *a: jax.tree.map(without_nan_slope, field(*a)), *arguments)

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 
-from imisjax.models.base import AbstractModel, Program, require_callable, require_count
+from imisjax.models.base import AbstractModel, Program, block_for, require_callable, require_count
 from imisjax.models.prior import Layout, Point, Prior
 from imisjax.models.tracing import KEY_DATA, Traced, array_shape, as_key, call_user, trace
 from imisjax.numerics.gaussian import normal_log_density
@@ -121,13 +121,16 @@ class SimulatorModel(AbstractModel):
         """(values, seed, subset of summaries) -> (log likelihood, False)."""
         values = array_shape(self.prior.layout.n_values)
         widths = (values, KEY_DATA, array_shape(self.n_summaries, dtype=bool))
-        block = max(1, 512 // self.n_simulations)
+        largest = max(self._shared.simulate.largest, self._shared.summarize.largest)
+        block = block_for(512 // self.n_simulations, largest * self.n_simulations)
         return Program(_likelihood, (self._shared,), widths, block, "heavy")
 
     def replicate(self) -> Program:
         """(values, seed) -> (one data set, its summaries)."""
         widths = (array_shape(self.prior.layout.n_values), KEY_DATA)
-        return Program(_replicate, (self._shared,), widths, 256)
+        return Program(
+            _replicate, (self._shared,), widths, block_for(256, self._shared.simulate.largest)
+        )
 
     def _check(self, n_simulated: int, has_ridge: bool) -> None:
         if n_simulated != self.n_summaries:

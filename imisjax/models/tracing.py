@@ -38,12 +38,15 @@ class Traced:
 
     @property
     def shapes(self) -> Any:
-        flat = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self._outvars]
+        outputs: list[Any] = self.operations.jaxpr.outvars
+        flat = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in outputs]
         return jax.tree.unflatten(self.operations.outputs, flat)
 
     @property
-    def _outvars(self) -> list[Any]:
-        return self.operations.jaxpr.outvars
+    def largest(self) -> int:
+        """The size of the largest array that it makes: a rough measure of memory and cost."""
+        equations = _equations(self.operations.jaxpr)
+        return max((getattr(v.aval, "size", 1) for e in equations for v in e.outvars), default=1)
 
     def uses(self, primitive: str) -> bool:
         return any(e.primitive.name == primitive for e in _equations(self.operations.jaxpr))

@@ -30,7 +30,7 @@ def marginals(
         counts = np.histogram(prior, edges)[0]
         if counts.sum() > 0.25 * len(prior):
             whole = draws.dtype.kind == "i"
-            coarse = edges if whole else edges[::3]
+            coarse = edges if whole else edges[::5]
             density = np.histogram(prior, coarse)[0] / len(prior) / np.diff(coarse)
             middles, line = (coarse[1:] + coarse[:-1]) / 2, ".--" if whole else "--"
             ax.plot(middles, density, line, color=style.GREY, label="prior")
@@ -83,7 +83,7 @@ def pairs(
 
 
 def modes(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Each mode's mass, by default the first 24; for those without any, how far down they lie."""
+    """The masses of the first 24 modes; for those without any, how far down they lie."""
     shown = result.modes[:24]
     ax = style.one_panel(ax, (6.5, 1 + 0.3 * max(len(shown), 3)))
     top = max(mode.log_posterior for mode in result.modes)
@@ -97,6 +97,7 @@ def modes(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.bar_label(bars, notes, padding=4)
     labels = [f"{i}: {location_text(mode)}".replace("$", r"\$") for i, mode in enumerate(shown)]
     ax.set_yticks(range(len(shown)), labels)
+    ax.set_xticks([tick for tick in MaxNLocator(5).tick_values(0, shown[0].mass) if tick <= 1])
     ax.set(xlabel="posterior mass", xlim=(0, 1.2 * shown[0].mass), ylim=(len(shown) - 0.4, -0.6))
     return ax
 
@@ -130,7 +131,7 @@ def _prior_strip(ax: Axes, prior: np.ndarray, draws: np.ndarray) -> None:
     ends, middle = np.quantile(prior, [0.025, 0.975]), np.median(draws)
     strip.plot(ends, [0, 0], color=style.GREY, lw=4, solid_capstyle="butt")
     strip.plot([middle], [0], "v", color=style.BLUE, ms=6, clip_on=False)
-    strip.set_xticks(ends, [f"{end:.3g}" for end in ends], fontsize="x-small", color=style.GREY)
+    strip.set_xticks(ends, [f"{end:.2g}" for end in ends], fontsize="x-small", color=style.GREY)
     strip.tick_params(length=0, pad=1)
     strip.set(yticks=[], frame_on=False)
     ax.plot([], [], color=style.GREY, lw=4, label="prior's central 95%")

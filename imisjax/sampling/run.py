@@ -121,6 +121,7 @@ class _Run:
         if not np.allclose(log_likelihood, then.log_likelihood, 1e-9, 1e-9 + 20 * then.noise):
             raise self.store.refusal("is from another model or other data: the likelihood differs")
         self.target.noisy |= then.noise > 0
+        self.target.check_gradients(then.x)
         self.target.budget.spent, self.target.n_failed = snapshot.n_evaluations, snapshot.n_failed
         self.target.likelihood.first_traceback = snapshot.first_traceback
         self.latest = self.resumable = snapshot
@@ -151,10 +152,12 @@ class _Run:
         return Snapshot(state, probe, (*history, row), *counts)
 
     def _probe(self, x: np.ndarray, log_posterior: np.ndarray) -> Probe:
-        """Note the best few prior draws. Calling a black box again also shows if it is noisy."""
+        """Note the best few prior draws, and learn from them if the model is noisy or smooth."""
         best = np.argsort(-log_posterior, kind="stable")[:4]
         x, target = x[best], self.target
         if not isinstance(target.model, BlackBoxModel):
+            target.check_gradients(x)
+            x = x if self.store else x[:0]
             return Probe(x, *self._values_at(x), 0.0)
         again = target.assess(x)
         known = np.isfinite(again.log_posterior) & np.isfinite(log_posterior[best])

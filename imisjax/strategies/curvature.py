@@ -19,11 +19,11 @@ def negative_hessians(
     m = target.n_integers
     if m == target.dimension or not len(x):
         return np.zeros((len(x), target.dimension - m, target.dimension - m))
+    if not target.differentiable:
+        return np.stack([_from_values(target, point, rng) for point in x])
     if (autodiff or not isinstance(target.model, ODEModel)) and target.prepare("hessian"):
         return target.derivatives("hessian", x)[2][:, m:, m:]
-    if target.differentiable:
-        return _from_gradients(target, x)
-    return np.stack([_from_values(target, point, rng) for point in x])
+    return _from_gradients(target, x)
 
 
 def conditional_covariances(target: Target, precisions: np.ndarray) -> tuple[Matrices, np.ndarray]:

@@ -63,7 +63,7 @@ class Shots:
 
 
 def fire(target: Target, strategy: Strategy, starts: Points, rng: np.random.Generator) -> Shots:
-    if not len(starts) or not target.budget.left():
+    if not len(starts) or not target.budget.allows_more():
         return Shots.none(target.dimension)
     x, ended = strategy.propose(target, starts.copy(), rng)
     x, expected = np.array(x, float), (len(starts) * strategy.n_candidates, target.dimension)

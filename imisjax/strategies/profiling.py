@@ -45,7 +45,7 @@ class Profiling(Strategy):
             return reason
         assert isinstance(model, ODEModel)
         table = model.system.table
-        if sum(map(np.prod, model.state_shapes.values())) > _MOST_STATES:
+        if model.n_states > _MOST_STATES:
             return f"its inner fit is too slow for more than {_MOST_STATES} states"
         if not np.bincount(table.experiment, table.length).all():
             return "an experiment spans no time"

@@ -87,7 +87,10 @@ def scout(target: Target, rng: np.random.Generator, n: int, peaks: Points, top: 
     A narrow mode has a small basin, in which the posterior is no higher than it is elsewhere.
     Climbs are too dear to find it by luck, but a single Hessian inside the basin gives it away.
     """
-    x = target.draw_prior(rng, min(8192, 200_000 // target.dimension**2))
+    runner = target.prepare("curvature")
+    assert runner is not None
+    # A model too large for a full block is too dear for thousands of Hessians.
+    x = target.draw_prior(rng, min(8 * runner.program.block**2, 200_000 // target.dimension**2))
     x[::4] = np.where(target.continuous, 2 * x[::4] - target.centre, x[::4])
     value, gradient, precision, *_ = target.derivatives("curvature", x)
     units = target.scale[target.continuous]

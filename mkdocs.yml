@@ -1,0 +1,28 @@
+site_name: imisjax
+theme: readthedocs
+nav:
+  - index.md
+  - models.md
+  - data.md
+  - methods.md
+  - results.md
+  - running.md
+  - limits.md
+  - benchmarks.md
+  - coming-from.md
+  - architecture.md
+  - reference.md
+markdown_extensions:
+  - tables
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3

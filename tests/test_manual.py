@@ -1,0 +1,66 @@
+"""Everything that we show a reader runs."""
+
+import re
+import runpy
+import shlex
+import subprocess
+
+import nbclient
+import nbformat
+import pytest
+
+from tests import known
+from tests.conftest import ROOT
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+
+
+def test_the_readmes_code_prints_what_the_readme_shows(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(ROOT)
+    (tmp_path / "readme.py").write_text("\n".join(blocks("README.md", "python")))
+    result = runpy.run_path(str(tmp_path / "readme.py"))["result"]
+    (shown,) = blocks("README.md", "text")
+    assert shown.splitlines()[0] == capsys.readouterr().out.splitlines()[0] == "Auto: converged"
+    evidence, error = map(float, re.search(r"log evidence (\S+) ± (\S+),", shown).groups())
+    known.assert_evidence(result, evidence, slack=4 * error)
+
+
+def test_the_readmes_commands():
+    (commands,) = blocks("README.md", "sh")
+    printed = {}
+    for line in commands.splitlines():
+        command = shlex.split(line, comments=True)
+        dry = ["--dry-run"] * (command == ["make", "test"])  # That is what is running now.
+        printed[command[1]] = subprocess.check_output(command + dry, cwd=ROOT, text=True)
+    assert "pytest" in printed["test"]
+    c = dict(re.findall(r"^(IMIS-Opt|IMIS-ShOpt|Auto) +([\d.]+) ±", printed["demo"], re.M))
+    assert {name: round(float(mean)) for name, mean in c.items()} == {
+        "IMIS-Opt": 12,
+        "IMIS-ShOpt": 3,
+        "Auto": 3,
+    }
+
+
+@pytest.mark.parametrize("page", ["index", "models", "methods", "running"])
+def test_the_manuals_code(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for table in blocks(f"docs/{page}.md", "csv"):
+        (tmp_path / "growth.csv").write_text(table)
+    (tmp_path / "page.py").write_text("\n".join(blocks(f"docs/{page}.md", "python")))
+    names = runpy.run_path("page.py", run_name="__main__")
+    assert names["result"].converged if "result" in names else "model" in names
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_runs_and_holds_its_pictures(path, monkeypatch):
+    def n_pictures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    monkeypatch.delenv("MPLBACKEND")
+    stored = nbformat.read(path, as_version=4)
+    fresh = nbclient.execute(nbformat.read(path, as_version=4), timeout=600)
+    assert n_pictures(stored) == n_pictures(fresh) > 0
+    assert "NOT converged" not in nbformat.writes(fresh)
