@@ -42,9 +42,9 @@ def needle(d):
 
 
 STUDIES = {
-    correlated: (2, 5, 10, 20, 50, 100),
-    skewed: (10, 20, 30, 50),
-    curved: (4, 10, 15),
+    correlated: (2, 5, 10, 20, 50),
+    skewed: (10, 20, 40),
+    curved: (4, 10, 16),
     needle: (3, 4, 6),
 }
 

@@ -84,7 +84,9 @@ def test_a_root_of_a_state_that_starts_at_zero_has_a_gradient():
         initial_state=lambda p: {"x": 0.0},
     )
     behind, ahead = Target(model).log_posterior(np.array([[-0.01], [0.01]]))
-    assert Target(model).gradient(np.zeros((1, 1)))[1] == pytest.approx((ahead - behind) / 0.02, rel=0.01)
+    assert Target(model).gradient(np.zeros((1, 1)))[1] == pytest.approx(
+        (ahead - behind) / 0.02, rel=0.01
+    )
 
 
 def test_hessians_match_finite_differences():

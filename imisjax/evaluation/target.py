@@ -13,6 +13,7 @@ from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.likelihood import Likelihood, Status, new_seeds
 from imisjax.models.base import AbstractModel, Program
+from imisjax.models.black_box import BlackBoxModel
 from imisjax.models.ode import ODEModel
 from imisjax.models.prior import Point
 from imisjax.models.simulator import SimulatorModel
@@ -205,7 +206,8 @@ class Target:
 
     def _affordable(self, rows: np.ndarray) -> Iterator[np.ndarray]:
         """`rows` in pieces that the budget grants: about a second's worth, if time is limited."""
-        size = 2**16 if self.budget.max_seconds is None else 16
+        first = 16 if isinstance(self.model, BlackBoxModel) else 1024
+        size = 2**16 if self.budget.max_seconds is None else first
         while len(rows) and (granted := self.budget.spend(min(size, len(rows)))):
             began = self.budget.seconds
             yield rows[:granted]

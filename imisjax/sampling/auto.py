@@ -149,7 +149,9 @@ def adapt(context: Context, state: AutoState) -> AutoState:
         pilot_draws=state.pilot_draws + len(pilot),
         adaptations=state.adaptations + 1,
     )
-    if _good_enough(state, pareto_k(pilot.log_weights), wanted):
+    # An exact likelihood repays more adapting than a short run's own cost would suggest.
+    stake = wanted if target.noisy else max(wanted, 10_000)
+    if _good_enough(state, pareto_k(pilot.log_weights), stake):
         planned = int(min(1.05 / efficiency, _MOST_DRAWS_EACH) * wanted)
         return replace(state, stage="draw", freezes=state.freezes + 1, planned=planned, final=None)
     return _refit(context, state)
@@ -182,7 +184,7 @@ def draw(context: Context, state: AutoState) -> AutoState:
     return replace(state, stage=DONE)
 
 
-def _good_enough(state: AutoState, k: float, wanted: int) -> bool:
+def _good_enough(state: AutoState, k: float, stake: int) -> bool:
     """Whether more adapting is likely to cost more draws than it saves."""
     *earlier, latest = state.efficiencies
     if state.adaptations >= _MOST_ADAPTATIONS:
@@ -192,7 +194,7 @@ def _good_enough(state: AutoState, k: float, wanted: int) -> bool:
     if len(earlier) < 2 or not k < K_LIMIT - 0.1 or latest < 0.7 * max(earlier[-2:]):
         return False
     stalled = max(state.efficiencies[-2:]) < 1.1 * max(earlier[:-1]) and latest > 0.1
-    return stalled or state.pilot_draws > 0.4 * max(wanted, 10_000) / latest
+    return stalled or state.pilot_draws > 0.4 * stake / latest
 
 
 def _refit(context: Context, state: AutoState) -> AutoState:
