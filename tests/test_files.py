@@ -76,7 +76,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, name, method):
     model = known.black_box(lambda p: calls.append(p) or known.plain_log_likelihood(p))
     result = imis.sample(model, method, n_draws=500, checkpoint=path)
     known.assert_conjugate(result)
-    assert len(calls) < result.n_evaluations - 300
+    assert len(calls) <= result.n_evaluations - 300  # The first stage is not run again.
 
 
 def stopping_after(n_calls, stop):

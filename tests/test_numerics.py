@@ -110,7 +110,8 @@ def test_uniform_is_threefry():
 
 @pytest.mark.parametrize("rate", [0.01, 1.0, 15.99, 16.0, 40.0, 900.0])
 def test_poisson_steps_where_the_exact_distribution_does(rate):
-    k = np.arange(stats.poisson.ppf(1e-5, rate), stats.poisson.ppf(1 - 1e-5, rate))
+    k = np.arange(2000)
+    k = k[stats.poisson.pmf([k, k + 1], rate).min(0) > 4e-6]  # Steps wider than the bound.
     u = np.resize(stats.poisson.cdf(k, rate), 300)
     below, above = jax.jit(counts.poisson_quantile)(np.array([u - 2e-6, u + 2e-6]), rate)
     np.testing.assert_array_equal([below, above], [np.resize(k, 300), np.resize(k, 300) + 1])
