@@ -108,6 +108,18 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     known.assert_same(result, imis.sample(closure(), method, n_draws=1000))
 
 
+def test_a_task_lost_with_any_error_is_tried_again():
+    class LosesTheFirst(ThreadPoolExecutor):
+        lost = False
+
+        def submit(self, *task):
+            task, self.lost = task if self.lost else (int, "Dask raises ValueError"), True
+            return super().submit(*task)
+
+    with LosesTheFirst(1) as executor:
+        known.assert_same(imis.sample(closure(), executor=executor), imis.sample(closure()))
+
+
 def test_max_seconds_stops_a_slow_function_within_a_batch():
     result = imis.sample(closure(lambda: time.sleep(0.02)), max_seconds=1)
     assert not result.converged and result.n_evaluations < 1000

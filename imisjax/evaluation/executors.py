@@ -102,8 +102,8 @@ class BlackBoxRunner:
         """A lost worker says nothing about its points, so they are never given zero weight."""
         try:
             return future.result()
-        except ValueError:
-            raise  # The function returned something that is not a number.
+        except worker.WrongReturn:
+            raise
         except (Exception, CancelledError) as error:
             if tries > 1 and not isinstance(error, BrokenExecutor):
                 return self._collect(self._submit(task), task, tries - 1)

@@ -12,6 +12,10 @@ Answer = tuple[np.ndarray, str | None]
 """Log likelihoods, NaN where the function raised, and the first traceback."""
 
 
+class WrongReturn(ValueError):
+    """The function's own fault, as against an executor's, which is worth another try."""
+
+
 def call(
     function: Callable[..., Any] | bytes, points: dict[str, np.ndarray], vectorized: bool
 ) -> Answer:
@@ -48,7 +52,7 @@ def _numbers(value: Any, shape: tuple[int, ...], wanted: str) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in "biuf" or array.size != np.prod(shape):
         got = f"shape {array.shape}" if array.ndim else repr(value)
-        raise ValueError(f"log_likelihood() returns {got}, but must return a scalar: {wanted}.")
+        raise WrongReturn(f"log_likelihood() returns {got}, but must return a scalar: {wanted}.")
     return array.astype(float).reshape(shape)
 
 
