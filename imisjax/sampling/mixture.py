@@ -119,6 +119,7 @@ def _t2_tail(u: np.ndarray) -> np.ndarray:
 
 def log_sum(terms: np.ndarray) -> np.ndarray:
     """log(sum(exp(terms))) over the first axis. SciPy's takes five times as long."""
-    top = np.maximum(terms.max(0), -1e300)
-    with np.errstate(divide="ignore"):
-        return top + np.log(np.exp(terms - top).sum(0))
+    top = terms.max(0)
+    below = terms - np.maximum(top, -1e300)
+    np.maximum(below, -100, out=below)  # An exp that underflows is many times slower.
+    return top + np.log(np.exp(below, out=below).sum(0))
