@@ -120,6 +120,20 @@ def test_a_task_lost_with_any_error_is_tried_again():
         known.assert_same(imis.sample(closure(), executor=executor), imis.sample(closure()))
 
 
+def test_a_slow_function_gives_tasks_to_many_workers():
+    sizes = []
+
+    class Counting(ThreadPoolExecutor):
+        def submit(self, call, function, points, vectorized):
+            sizes.append(len(points["mu"]))
+            return super().submit(call, function, points, vectorized)
+
+    method = imis.IMIS(n_initial=200, batch_size=200, max_iterations=2)
+    with Counting(50) as executor:
+        imis.sample(closure(lambda: time.sleep(0.11)), method, executor=executor)
+    assert max(sizes) == 1
+
+
 def test_max_seconds_stops_a_slow_function_within_a_batch():
     result = imis.sample(closure(lambda: time.sleep(0.02)), max_seconds=1)
     assert not result.converged and result.n_evaluations < 1000

@@ -1,7 +1,6 @@
 """Spread a black box's calls over a `concurrent.futures.Executor`."""
 
 import contextlib
-import time
 from collections.abc import Iterator
 from concurrent.futures import (
     BrokenExecutor,
@@ -18,7 +17,7 @@ import numpy as np
 from imisjax.evaluation import worker
 from imisjax.models.black_box import BlackBoxModel
 
-_TASK_SECONDS = 0.1
+_TASK_SECONDS = 0.015, 0.2
 """Long enough to hide a task's overhead, and short enough to keep all workers busy."""
 _VECTOR_SIZE = 256
 _TRIES = 3
@@ -57,7 +56,7 @@ class BlackBoxRunner:
 
     def __init__(self, model: BlackBoxModel, executor: Executor | None) -> None:
         self.model, self.executor = model, executor
-        self._seconds_each = _TASK_SECONDS
+        self._seconds_each = max(_TASK_SECONDS)
         self._function: Any = model.log_likelihood
         if executor is not None and not isinstance(executor, ThreadPoolExecutor):
             try:
@@ -69,19 +68,23 @@ class BlackBoxRunner:
                 ) from error
 
     def __call__(self, values: np.ndarray) -> worker.Answer:
-        size = _VECTOR_SIZE
-        if not self.model.vectorized:
-            size = int(np.clip(_TASK_SECONDS / self._seconds_each, 1, max(1, len(values) // 8)))
-        unpack = self.model.prior.layout.unpack
-        tasks = [unpack(values[start : start + size]) for start in range(0, len(values), size)]
-        began = time.monotonic()
-        answers = self._run(tasks)
-        if len(values):
-            self._seconds_each = max((time.monotonic() - began) / len(values), 1e-9)
+        tasks = [self.model.prior.layout.unpack(piece) for piece in self._pieces(values)]
+        if not tasks:
+            return np.empty(0), None
+        answers, seconds = zip(*self._run(tasks), strict=True)
+        self._seconds_each = max(sum(seconds) / len(values), 1e-9)
         first_traceback = next((text for _, text in answers if text), None)
-        return np.concatenate([np.empty(0), *(part for part, _ in answers)]), first_traceback
+        return np.concatenate([part for part, _ in answers]), first_traceback
 
-    def _run(self, tasks: list[dict[str, np.ndarray]]) -> list[worker.Answer]:
+    def _pieces(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """Tasks shrink towards the end of a batch, so that the workers finish together."""
+        least, most = (max(1, int(s / self._seconds_each)) for s in _TASK_SECONDS)
+        while len(values):
+            size = _VECTOR_SIZE if self.model.vectorized else np.clip(len(values) // 8, least, most)
+            piece, values = values[:size], values[size:]
+            yield piece
+
+    def _run(self, tasks: list[dict[str, np.ndarray]]) -> list[worker.Timed]:
         if self.executor is None:
             return [worker.call(self._function, task, self.model.vectorized) for task in tasks]
         futures = [self._submit(task) for task in tasks]
@@ -98,7 +101,7 @@ class BlackBoxRunner:
 
     def _collect(
         self, future: Any, task: dict[str, np.ndarray], tries: int = _TRIES
-    ) -> worker.Answer:
+    ) -> worker.Timed:
         """A lost worker says nothing about its points, so they are never given zero weight."""
         try:
             return future.result()

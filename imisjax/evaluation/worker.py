@@ -1,6 +1,7 @@
 """What a worker runs for a `BlackBoxModel`. It imports no JAX, so workers start quickly."""
 
 import functools
+import time
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 Answer = tuple[np.ndarray, str | None]
 """Log likelihoods, NaN where the function raised, and the first traceback."""
+Timed = tuple[Answer, float]
 
 
 class WrongReturn(ValueError):
@@ -18,11 +20,14 @@ class WrongReturn(ValueError):
 
 def call(
     function: Callable[..., Any] | bytes, points: dict[str, np.ndarray], vectorized: bool
-) -> Answer:
+) -> Timed:
     run = _unpickle(function) if isinstance(function, bytes) else function
-    n = len(next(iter(points.values())))
-    if vectorized:
-        return _call_together(run, points, n)
+    n, began = len(next(iter(points.values()))), time.perf_counter()
+    answer = (_call_together if vectorized else _call_each)(run, points, n)
+    return answer, time.perf_counter() - began
+
+
+def _call_each(run: Callable[..., Any], points: dict[str, np.ndarray], n: int) -> Answer:
     values, first = np.full(n, np.nan), None
     for i in range(n):
         try:
