@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import imisjax as imis
-from benchmarks import problems
+from benchmarks import limits, problems
 from benchmarks.invented import INVENTED
 from imisjax.evaluation.target import Target
 from imisjax.sampling import paper
@@ -170,6 +170,13 @@ def test_a_ridge_is_one_mode_and_a_warning():
     known.assert_evidence(result, stats.norm.logpdf(1, 0, np.sqrt(2.0001)))
     assert result.converged and len(result.modes) == 1
     assert "combination of a, b" in " ".join(result.warnings)
+
+
+def test_a_long_curved_ridge_does_not_pass_without_a_word():
+    model, truth = limits.curved(10)
+    result = imis.sample(model, max_evaluations=150_000)
+    assert abs(result.log_evidence - truth) < 0.5 or not result.converged
+    assert "curved ridges" in " ".join(result.warnings) or not result.converged
 
 
 def test_more_modes_than_the_search_can_count_is_not_convergence():

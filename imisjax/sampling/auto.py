@@ -22,6 +22,7 @@ from imisjax.strategies.starts import nothing_finite, survey_prior
 K_LIMIT = 0.7
 _LEAST_ESS = 2000
 """Below this, the diagnostics themselves are too noisy to trust."""
+_MANY_ADAPTATIONS = 12
 _MOST_ADAPTATIONS = 40
 _MOST_FREEZES = 4
 _MOST_DRAWS_EACH = 60
@@ -113,10 +114,16 @@ class Auto(Method):
                 "The search was still finding modes of weight when it stopped, so some may be "
                 "missing. Narrow the prior, break any symmetry in the model, or compare seeds."
             )
+        remarks = []
+        if state.adaptations >= _MANY_ADAPTATIONS and not (doubts or context.target.noisy):
+            remarks.append(
+                "The posterior was hard to follow, as long curved ridges and funnels are. Their "
+                "far ends get too few draws, so the log evidence may be low by about 0.1, beyond "
+                "its error bar, and the tails too short. If that matters, reparameterise."
+            )
         mixture = state.proposal.mixture if state.proposal else None
-        return Outcome(
-            particles, search.shots, search.peaks, mixture, state.prior_draws, doubts, strict=True
-        )
+        found = search.shots, search.peaks, mixture
+        return Outcome(particles, *found, state.prior_draws, doubts, remarks, strict=True)
 
     def _search(self, context: Context, state: AutoState) -> AutoState:
         target, rng = context.target, context.rng
