@@ -6,8 +6,10 @@ The peers get a jitted diffrax likelihood at imisjax's tolerance, and both cores
 
 import functools
 import json
+import multiprocessing
 import os
 import sys
+from contextlib import redirect_stdout
 
 os.environ["JAX_ENABLE_X64"] = "1"
 N_EFFECTIVE = 4000
@@ -87,15 +89,17 @@ def nautilus(path):
     from nautilus import Sampler
 
     batched = jax.jit(jax.vmap(lynx_hare_likelihood(path)))
-    sampler = Sampler(
-        from_unit_cube,
-        lambda v: np.array(batched(v)),
-        n_dim=8,
-        vectorized=True,
-        pool=(None, 2),
-        seed=0,
-    )
-    sampler.run(n_eff=N_EFFECTIVE, discard_exploration=True)
+    # nautilus would fork its own pool, which is not safe under JAX. Its progress goes to stderr.
+    with multiprocessing.get_context("spawn").Pool(2) as pool, redirect_stdout(sys.stderr):
+        sampler = Sampler(
+            from_unit_cube,
+            lambda v: np.array(batched(v)),
+            n_dim=8,
+            vectorized=True,
+            pool=(None, pool),
+            seed=0,
+        )
+        sampler.run(n_eff=N_EFFECTIVE, discard_exploration=True, verbose=True)
     draws, log_weights, _ = sampler.posterior()
     return answer(draws, np.exp(log_weights), float(sampler.log_z))
 
@@ -112,8 +116,6 @@ def _one_point(v, path):
 
 
 def dynesty(path):
-    import multiprocessing
-
     from dynesty import DynamicNestedSampler
 
     with multiprocessing.get_context("spawn").Pool(2) as pool:

@@ -5,6 +5,7 @@ On a GPU, install the `cuda` extra and run the same command: it uses the devices
 
 import argparse
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
+import loky
 import numpy as np
 import numpyro.distributions as dist
 from scipy.integrate import odeint
@@ -227,7 +229,7 @@ def growth(options):
 def workers(options):
     table = imis.read_table(data_file(options, "lynx-hare"))
     quick = imis.BlackBoxModel(lynx_hare.prior(), black_box.log_likelihood_for(table))
-    with ProcessPoolExecutor(2) as pool:
+    with loky.ProcessPoolExecutor(2) as pool:
         seconds, result = timed(lambda: imis.sample(quick, executor=pool))
     note = f"{judged(options, contenders.answer_of(result))}; {result.n_evaluations:,} calls"
     ours = timed(lambda: imis.sample(lynx_hare.model(table)))[0]
@@ -243,7 +245,7 @@ def workers(options):
     limit, work = options.black_box_calls, "black-box `lynx-hare` at 10 ms a call, two workers"
     imis.sample(slow, max_evaluations=50)
     alone, first = timed(lambda: imis.sample(slow, max_evaluations=limit))
-    with ProcessPoolExecutor(2) as pool:
+    with loky.ProcessPoolExecutor(2) as pool:
         shared, second = timed(lambda: imis.sample(slow, max_evaluations=limit, executor=pool))
     same = all(np.array_equal(first.draws[name], second.draws[name]) for name in first.draws)
     yield row(work, shared, "no executor", alone, note=f"{limit:,} calls; same draws: {same}")
@@ -252,6 +254,10 @@ def workers(options):
 PARTS = {
     f.__name__: f for f in (likelihood, synthetic, cold_start, growth, workers, optimiser, peers)
 }
+
+
+def measure(part, options):
+    return list(PARTS[part](options))
 
 
 def main():
@@ -264,9 +270,11 @@ def main():
     options, rows = parser.parse_args(), []
     os.environ["IMISJAX_CACHE"] = "off"
     for part in options.parts:
-        for found in PARTS[part](options):
-            print(found, file=sys.stderr, flush=True)
-            rows.append(found)
+        # A process for each part, so that none gains from what another compiled.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            found = fresh.submit(measure, part, options).result()
+        print(*found, sep="\n", file=sys.stderr, flush=True)
+        rows += found
     publish(rows, "speed", note=f"Devices: {jax.device_count()} {jax.default_backend()}.")
 
 
