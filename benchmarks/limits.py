@@ -1,6 +1,7 @@
 """Where Auto stops working, as the dimension grows. python -m benchmarks.limits"""
 
 import argparse
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,20 +13,22 @@ from benchmarks import problems
 from benchmarks.invented import normal_mixture
 from benchmarks.reporting import publish
 
+WARNED = re.compile("hard to follow|differ greatly in width")
 
-def correlated(d):
+
+def correlated(d, seed=None):
     covariance = np.eye(d) + 0.01 * 0.9 ** abs(np.subtract.outer(np.arange(d), np.arange(d)))
     return problems.far_gaussian(d), stats.multivariate_normal.logpdf(np.full(d, 5), cov=covariance)
 
 
-def skewed(d):
+def skewed(d, seed=None):
     """Every coordinate is log-gamma, so the mismatch with a normal compounds."""
     one = integrate.quad(lambda x: np.exp(10 * x - np.exp(10 * x)) * stats.norm.pdf(x), -8, 1)[0]
     prior = {"x": dist.Normal(np.zeros(d), 1)}
     return imis.Model(prior, lambda p: (10 * p["x"] - jnp.exp(10 * p["x"])).sum()), d * np.log(one)
 
 
-def curved(d):
+def curved(d, seed=None):
     """Rosenbrock's ridge. It is a chain, so its evidence is a product of transfer matrices."""
     x, step = np.linspace(-5, 5, 2001, retstep=True)
     transfer = np.exp(-100 * (x[:, None] - x**2) ** 2 - (1 - x) ** 2) * step
@@ -35,10 +38,32 @@ def curved(d):
     return problems.rosenbrock(d), np.log(density.sum() * step) - d * np.log(10)
 
 
-def needle(d):
+def needle(d, seed=None):
     """Most of the mass in a mode twelve times narrower than a decoy."""
     problem = normal_mixture([0.25, 0.75], [[-2] * d, [2.5] * d], [0.6, 0.05], prior_sd=3)
     return problem.model(), problem.reference()["log_evidence"]
+
+
+def scattered(d, seed, black_box=False):
+    """Four modes of equal mass, placed and shaped at random: widths of 0.1 to 0.5, give or take."""
+    rng, xp = np.random.default_rng([d, seed]), np if black_box else jnp
+    centres, axes = rng.normal(0, 3, (4, d)), np.linalg.qr(rng.normal(size=(4, d, d)))[0]
+    widths = rng.uniform(0.1, 0.5, (4, 1)) * rng.lognormal(0, 0.4, (4, d))
+    roots = axes / widths[:, None]
+    covariances = axes * (widths[:, None] ** 2 + 9) @ axes.mT
+    masses = list(map(stats.multivariate_normal.logpdf, centres, 0 * centres, covariances))
+    heights = -np.log(np.sqrt(2 * np.pi) * widths).sum(1) - masses
+
+    def log_likelihood(p):
+        z = xp.einsum("ki,kij->kj", p["x"] - centres, roots)
+        return xp.logaddexp.reduce(heights - 0.5 * (z**2).sum(1))
+
+    kind = imis.BlackBoxModel if black_box else imis.Model
+    return kind({"x": dist.Normal(np.zeros(d), 3)}, log_likelihood), np.log(4)
+
+
+def scattered_black_box(d, seed):
+    return scattered(d, seed, black_box=True)
 
 
 STUDIES = {
@@ -46,34 +71,42 @@ STUDIES = {
     skewed: (10, 20, 40),
     curved: (4, 10, 16),
     needle: (3, 4, 6),
+    scattered: (4, 8, 16),
+    scattered_black_box: (3, 5, 8),
 }
 
 
+def row(study, d, seeds, max_evaluations):
+    results, errors = [], []
+    for seed in seeds:
+        model, truth = study(d, seed)
+        results.append(imis.sample(model, seed=seed, max_evaluations=max_evaluations))
+        errors.append(abs(results[-1].log_evidence - truth))
+    converged = np.array([result.converged for result in results])
+    warned = np.array([any(WARNED.search(text) for text in r.warnings) for r in results])
+    wrong = converged & (np.array(errors) > 0.1)
+    return {
+        "shape": study.__name__.replace("_", " "),
+        "dimension": d,
+        "converged": f"{converged.sum()}/{len(results)}",
+        "yet off by over 0.1": wrong.sum(),
+        "and not warned": (wrong & ~warned).sum(),
+        "largest error": f"{max(errors):.2f}",
+        "median calls": f"{np.median([r.n_evaluations for r in results]):,.0f}",
+        "median seconds": f"{np.median([r.seconds for r in results]):.1f}",
+    }
+
+
 def main():
+    studies = {study.__name__: study for study in STUDIES}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--max-evaluations", type=int, default=300_000)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--shapes", nargs="+", choices=list(studies), default=list(studies))
+    parser.add_argument("--max-evaluations", type=int, default=400_000)
     options, rows = parser.parse_args(), []
-    for study, dimensions in STUDIES.items():
-        for d in dimensions:
-            model, truth = study(d)
-            results = [
-                imis.sample(model, seed=seed, max_evaluations=options.max_evaluations)
-                for seed in range(100, 100 + options.seeds)
-            ]
-            errors = np.array([abs(result.log_evidence - truth) for result in results])
-            converged = np.array([result.converged for result in results])
-            rows.append(
-                {
-                    "shape": study.__name__,
-                    "dimension": d,
-                    "converged": f"{converged.sum()}/{len(results)}",
-                    "converged, yet off by over 0.5": (converged & (errors > 0.5)).sum(),
-                    "largest error": f"{errors.max():.2f}",
-                    "median calls": f"{np.median([r.n_evaluations for r in results]):,.0f}",
-                    "median seconds": f"{np.median([r.seconds for r in results]):.1f}",
-                }
-            )
+    for study in map(studies.get, options.shapes):
+        for d in STUDIES[study]:
+            rows.append(row(study, d, range(100, 100 + options.seeds), options.max_evaluations))
             print(rows[-1], flush=True)
     publish(rows, "limits")
 

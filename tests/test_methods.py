@@ -179,6 +179,16 @@ def test_a_long_curved_ridge_does_not_pass_without_a_word():
     assert "curved ridges" in " ".join(result.warnings) or not result.converged
 
 
+@pytest.mark.parametrize("d, black_box", [(8, False), (3, True)])
+def test_scattered_modes_of_unequal_width_are_all_found(d, black_box):
+    for seed in range(2):
+        model, truth = limits.scattered(d, seed, black_box)
+        result = imis.sample(model, seed=seed)
+        known.assert_evidence(result, truth)
+        assert [mode.mass for mode in result.modes] == pytest.approx([0.25] * 4, abs=0.03)
+    assert ("differ greatly in width" in " ".join(result.warnings)) == (d > 4)
+
+
 def test_more_modes_than_the_search_can_count_is_not_convergence():
     model = imis.Model(
         {"x": dist.Uniform(np.zeros(4), 12)}, lambda p: 30 * jnp.cos(2 * np.pi * p["x"]).sum()

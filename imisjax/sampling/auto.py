@@ -14,6 +14,7 @@ from imisjax.sampling.method import DONE, Context, Method, Outcome
 from imisjax.sampling.particles import Particles
 from imisjax.sampling.peaks import Peaks
 from imisjax.sampling.proposal import TAIL, Archive, Proposal
+from imisjax.sampling.scouting import disparity
 from imisjax.sampling.search import Search, plan, search_round
 from imisjax.strategies import firing
 from imisjax.strategies.base import Strategy, as_strategies
@@ -120,6 +121,11 @@ class Auto(Method):
                 "The posterior was hard to follow, as long curved ridges and funnels are. Their "
                 "far ends get too few draws, so the log evidence may be low by about 0.1, beyond "
                 "its error bar, and the tails too short. If that matters, reparameterise."
+            )
+        if context.target.continuous.sum() > 4 and disparity(context.target, search.peaks) > 30:
+            remarks.append(
+                "The modes differ greatly in width. In this many dimensions a narrow mode has a "
+                "tiny basin, so others may be missing. Compare seeds, or narrow the prior."
             )
         mixture = state.proposal.mixture if state.proposal else None
         found = search.shots, search.peaks, mixture

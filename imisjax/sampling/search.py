@@ -13,6 +13,7 @@ from imisjax.models.simulator import SimulatorModel
 from imisjax.numerics.optimum import STALLED
 from imisjax.sampling.particles import Particles
 from imisjax.sampling.peaks import Peaks, absorb
+from imisjax.sampling.scouting import follow_clues, scouts_wanted
 from imisjax.strategies import (
     NLS,
     Evolution,
@@ -25,7 +26,7 @@ from imisjax.strategies import (
 )
 from imisjax.strategies.climbing import polish
 from imisjax.strategies.firing import Shots, fire, paper_strategies
-from imisjax.strategies.starts import scatter, scout, spread_out
+from imisjax.strategies.starts import scatter, spread_out
 
 _MOST_ROUNDS = 12
 _ENOUGH_HITS = 3
@@ -41,6 +42,7 @@ class Search:
     rounds: int = 0
     quiet_rounds: int = 0
     """Rounds since the last that found a mode of weight."""
+    n_scouted: int = 0
 
     def settled(self, target: Target) -> bool:
         """A mode that few starts have reached hints at others that none has, so go on longer."""
@@ -54,7 +56,8 @@ class Search:
         return self.quiet_rounds >= (4 if rare else 1 if plain else 2)
 
     def over(self, target: Target) -> bool:
-        return self.settled(target) or self.rounds >= _MOST_ROUNDS
+        scouting = 0 < self.n_scouted < scouts_wanted(target, self.peaks)
+        return (self.settled(target) and not scouting) or self.rounds >= _MOST_ROUNDS
 
 
 def plan(target: Target, chosen: Sequence[Strategy] | None, first: bool) -> Plan:
@@ -87,7 +90,7 @@ def search_round(
     rng: np.random.Generator,
 ) -> Search:
     """Fire the strategies, polish their candidates on the posterior, and merge those that meet."""
-    peaks, first = search.peaks, search.rounds == 0
+    peaks, n_scouted, first = search.peaks, search.n_scouted, search.rounds == 0
     known = peaks.weighty
     boost = int(np.clip(len(known) / 4, 1, 8))  # The more modes, the smaller their basins.
     offers = [(strategy, n * boost) for strategy, n in plan(target, chosen, first)]
@@ -96,10 +99,10 @@ def search_round(
     with target.no_slower_than(peaks.x[known] if len(known) else best):
         with target.budget.up_to(0.5):
             shots = _volley(target, offers, best, peaks.x[known], first, rng)
-            if search.rounds == 1 and chosen is None and _can_scout(target):
-                shots += fire(
-                    target, Newton(), scout(target, rng, 48, peaks.x[known], peaks.top), rng
-                )
+            if not first and chosen is None:
+                tried = search.shots.start
+                more, n_scouted = follow_clues(target, peaks, prior_draws, tried, n_scouted, rng)
+                shots += more
         found = np.isfinite(shots.log_posterior)
         with target.budget.up_to(0.6):
             tops = polish(target, shots.x[found], rng, peaks.top)
@@ -113,16 +116,7 @@ def search_round(
 
     novel = peaks.apart_from(peaks.weighty, peaks.head[known])
     quiet = 0 if len(novel) or not len(peaks) else search.quiet_rounds + 1
-    return Search(peaks, search.shots + shots, search.rounds + 1, quiet)
-
-
-def _can_scout(target: Target) -> bool:
-    """An ODE is left out: most of its prior is slow to solve, and it has strategies of its own."""
-    return (
-        target.has_curvature
-        and target.dimension > target.n_integers
-        and not isinstance(target.model, ODEModel)
-    )
+    return Search(peaks, search.shots + shots, search.rounds + 1, quiet, n_scouted)
 
 
 def _volley(

@@ -81,37 +81,6 @@ def scatter(target: Target, rng: np.random.Generator, n: int, peaks: Points) -> 
     return x[np.arange(n), scores.argmax(1)][scores.max(1) > -np.inf]
 
 
-def scout(target: Target, rng: np.random.Generator, n: int, peaks: Points, top: float) -> Points:
-    """Up to `n` starts from which one Newton step points at a high spot far from all `peaks`.
-
-    A narrow mode has a small basin, in which the posterior is no higher than it is elsewhere.
-    Climbs are too dear to find it by luck, but a single Hessian inside the basin gives it away.
-    """
-    runner = target.prepare("curvature")
-    assert runner is not None
-    # A model too large for a full block is too dear for thousands of Hessians.
-    x = target.draw_prior(rng, min(8 * runner.program.block**2, 200_000 // target.dimension**2))
-    x[::4] = np.where(target.continuous, 2 * x[::4] - target.centre, x[::4])
-    value, gradient, precision, *_ = target.derivatives("curvature", x)
-    units = target.scale[target.continuous]
-    precision = precision[:, target.n_integers :, target.n_integers :] * np.outer(units, units)
-    gradient = gradient[:, target.n_integers :] * units
-    usable = abs(value) + abs(gradient).sum(1) + abs(precision).sum((1, 2)) < 1e50
-    x, value, gradient, precision = (a[usable] for a in (x, value, gradient, precision))
-
-    curvature, axes = np.linalg.eigh(precision)
-    curvature = np.maximum(abs(curvature), 1)
-    slope = np.einsum("nij,ni->nj", axes, gradient)
-    promise = value + 0.5 * (slope**2 / curvature).sum(1)
-    novel = promise > top - 30
-    for peak in peaks:
-        to_peak = np.einsum("nij,ni->nj", axes, (peak - x)[:, target.n_integers :] / units)
-        novel &= (curvature * (to_peak - slope / curvature) ** 2).sum(1) > 16
-    rows = np.flatnonzero(novel)
-    sharpest = rows[np.argsort(-np.log(curvature[rows]).sum(1))[: n // 2]]
-    return x[np.union1d(sharpest, rows[np.argsort(-value[rows])[: n // 2]])]
-
-
 def spread_out(target: Target, x: Points, score: np.ndarray, n: int) -> Points:
     """The `n` best points, each shutting out its nearest neighbours among the better half."""
     pool = np.argsort(-score, kind="stable")[: np.isfinite(score).sum()]
