@@ -38,6 +38,21 @@ def curved(d, seed=None):
     return problems.rosenbrock(d), np.log(density.sum() * step) - d * np.log(10)
 
 
+def funnel(d, seed=None):
+    """A centred hierarchy written out by hand, whose data allow a spread of zero."""
+    seen = np.linspace(-1.5, 1.5, d - 1)
+
+    def log_likelihood(p):
+        members = dist.Normal(0, p["spread"]).log_prob(p["x"]) - dist.Normal(0, 3).log_prob(p["x"])
+        return (members + dist.Normal(p["x"], 1).log_prob(seen)).sum()
+
+    def density(spread):
+        return stats.halfnorm.pdf(spread) * stats.norm.pdf(seen, 0, np.hypot(1, spread)).prod()
+
+    prior = {"spread": dist.HalfNormal(1), "x": dist.Normal(np.zeros(d - 1), 3)}
+    return imis.Model(prior, log_likelihood), np.log(integrate.quad(density, 0, 8, epsabs=0)[0])
+
+
 def needle(d, seed=None):
     """Most of the mass in a mode twelve times narrower than a decoy."""
     problem = normal_mixture([0.25, 0.75], [[-2] * d, [2.5] * d], [0.6, 0.05], prior_sd=3)
@@ -69,7 +84,8 @@ def scattered_black_box(d, seed):
 STUDIES = {
     correlated: (2, 5, 10, 20, 50),
     skewed: (10, 20, 40),
-    curved: (4, 10, 16),
+    curved: (4, 10, 20, 30),
+    funnel: (4, 10),
     needle: (3, 4, 6),
     scattered: (4, 8, 16),
     scattered_black_box: (3, 5, 8),

@@ -172,11 +172,30 @@ def test_a_ridge_is_one_mode_and_a_warning():
     assert "combination of a, b" in " ".join(result.warnings)
 
 
-def test_a_long_curved_ridge_does_not_pass_without_a_word():
+def test_a_long_curved_ridge_is_followed_to_its_ends():
     model, truth = limits.curved(10)
-    result = imis.sample(model, max_evaluations=150_000)
-    assert abs(result.log_evidence - truth) < 0.5 or not result.converged
-    assert "curved ridges" in " ".join(result.warnings) or not result.converged
+    known.assert_evidence(result := imis.sample(model), truth)
+    assert result.converged
+
+
+def banana(p):
+    """A density, over the prior N(0, 30) that goes with it. So the evidence is 1."""
+    bend = (p["b"] - 0.1 * (p["a"] ** 2 - 100)) / 0.3
+    return np.log(300) - 0.5 * (bend**2 + (p["a"] / 10) ** 2 - (p["a"] ** 2 + p["b"] ** 2) / 900)
+
+
+def test_a_black_boxs_curved_ridge_is_followed_and_is_one_mode():
+    prior = {"a": dist.Normal(0, 30), "b": dist.Normal(0, 30)}
+    result = imis.sample(imis.BlackBoxModel(prior, banana, vectorized=True))
+    known.assert_evidence(result, 0.0)
+    assert result.draws["a"].std() == pytest.approx(10, rel=0.05)
+    assert result.modes[0].mass > 0.99
+
+
+def test_a_ridge_that_is_not_walked_does_not_pass_without_a_word():
+    prior = {"a": dist.Normal(0, 30), "b": dist.Normal(0, 30), "n": dist.Bernoulli(0.5)}
+    result = imis.sample(imis.Model(prior, banana), max_evaluations=100_000)
+    assert not result.converged or "hard to follow" in " ".join(result.warnings)
 
 
 @pytest.mark.parametrize("d, black_box", [(8, False), (3, True)])

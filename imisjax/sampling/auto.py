@@ -14,6 +14,7 @@ from imisjax.sampling.method import DONE, Context, Method, Outcome
 from imisjax.sampling.particles import Particles
 from imisjax.sampling.peaks import Peaks
 from imisjax.sampling.proposal import TAIL, Archive, Proposal
+from imisjax.sampling.ridges import along_ridges
 from imisjax.sampling.scouting import disparity
 from imisjax.sampling.search import Search, plan, search_round
 from imisjax.strategies import firing
@@ -45,6 +46,8 @@ class AutoState:
     planned: int = 0
     final: Particles | None = None
     """Draws from the frozen proposal, whose `log_cover` counts as one draw."""
+    walked: bool = False
+    """Whether components have been laid along ridges."""
 
 
 @dataclass(frozen=True)
@@ -118,8 +121,8 @@ class Auto(Method):
         remarks = []
         if state.adaptations >= _MANY_ADAPTATIONS and not (doubts or context.target.noisy):
             remarks.append(
-                "The posterior was hard to follow, as long curved ridges and funnels are. Their "
-                "far ends get too few draws, so the log evidence may be low by about 0.1, beyond "
+                "The posterior was hard to follow, as funnels and thin curved sheets are. Their "
+                "far ends get too few draws, so the log evidence may be low by 0.1 or more, beyond "
                 "its error bar, and the tails too short. If that matters, reparameterise."
             )
         if context.target.continuous.sum() > 4 and disparity(context.target, search.peaks) > 30:
@@ -218,7 +221,15 @@ def _refit(context: Context, state: AutoState) -> AutoState:
         return replace(state, proposal=Proposal(narrower))
     weighted = particles.x, particles.log_posterior, particles.log_weights
     mixture = refit(state.proposal.mixture, *weighted, context.rng)
+    if not state.walked and _struggling(state):
+        mixture = along_ridges(context.target, state.search.peaks, mixture)
+        state = replace(state, walked=True)
     return replace(state, proposal=Proposal.guarded(mixture))
+
+
+def _struggling(state: AutoState) -> bool:
+    poor = min(state.efficiencies[-2:], default=0) < 0.2
+    return state.adaptations >= (3 if poor else 6)
 
 
 def _wanted(context: Context) -> int:

@@ -16,6 +16,8 @@ from imisjax.sampling.peaks import Peaks, absorb, heights, level, profile
 from imisjax.strategies.climbing import polish
 
 _MOST_EMPTY_MODES = 12
+_ONE_HEAP = 0.3
+"""Two equal normals that share this much of their draws are too close to make two modes."""
 
 
 class Basins(NamedTuple):
@@ -166,6 +168,6 @@ def _merge_touching(
         np.argwhere(np.triu(contact > 0.03, 1)).tolist(), key=lambda p: -contact[*p]
     ):
         lower, upper = sorted(merged[heads[[i, j]]], key=lambda row: peaks.height[row])
-        if not peaks.smooth[lower]:
+        if not peaks.smooth[lower] or contact[i, j] > _ONE_HEAP:
             merged[merged == lower] = upper
     return merged

@@ -225,6 +225,8 @@ def _shape_heads(target: Target, peaks: Peaks, rng: np.random.Generator) -> Peak
         units = np.outer(target.scale[m:], target.scale[m:])
         softest = np.linalg.eigvalsh(np.nan_to_num(precisions) * units).min(1, initial=1)
         smooth[new] &= ~repaired & (softest > 0.02)
+        if not (target.has_curvature or target.noisy):  # L-BFGS can stop short on a thin ridge.
+            smooth[new] &= curvature.slopes_within(target, x, shapes) < 0.05
         if target.differentiable:
             shapes = curvature.narrow_to_fit(target, x, height, shapes)
         covariance[new] = curvature.free_integers(target, x, height, shapes, rng)

@@ -35,17 +35,22 @@ def climb(
         return evolve(target, starts, rng, 0.2 * radius * scale, max_generations=12)
     if not target.has_curvature:
         return quasi_newton(target, starts, scale, floor, 2 * max_iterations)
+    return newton(
+        lambda x, _: local_quadratic(target, x),
+        starts,
+        scale,
+        max_iterations=max_iterations,
+        radius=radius,
+        floor=floor,
+    )
 
+
+def local_quadratic(target: Target, x: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log posterior, its gradient, and its negative Hessian or a stand-in for that."""
+    value, gradient, precision, *_ = target.derivatives("curvature", x)
     # An ODE model's curvature is the likelihood's alone.
     prior = np.diag(target.scale**-2.0) * isinstance(target.model, ODEModel)
-
-    def quadratic(x: Points, _: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        value, gradient, precision, *_rest = target.derivatives("curvature", x)
-        return value, gradient, precision + prior
-
-    return newton(
-        quadratic, starts, scale, max_iterations=max_iterations, radius=radius, floor=floor
-    )
+    return value, gradient, precision + prior
 
 
 def quasi_newton(

@@ -56,6 +56,18 @@ def narrow_to_fit(target: Target, x: Points, height: np.ndarray, covariances: Ma
     return axes.mT @ axes
 
 
+def slopes_within(target: Target, x: Points, covariances: Matrices) -> np.ndarray:
+    """The steepest slope at each point, in nats for each standard deviation."""
+    m = target.n_integers
+    steps = np.zeros((len(x), target.dimension - m, target.dimension))
+    steps[..., m:] = [0.05 * cholesky(covariance[m:, m:]).T for covariance in covariances]
+    probes = np.stack([x[:, None] - steps, x[:, None] + steps])
+    values = target.log_posterior(probes.reshape(-1, target.dimension))
+    behind, ahead = values.reshape(probes.shape[:-1])
+    with np.errstate(invalid="ignore"):
+        return np.linalg.norm(ahead - behind, axis=1) / 0.1
+
+
 def free_integers(
     target: Target, x: Points, height: np.ndarray, covariances: Matrices, rng: np.random.Generator
 ) -> Matrices:
