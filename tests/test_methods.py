@@ -208,6 +208,14 @@ def test_scattered_modes_of_unequal_width_are_all_found(d, black_box):
     assert ("differ greatly in width" in " ".join(result.warnings)) == (d > 4)
 
 
+def test_a_guess_brings_in_a_mode_that_no_search_would_find():
+    model, truth = limits.needle(6)
+    guess = Estimator(lambda start: {"x": np.full(6, 2.3)})
+    result = imis.sample(model, imis.Auto([Gradient(), guess]))
+    known.assert_evidence(result, truth)
+    assert sum(mode.mass > 0.01 for mode in result.modes) == 2
+
+
 def test_more_modes_than_the_search_can_count_is_not_convergence():
     model = imis.Model(
         {"x": dist.Uniform(np.zeros(4), 12)}, lambda p: 30 * jnp.cos(2 * np.pi * p["x"]).sum()
