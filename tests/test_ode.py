@@ -200,6 +200,17 @@ def test_incidence_is_the_change_since_the_preceding_time():
     )
 
 
+def test_a_first_count_with_no_interval_before_it_is_refused():
+    def model(first, **options):
+        data = {"time": [2, 1, 3], "x": [22.0, first, 9.0]}
+        return known.decay(data, incidence=["x"], **options)
+
+    with pytest.raises(ValueError, match=r'row 2 of column "x" is not zero.*Pass t0'):
+        model(40.0)
+    np.testing.assert_array_equal(at(model(np.nan)), at(model(np.nan, t0=1)))
+    assert np.isfinite([at(model(0.0)), at(model(40.0, t0=1))]).all()
+
+
 def test_array_states_and_columns():
     data = {"time": known.DECAY["time"], "x": np.column_stack([known.DECAY["x"]] * 2)}
     data["x"][2, 1] = np.nan

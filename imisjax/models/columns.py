@@ -23,7 +23,7 @@ class Columns:
         if self.find("time") is None:
             raise ValueError(
                 f'{label.capitalize()} has no "time" column. Its columns are: {self.listing}. '
-                "Rename one, or pass time= to read_table."
+                "Rename one, or name it with time= in read_table, or --time on the command line."
             )
         times = table[self.find("time")]
         self.n_rows = len(np.atleast_1d(times))

@@ -88,6 +88,9 @@ class ODEModel(AbstractModel):
 
         field = _trace_vector_field(vector_field, self._arguments)
         observations, regression = self._read(columns)
+        for experiment, table in zip(self.experiments, columns, strict=True):
+            if incidence and experiment.t0 is None:
+                _refuse_events_at_the_start(table, list(observations.values))
         row = jax.tree.map(lambda c: array_shape(*c.shape[1:], dtype=c.dtype), observations)
         first_legs = np.cumsum([0] + [len(table.length) for table in tables[:-1]]).tolist()
         self.system = dynamics.System(
@@ -223,6 +226,17 @@ def _experiments(data: Any, t0: float | None) -> tuple[list[Experiment], list[Co
     experiments = [replace(e, t0=t0) if e.t0 is None else e for e in experiments]
     labels = [f"experiment {i + 1}" for i in range(len(given))] if len(given) > 1 else ["the data"]
     return experiments, [Columns(e.data, at) for e, at in zip(experiments, labels, strict=True)]
+
+
+def _refuse_events_at_the_start(columns: Columns, names: list[str]) -> None:
+    """Incidence is zero at t0, so a count there would be fitted as noise, or not at all."""
+    for name in filter(columns.find, names):
+        for row in np.flatnonzero(columns.times == columns.times.min()).tolist():
+            if np.nan_to_num(columns.numbers(name)[row]).any():
+                raise ValueError(
+                    f"{columns.cell(row, name)} is not zero, but incidence has had no time to "
+                    "build up there. Pass t0, the time at which the first row's interval began."
+                )
 
 
 def _trace_initial_state(initial_state: Callable[..., Any], p: dict[str, Any]) -> Traced:
