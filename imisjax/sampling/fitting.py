@@ -79,13 +79,9 @@ def _add(
     """Bud `n` components off existing ones, at points that add most to the weights' variance."""
     sites = np.argsort(-(log_need + rng.gumbel(size=len(x))))[:n]
     parents = mixture.nearest(x[sites])
-    shares = np.concatenate([mixture.shares, 0.3 * mixture.shares[parents]])
-    return replace(
-        mixture,
-        shares=shares / shares.sum(),
-        means=np.concatenate([mixture.means, 0.7 * x[sites] + 0.3 * mixture.means[parents]]),
-        factors=np.concatenate([mixture.factors, mixture.factors[parents]]),
-    )
+    means = 0.7 * x[sites] + 0.3 * mixture.means[parents]
+    grown = mixture.extended(0.3 * mixture.shares[parents], means, mixture.factors[parents])
+    return replace(grown, shares=grown.shares / grown.shares.sum())
 
 
 def _expect_maximise(mixture: Mixture, x: Points, weights: Vector, n_steps: int) -> Mixture:

@@ -1,12 +1,12 @@
 """The proposal: a mixture over integers and real numbers together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import expit, gammaln
 
-from imisjax.evaluation.target import Points, Vector
+from imisjax.evaluation.target import Matrices, Points, Vector
 
 _DEGREES = 3.0
 _STRETCH = 3.0
@@ -41,6 +41,15 @@ class Mixture:
     @property
     def covariances(self) -> Float[np.ndarray, "k d d"]:
         return self.factors @ self.factors.mT
+
+    def extended(self, shares: Vector, means: Points, factors: Matrices) -> "Mixture":
+        """With more components. The shares are left as they are, and not normalised."""
+        return replace(
+            self,
+            shares=np.concatenate([self.shares, shares]),
+            means=np.concatenate([self.means, means]),
+            factors=np.concatenate([self.factors, factors]),
+        )
 
     def sample(self, rng: np.random.Generator, counts: Int[np.ndarray, " k"]) -> Points:
         """`counts[k]` draws from each component in turn."""

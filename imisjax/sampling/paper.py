@@ -104,12 +104,7 @@ def _draw_from(
     x = new.sample(context.rng, np.full(len(new), size)).reshape(len(new), size, -1)
     fresh = Particles.evaluate(target, x.swapaxes(0, 1).reshape(-1, target.dimension), context.rng)
     new = replace(new, shares=np.bincount(np.arange(len(fresh)) % len(new), minlength=len(new)))
-    every = replace(
-        old,
-        shares=np.concatenate([old.shares, new.shares]),
-        means=np.concatenate([old.means, means]),
-        factors=np.concatenate([old.factors, factors]),
-    )
+    every = old.extended(new.shares, means, factors)
     fresh = fresh.covered_by(np.log(state.n_initial) + fresh.log_prior)
     fresh = fresh.covered_by(every.log_density(fresh.x))
     earlier = state.particles.covered_by(new.log_density(state.particles.x))

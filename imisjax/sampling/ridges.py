@@ -47,12 +47,8 @@ def along_ridges(target: Target, peaks: Peaks, mixture: Mixture) -> Mixture:
         return mixture
     means, factors, log_masses = map(np.array, zip(*stations, strict=True))
     shares = np.sqrt(normalise(log_masses))
-    return replace(
-        mixture,
-        shares=np.concatenate([mixture.shares, shares / shares.sum()]) / 2,
-        means=np.concatenate([mixture.means, means]),
-        factors=np.concatenate([mixture.factors, factors]),
-    )
+    grown = mixture.extended(shares / shares.sum(), means, factors)
+    return replace(grown, shares=grown.shares / 2)
 
 
 def _walk(
