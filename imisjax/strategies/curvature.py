@@ -59,9 +59,8 @@ def narrow_to_fit(target: Target, x: Points, height: np.ndarray, covariances: Ma
 def slopes_within(target: Target, x: Points, covariances: Matrices) -> np.ndarray:
     """The steepest slope at each point, in nats for each standard deviation."""
     m = target.n_integers
-    steps = np.zeros((len(x), target.dimension - m, target.dimension))
-    steps[..., m:] = [0.05 * cholesky(covariance[m:, m:]).T for covariance in covariances]
-    probes = np.stack([x[:, None] - steps, x[:, None] + steps])
+    steps = 0.05 * np.stack([cholesky(covariance[m:, m:]).T for covariance in covariances])
+    probes = _either_side(target, x, steps)
     values = target.log_posterior(probes.reshape(-1, target.dimension))
     behind, ahead = values.reshape(probes.shape[:-1])
     with np.errstate(invalid="ignore"):
@@ -89,6 +88,12 @@ def free_integers(
     return covariances
 
 
+def _either_side(target: Target, x: Points, steps: np.ndarray) -> np.ndarray:
+    """Points behind and ahead of each of `x`, along each of its `steps`. Integers are held."""
+    moves = np.pad(steps, ((0, 0), (0, 0), (target.n_integers, 0)))
+    return np.stack([x[:, None] - moves, x[:, None] + moves])
+
+
 def _from_gradients(target: Target, x: Points) -> np.ndarray:
     m, scale = target.n_integers, target.scale[target.n_integers :]
     if target.has_curvature:
@@ -96,8 +101,7 @@ def _from_gradients(target: Target, x: Points) -> np.ndarray:
         steps = 0.05 * np.stack([cholesky(invert_precision(g, scale)[0]).T for g in guesses])
     else:
         steps = np.tile(np.diag(1e-4 * scale), (len(x), 1, 1))
-    moves = np.pad(steps, ((0, 0), (0, 0), (m, 0)))
-    probes = np.stack([x[:, None] - moves, x[:, None] + moves])
+    probes = _either_side(target, x, steps)
     behind, ahead = target.gradient(probes.reshape(-1, target.dimension))[1].reshape(probes.shape)
     return np.linalg.solve(steps, (behind - ahead)[..., m:] / 2)
 
