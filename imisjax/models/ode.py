@@ -230,13 +230,14 @@ def _experiments(data: Any, t0: float | None) -> tuple[list[Experiment], list[Co
 
 def _refuse_events_at_the_start(columns: Columns, names: list[str]) -> None:
     """Incidence is zero at t0, so a count there would be fitted as noise, or not at all."""
+    earliest = np.flatnonzero(columns.times == columns.times.min())
     for name in filter(columns.find, names):
-        for row in np.flatnonzero(columns.times == columns.times.min()).tolist():
-            if np.nan_to_num(columns.numbers(name)[row]).any():
-                raise ValueError(
-                    f"{columns.cell(row, name)} is not zero, but incidence has had no time to "
-                    "build up there. Pass t0, the time at which the first row's interval began."
-                )
+        counted = earliest[np.nan_to_num(columns.numbers(name)[earliest]).nonzero()[0]]
+        if len(counted):
+            raise ValueError(
+                f"{columns.cell(counted[0], name)} is not zero, but incidence has had no time to "
+                "build up there. Pass t0, the time at which the first row's interval began."
+            )
 
 
 def _trace_initial_state(initial_state: Callable[..., Any], p: dict[str, Any]) -> Traced:
