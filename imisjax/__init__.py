@@ -19,18 +19,19 @@ if TYPE_CHECKING:
     from imisjax import examples, plot, random, strategies
     from imisjax.evaluation.points import evaluate
     from imisjax.evaluation.prediction import Prediction, predict
+    from imisjax.methods.auto import Auto
+    from imisjax.methods.paper import IMIS, Opt, Resampling, ShOpt
     from imisjax.models.black_box import BlackBoxModel
-    from imisjax.models.experiments import Experiment
     from imisjax.models.explicit import Model
-    from imisjax.models.ode import ODEModel
+    from imisjax.models.ode.experiments import Experiment
+    from imisjax.models.ode.model import ODEModel
     from imisjax.models.probabilistic import from_numpyro
     from imisjax.models.simulator import SimulatorModel
     from imisjax.results.comparison import compare
-    from imisjax.results.result import Mode, Result, load
-    from imisjax.sampling.auto import Auto
-    from imisjax.sampling.paper import IMIS, Opt, Resampling, ShOpt
-    from imisjax.sampling.run import interrupted, sample
-    from imisjax.strategies.firing import shotgun
+    from imisjax.results.mode import Mode
+    from imisjax.results.result import Result, load
+    from imisjax.running.run import interrupted, sample
+    from imisjax.search.firing import shotgun
     from imisjax.tables import read_table
 
 _MODULES = {
@@ -40,28 +41,28 @@ _MODULES = {
     "strategies": "strategies",
 }
 _HOMES = {
-    "Auto": "sampling.auto",
+    "Auto": "methods.auto",
     "BlackBoxModel": "models.black_box",
-    "Experiment": "models.experiments",
-    "IMIS": "sampling.paper",
-    "Mode": "results.result",
+    "Experiment": "models.ode.experiments",
+    "IMIS": "methods.paper",
+    "Mode": "results.mode",
     "Model": "models.explicit",
-    "ODEModel": "models.ode",
-    "Opt": "sampling.paper",
+    "ODEModel": "models.ode.model",
+    "Opt": "methods.paper",
     "Prediction": "evaluation.prediction",
-    "Resampling": "sampling.paper",
+    "Resampling": "methods.paper",
     "Result": "results.result",
-    "ShOpt": "sampling.paper",
+    "ShOpt": "methods.paper",
     "SimulatorModel": "models.simulator",
     "compare": "results.comparison",
     "evaluate": "evaluation.points",
     "from_numpyro": "models.probabilistic",
-    "interrupted": "sampling.run",
+    "interrupted": "running.run",
     "load": "results.result",
     "predict": "evaluation.prediction",
     "read_table": "tables",
-    "sample": "sampling.run",
-    "shotgun": "strategies.firing",
+    "sample": "running.run",
+    "shotgun": "search.firing",
 }
 
 __all__ = [

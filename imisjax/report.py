@@ -11,9 +11,6 @@ import matplotlib.pyplot as plt
 
 from imisjax import plot
 from imisjax.models.base import AbstractModel
-from imisjax.models.ode import ODEModel
-from imisjax.models.simulator import SimulatorModel
-from imisjax.results import display
 from imisjax.results.files import atomic_write
 from imisjax.results.result import Result
 
@@ -43,7 +40,7 @@ def write_report(
     versions = ", ".join(f"{name} {version}" for name, version in result.versions.items())
     page = _PAGE.format(
         title=html.escape(title),
-        tables=display.as_html(result),
+        tables=result._repr_html_(),
         pictures=pictures,
         footer=html.escape(f"Seed {result.seed}; {result.seconds:.0f} s; {versions}."),
     )
@@ -52,7 +49,7 @@ def write_report(
 
 
 def _pictures(result: Result, model: AbstractModel | None) -> Iterator[tuple[str, str, Any]]:
-    if isinstance(model, ODEModel | SimulatorModel):
+    if model is not None and (model.time_courses or model.n_summaries):
         yield "Fit", "The data should look like the model's predictions.", plot.fit(model, result)
     yield "Marginals", "Each parameter's posterior, and its prior.", plot.marginals(result)
     if len(result.summary()) > 1:

@@ -105,7 +105,7 @@ KILLED = """
 import os, signal, sys
 import numpy as np
 import imisjax as imis
-from imisjax.sampling import checkpoint
+from imisjax.running import checkpoint
 from tests.test_files import stopping_after
 
 def kill():

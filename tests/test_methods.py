@@ -11,8 +11,8 @@ import imisjax as imis
 from benchmarks import limits, problems
 from benchmarks.invented import INVENTED
 from imisjax.evaluation.target import Target
-from imisjax.sampling import paper
-from imisjax.sampling.method import Context
+from imisjax.methods import paper
+from imisjax.methods.base import Context
 from imisjax.strategies import (
     NLS,
     Candidates,

@@ -11,8 +11,8 @@ import imisjax as imis
 from benchmarks.contenders import fhn_likelihood
 from benchmarks.invented import by_quadrature
 from benchmarks.speed import fhn
+from imisjax.climbing.curvature import negative_hessians
 from imisjax.evaluation.target import Target
-from imisjax.strategies.curvature import negative_hessians
 from tests import known
 
 RATES = np.array([0.1, 0.5, 3.0])

@@ -97,16 +97,16 @@ class Runner:
             for shared in program.attempts
         ]
 
-    def __call__(self, *columns: np.ndarray, patience: int | None = None) -> tuple[Any, ...]:
+    def __call__(self, *columns: np.ndarray, n_attempts: int | None = None) -> tuple[Any, ...]:
         """The program's outputs as NumPy arrays, with a row for each row of `columns`.
 
-        `patience` limits the attempts that are made.
+        `n_attempts` limits the attempts that are made.
         """
         widths = self.program.widths
         with np.errstate(over="ignore"):
             columns = tuple(np.asarray(c, w.dtype) for c, w in zip(columns, widths, strict=True))
         outputs = self._sweep(self._attempts[0], columns)
-        for shared in self._attempts[1:patience]:
+        for shared in self._attempts[1:n_attempts]:
             if not (again := outputs[-1].copy()).any():
                 break
             retried = self._sweep(shared, tuple(column[again] for column in columns))

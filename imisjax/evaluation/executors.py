@@ -15,7 +15,8 @@ import cloudpickle
 import numpy as np
 
 from imisjax.evaluation import worker
-from imisjax.models.black_box import BlackBoxModel
+from imisjax.models.base import PythonLikelihood
+from imisjax.models.prior import Layout
 
 _TASK_SECONDS = 0.015, 0.2
 """Long enough to hide a task's overhead, and short enough to keep all workers busy."""
@@ -52,15 +53,17 @@ def without_fork(executor: Any) -> Iterator[Executor | None]:
 
 
 class BlackBoxRunner:
-    """Evaluates a `BlackBoxModel`. The answers do not depend on the executor."""
+    """Evaluates a likelihood in plain Python. The answers do not depend on the executor."""
 
-    def __init__(self, model: BlackBoxModel, executor: Executor | None) -> None:
-        self.model, self.executor = model, executor
+    def __init__(
+        self, likelihood: PythonLikelihood, layout: Layout, executor: Executor | None
+    ) -> None:
+        self.vectorized, self.layout, self.executor = likelihood.vectorized, layout, executor
         self._seconds_each = max(_TASK_SECONDS)
-        self._function: Any = model.log_likelihood
+        self._function: Any = likelihood.function
         if executor is not None and not isinstance(executor, ThreadPoolExecutor):
             try:
-                self._function = cloudpickle.dumps(model.log_likelihood)
+                self._function = cloudpickle.dumps(likelihood.function)
             except Exception as error:
                 raise TypeError(
                     f"log_likelihood cannot be sent to a worker ({error}). Open files, locks and "
@@ -68,7 +71,7 @@ class BlackBoxRunner:
                 ) from error
 
     def __call__(self, values: np.ndarray) -> worker.Answer:
-        tasks = [self.model.prior.layout.unpack(piece) for piece in self._pieces(values)]
+        tasks = [self.layout.unpack(piece) for piece in self._pieces(values)]
         if not tasks:
             return np.empty(0), None
         answers, seconds = zip(*self._run(tasks), strict=True)
@@ -80,13 +83,13 @@ class BlackBoxRunner:
         """Tasks shrink towards the end of a batch, so that the workers finish together."""
         least, most = (max(1, int(s / self._seconds_each)) for s in _TASK_SECONDS)
         while len(values):
-            size = _VECTOR_SIZE if self.model.vectorized else np.clip(len(values) // 8, least, most)
+            size = _VECTOR_SIZE if self.vectorized else np.clip(len(values) // 8, least, most)
             piece, values = values[:size], values[size:]
             yield piece
 
     def _run(self, tasks: list[dict[str, np.ndarray]]) -> list[worker.Timed]:
         if self.executor is None:
-            return [worker.call(self._function, task, self.model.vectorized) for task in tasks]
+            return [worker.call(self._function, task, self.vectorized) for task in tasks]
         futures = [self._submit(task) for task in tasks]
         try:
             return [self._collect(f, task) for f, task in zip(futures, tasks, strict=True)]
@@ -97,7 +100,7 @@ class BlackBoxRunner:
 
     def _submit(self, task: dict[str, np.ndarray]) -> Any:
         assert self.executor is not None
-        return self.executor.submit(worker.call, self._function, task, self.model.vectorized)
+        return self.executor.submit(worker.call, self._function, task, self.vectorized)
 
     def _collect(
         self, future: Any, task: dict[str, np.ndarray], tries: int = _TRIES

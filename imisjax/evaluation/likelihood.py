@@ -10,8 +10,6 @@ from jaxtyping import Float, Int
 from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.executors import BlackBoxRunner
 from imisjax.models.base import AbstractModel
-from imisjax.models.black_box import BlackBoxModel
-from imisjax.models.simulator import SimulatorModel
 
 
 class Status(IntEnum):
@@ -44,8 +42,8 @@ class Likelihood:
         self.model = model
         self.first_traceback: str | None = None
         self._run: Any
-        if isinstance(model, BlackBoxModel):
-            self._run = BlackBoxRunner(model, executor)
+        if model.python_likelihood:
+            self._run = BlackBoxRunner(model.python_likelihood, model.prior.layout, executor)
         elif executor is not None:
             raise ValueError(
                 f"executor= is for a BlackBoxModel. A {type(model).__name__} already runs on "
@@ -59,16 +57,16 @@ class Likelihood:
         values: Float[np.ndarray, "n values"],
         seeds: Int[np.ndarray, "n 2"],
         subsets: Any = True,
-        patience: int | None = None,
+        n_attempts: int | None = None,
     ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         """Log likelihoods, -inf where they failed, and each point's `Status`."""
-        if isinstance(self.model, BlackBoxModel):
+        if self.model.python_likelihood:
             (result, traceback), out_of_steps = self._run(values), False
             self.first_traceback = self.first_traceback or traceback
-        elif isinstance(self.model, SimulatorModel):
+        elif self.model.n_summaries:
             subsets = np.broadcast_to(subsets, (len(values), self.model.n_summaries))
             result, out_of_steps = self._run(values, seeds, subsets)
         else:
-            result, out_of_steps = self._run(values, patience=patience)
+            result, out_of_steps = self._run(values, n_attempts=n_attempts)
         status = np.where(out_of_steps, Status.OUT_OF_STEPS, np.isnan(result) * Status.FAILED)
         return np.where(status == Status.OK, result, -np.inf), status.astype(np.int8)

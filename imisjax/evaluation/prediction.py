@@ -8,8 +8,6 @@ import numpy as np
 from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.likelihood import new_seeds, require_model
 from imisjax.models.base import AbstractModel, require_count
-from imisjax.models.ode import ODEModel
-from imisjax.models.simulator import SimulatorModel
 from imisjax.results.result import Result
 
 
@@ -57,18 +55,20 @@ def predict(
         require_count(n_draws=n_draws)
     values = model.prior.layout.pack(result.draws)[:n_draws]
     seeds = new_seeds(np.random.default_rng(seed), len(values))
-    if isinstance(model, SimulatorModel):
+    if replicate := model.replicate():
         if times is not None:
             raise ValueError("A simulator decides its own times. Leave times out.")
-        data, summaries = Runner(model.replicate())(values, seeds)
+        data, summaries = Runner(replicate)(values, seeds)
         return Prediction(data=data, summaries=summaries)
-    if not isinstance(model, ODEModel):
+    if (courses := model.time_courses) is None:
         raise TypeError(
             f"A {type(model).__name__} has only a likelihood, so there is nothing to simulate. "
             "Apply your own function to result.draws."
         )
-    if experiment not in range(len(model.experiments)):
-        raise ValueError(f"experiment must be from 0 to {len(model.experiments) - 1}.")
-    times = model.observed(experiment)[0] if times is None else np.array(times, float).ravel()
-    states, observations = Runner(model.forecast(experiment, times))(values, seeds)
+    if experiment not in range(len(courses.starts)):
+        raise ValueError(f"experiment must be from 0 to {len(courses.starts) - 1}.")
+    times = courses.observed(experiment)[0] if times is None else np.array(times, float).ravel()
+    program = model.forecast(experiment, times)
+    assert program is not None
+    states, observations = Runner(program)(values, seeds)
     return Prediction(times, states, observations)

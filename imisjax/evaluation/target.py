@@ -13,11 +13,8 @@ from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.likelihood import Likelihood, Status, new_seeds
 from imisjax.models.base import AbstractModel, Program
-from imisjax.models.black_box import BlackBoxModel
-from imisjax.models.ode import ODEModel
 from imisjax.models.prior import Point
-from imisjax.models.simulator import SimulatorModel
-from imisjax.models.tracing import KEY_DATA, Traced, array_shape
+from imisjax.tracing.traced import KEY_DATA, Traced, array_shape
 
 Points = Float[np.ndarray, "n dimension"]
 Vector = Float[np.ndarray, " n"]
@@ -53,10 +50,10 @@ class Target:
         self.model, self.layout = model, model.prior.layout
         self.budget = budget or Budget()
         self.dimension, self.n_integers = self.layout.dimension, self.layout.n_integers
-        self.noisy = isinstance(model, SimulatorModel)
+        self.noisy = bool(model.n_summaries)
         """Whether two calls at one point can differ."""
         self.n_failed = 0
-        self._patience: int | None = None
+        self._n_attempts: int | None = None
         self._runners: dict[Any, Runner] = {}
         self._draw = Runner(Program(_apply, (model.prior.draw,), (KEY_DATA,), 512, "light"))
         x = array_shape(self.dimension)
@@ -129,9 +126,9 @@ class Target:
         for rows in self._affordable(np.flatnonzero(log_prior > -np.inf)):
             chosen = True if subsets is None else subsets[rows]
             log_likelihood[rows], status[rows] = self.likelihood(
-                values[rows], seeds[rows], chosen, self._patience
+                values[rows], seeds[rows], chosen, self._n_attempts
             )
-        if self._patience is None:
+        if self._n_attempts is None:
             self.n_failed += int(np.isin(status, (Status.FAILED, Status.OUT_OF_STEPS)).sum())
         if (log_likelihood == np.inf).any():
             raise ValueError(
@@ -154,7 +151,7 @@ class Target:
 
     def check_gradients(self, x: Points) -> None:
         """Do without derivatives if most are NaN, as `jnp.where` around a log can make them."""
-        if self.differentiable and not isinstance(self.model, ODEModel):
+        if self.differentiable and not self.model.curvature_is_fisher:
             value, gradient = self.gradient(x)
             broken = np.isnan(gradient[value > -np.inf]).any(1)
             if 2 * broken.sum() > len(broken):
@@ -173,7 +170,7 @@ class Target:
         rows = rows[: self.budget.spend(len(rows))]
         columns = (x[rows], np.broadcast_to(horizon, len(x))[rows])
         outputs = []
-        for part in runner(*columns[: len(runner.program.widths)], patience=self._patience):
+        for part in runner(*columns[: len(runner.program.widths)], n_attempts=self._n_attempts):
             outputs.append(np.full((len(x), *part.shape[1:]), np.nan))
             outputs[-1][rows] = part
         outputs[0][~np.isfinite(outputs[0])] = -np.inf
@@ -187,16 +184,16 @@ class Target:
         """
         program = self.model.likelihood()
         try:
-            for self._patience in range(
+            for self._n_attempts in range(
                 1, len(program.attempts) if program and len(typical) else 1
             ):
                 if (self.assess(typical).status == Status.OUT_OF_STEPS).mean() < 0.5:
                     break
             else:
-                self._patience = None
+                self._n_attempts = None
             yield
         finally:
-            self._patience = None
+            self._n_attempts = None
 
     def prepare(self, kind: str) -> Runner | None:
         """Start to compile one of the model's programs, by the name of its method."""
@@ -206,7 +203,7 @@ class Target:
 
     def _affordable(self, rows: np.ndarray) -> Iterator[np.ndarray]:
         """`rows` in pieces that the budget grants: about a second's worth, if time is limited."""
-        first = 16 if isinstance(self.model, BlackBoxModel) else 1024
+        first = 16 if self.model.python_likelihood else 1024
         size = 2**16 if self.budget.max_seconds is None else first
         while len(rows) and (granted := self.budget.spend(min(size, len(rows)))):
             began = self.budget.seconds

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 import imisjax as imis
-from imisjax.models.columns import Columns
+from imisjax.tables.columns import Columns
 
 PAPER_METHODS = {
     "imis": imis.IMIS(max_iterations=500),

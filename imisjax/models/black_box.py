@@ -5,7 +5,7 @@ from typing import Any
 
 import numpyro.distributions as dist
 
-from imisjax.models.base import AbstractModel, require_callable
+from imisjax.models.base import UNTRACED_COST, AbstractModel, PythonLikelihood, require_callable
 from imisjax.models.prior import Point, Prior
 
 
@@ -33,3 +33,5 @@ class BlackBoxModel(AbstractModel):
         self.prior = Prior.independent(prior)
         self.log_likelihood = log_likelihood
         self.vectorized = vectorized
+        self.python_likelihood = PythonLikelihood(log_likelihood, vectorized)
+        self.cost = UNTRACED_COST

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from imisjax.models.base import AbstractModel, Program, block_for, require_callable
 from imisjax.models.prior import Layout, Point, Prior
-from imisjax.models.tracing import Traced, array_shape, call_user, trace
+from imisjax.tracing.traced import Traced, array_shape, call_user, trace
 
 
 @jax.tree_util.register_dataclass
@@ -74,6 +74,7 @@ class Model(AbstractModel):
             return jnp.asarray(value).astype(float)
 
         self._log_likelihood = trace(checked, self.prior.layout.shapes)
+        self.cost = self._log_likelihood.work
         self._differentiated: dict[Any, Program | None] = {}
 
     def likelihood(self) -> Program:

@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.distributions.transforms import Transform, biject_to
 
-from imisjax.models.tracing import KEY_DATA, Traced, array_shape, as_key, trace
+from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
 
 Point = dict[str, Any]
 Visit = Callable[[str, dist.Distribution, Transform | None], Array]

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from imisjax.models.base import AbstractModel, Program, block_for, require_callable, require_count
 from imisjax.models.prior import Layout, Point, Prior
-from imisjax.models.tracing import KEY_DATA, Traced, array_shape, as_key, call_user, trace
 from imisjax.numerics.gaussian import normal_log_density
+from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, call_user, trace
 
 
 @jax.tree_util.register_dataclass
@@ -78,6 +78,8 @@ class SimulatorModel(AbstractModel):
         ridge: Added to the diagonal of the summaries' covariance.
     """
 
+    observed_summaries: np.ndarray
+
     def __init__(
         self,
         prior: Mapping[str, dist.Distribution],
@@ -108,14 +110,11 @@ class SimulatorModel(AbstractModel):
         observed = _arrays_like(observed, one.shapes)
         self.observed_summaries = np.asarray(_apply(trace(summaries, observed), observed))
         self.n_simulations = int(n_simulations)
+        self.cost = n_simulations * (one.work + of_simulated.work)
         self._check(of_simulated.shapes.size, bool(ridge.all()))
         self._shared = _Simulator(
             layout, one, of_simulated, self.observed_summaries, ridge, self.n_simulations
         )
-
-    @property
-    def n_summaries(self) -> int:
-        return len(self.observed_summaries)
 
     def likelihood(self) -> Program:
         """(values, seed, subset of summaries) -> (log likelihood, False)."""

@@ -9,8 +9,6 @@ from imisjax.evaluation.likelihood import require_model
 from imisjax.evaluation.prediction import predict
 from imisjax.evaluation.target import Target
 from imisjax.models.base import AbstractModel
-from imisjax.models.ode import ODEModel
-from imisjax.models.simulator import SimulatorModel
 from imisjax.plot import style
 from imisjax.results.result import Result
 from imisjax.results.tabulation import flat_columns
@@ -36,18 +34,18 @@ def fit(
         experiment: One of several experiments. Defaults to all that fit in 24 panels.
         figure: An empty figure to draw on.
     """
-    if not isinstance(model, ODEModel):
+    if (courses := model.time_courses) is None:
         summaries = predict(model, result, times, n_draws=_N_DRAWS).summaries
-        assert isinstance(model, SimulatorModel)
+        assert model.observed_summaries is not None
         return _summaries(summaries, model.observed_summaries, figure)
 
     series: list[tuple[Any, ...]] = []
-    for index in range(len(model.experiments)) if experiment is None else [experiment]:
+    for index in range(len(courses.starts)) if experiment is None else [experiment]:
         if len(series) >= _MOST_PANELS:
             break
         at = times
-        if times is None and index in range(len(model.experiments)):
-            seen_at = model.observed(index)[0]
+        if times is None and index in range(len(courses.starts)):
+            seen_at = courses.observed(index)[0]
             # A change between rows depends on their spacing, so it is drawn at the rows alone.
             at = (
                 seen_at
@@ -55,8 +53,8 @@ def fit(
                 else np.linspace(seen_at.min(), seen_at.max(), 240)
             )
         prediction = predict(model, result, np.unique(at), experiment=index, n_draws=_N_DRAWS)
-        seen_at, columns = model.observed(index)
-        suffix = f", experiment {index}" * (len(model.experiments) > 1)
+        seen_at, columns = courses.observed(index)
+        suffix = f", experiment {index}" * (len(courses.starts) > 1)
         for name, column in columns.items():
             draws = prediction.observations[name]
             for cell, (label, seen) in enumerate(flat_columns({name: column}).items()):

@@ -3,18 +3,32 @@
 import html
 import math
 import textwrap
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from imisjax.results.mode import Mode
 from imisjax.results.tabulation import flat_columns
-
-if TYPE_CHECKING:
-    from imisjax.results.result import Mode, Result
 
 _MOST_PARAMETERS = 40
 _MOST_MODES = 20
 _EMPTY_MODES = 2
+
+
+class Shown(NamedTuple):
+    """What is shown of a result."""
+
+    method: str
+    converged: bool
+    log_evidence: float
+    log_evidence_se: float
+    ess: float
+    pareto_k: float
+    n_evaluations: int
+    modes: list[Mode]
+    warnings: list[str]
+    summary: pd.DataFrame
 
 
 class Table(NamedTuple):
@@ -25,13 +39,13 @@ class Table(NamedTuple):
     note: str = ""
 
 
-def verdict(result: "Result") -> str:
+def verdict(result: Shown) -> str:
     if not result.converged:
         return f"{result.method}: NOT converged"
     return f"{result.method}: {'converged' if result.method == 'Auto' else 'stopping rule met'}"
 
 
-def figures(result: "Result") -> list[str]:
+def figures(result: Shown) -> list[str]:
     return [
         f"log evidence {result.log_evidence:.3f} ± {result.log_evidence_se:.3f}",
         f"ESS {result.ess:,.0f}",
@@ -40,8 +54,8 @@ def figures(result: "Result") -> list[str]:
     ]
 
 
-def tables(result: "Result") -> list[Table]:
-    summary = result.summary()
+def tables(result: Shown) -> list[Table]:
+    summary = result.summary
     rows = [
         [str(name), *(_round(row[key], row["sd"]) for key in summary.columns[:5])]
         for name, row in summary.head(_MOST_PARAMETERS).iterrows()
@@ -75,7 +89,7 @@ def tables(result: "Result") -> list[Table]:
     return [*found, Table(["mode", "mass", "log posterior", "at", "found by"], rows, "<>><<", note)]
 
 
-def as_text(result: "Result") -> str:
+def as_text(result: Shown) -> str:
     blocks = [f"{verdict(result)}\n{', '.join(figures(result))}"]
     blocks += [text_table(table) for table in tables(result)]
     blocks += [
@@ -92,7 +106,7 @@ def text_table(table: Table) -> str:
     return "\n".join(text + [table.note] * bool(table.note))
 
 
-def as_html(result: "Result") -> str:
+def as_html(result: Shown) -> str:
     mark, colour = ("✓", "#0072b2") if result.converged else ("✗", "#d55e00")
     parts = [
         f'<p style="border-left:4px solid {colour};padding-left:.6em"><strong>{mark} '
@@ -124,7 +138,7 @@ def _round(value: float, sd: float) -> str:
     return f"{value:.{max(1, math.floor(math.log10(max(abs(value), sd))) + decimals)}e}"
 
 
-def location_text(mode: "Mode") -> str:
+def location_text(mode: Mode) -> str:
     scalars = flat_columns({name: np.asarray(value)[None] for name, value in mode.location.items()})
     shown = [f"{name}={value[0]:.4g}" for name, value in list(scalars.items())[:3]]
     return ", ".join(shown) + ", ..." * (len(scalars) > len(shown))

@@ -8,24 +8,8 @@ import numpy as np
 import pandas as pd
 
 from imisjax.results import display, files
+from imisjax.results.mode import Mode
 from imisjax.results.tabulation import summarise
-
-
-@dataclass(frozen=True, eq=False)
-class Mode:
-    """A basin of the posterior in unconstrained space, shown on the user's scale.
-
-    Attributes:
-        location: The basin's top, by name; its best particle where it has no maximum.
-        mass: Its share of the posterior.
-        log_posterior: The log of prior times likelihood at `location`, on the user's scale.
-        found_by: The strategies that led there. Empty if only the particles did.
-    """
-
-    location: dict[str, Any]
-    mass: float
-    log_posterior: float
-    found_by: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,10 +85,14 @@ class Result:
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        return display.as_text(self._shown())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        return display.as_html(self._shown())
+
+    def _shown(self) -> display.Shown:
+        parts = {name: getattr(self, name) for name in display.Shown._fields}
+        return display.Shown(**parts | {"summary": self.summary()})
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from imisjax.climbing.climbs import climb
 from imisjax.evaluation.target import Points, Target
 from imisjax.models.base import AbstractModel
 from imisjax.strategies.base import Candidates, Strategy
-from imisjax.strategies.climbing import climb
 from imisjax.strategies.least_squares import NLS
 
 

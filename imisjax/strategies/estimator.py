@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from imisjax.climbing.climbs import fill_in
 from imisjax.evaluation.target import Points, Target
 from imisjax.models.base import require_callable
 from imisjax.numerics.optimum import CONVERGED, FAILED
 from imisjax.strategies.base import Candidates, Strategy
-from imisjax.strategies.climbing import fill_in
 
 
 @dataclass(frozen=True)

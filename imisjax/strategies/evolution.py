@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from imisjax.climbing.climbs import evolve
 from imisjax.evaluation.target import Points, Target
 from imisjax.models.base import require_count
 from imisjax.strategies.base import Candidates, Strategy
-from imisjax.strategies.climbing import evolve
 
 
 @dataclass(frozen=True)

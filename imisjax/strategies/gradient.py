@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from imisjax.climbing.climbs import climb, quasi_newton
 from imisjax.evaluation.target import Points, Target
 from imisjax.models.base import AbstractModel
-from imisjax.models.simulator import SimulatorModel
 from imisjax.strategies.base import Candidates, Strategy
-from imisjax.strategies.climbing import climb, quasi_newton
 
 
 @dataclass(frozen=True)
@@ -18,7 +17,7 @@ class Gradient(Strategy):
     max_iterations: int = 300
 
     def objection(self, model: AbstractModel) -> str | None:
-        if isinstance(model, SimulatorModel):
+        if model.n_summaries:
             return "a synthetic likelihood is too rough to have a useful gradient"
         return None
 

@@ -4,21 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from imisjax.climbing.climbs import fill_in
+from imisjax.climbing.collocation import courses_of, lacks_residuals
 from imisjax.evaluation.target import Points, Target
 from imisjax.models.base import AbstractModel
-from imisjax.models.ode import ODEModel
 from imisjax.numerics.newton import least_squares, newton
 from imisjax.numerics.optimum import Optimum
 from imisjax.strategies.base import Candidates, Strategy
-from imisjax.strategies.climbing import fill_in
-
-
-def lacks_residuals(model: AbstractModel) -> str | None:
-    if not isinstance(model, ODEModel):
-        return "it needs an ODEModel"
-    if model.system.moments is None:
-        return "an observation's distribution has no mean or location to measure residuals from"
-    return None
 
 
 def completed(target: Target, found: Optimum, rng: np.random.Generator) -> Candidates:
@@ -28,8 +20,7 @@ def completed(target: Target, found: Optimum, rng: np.random.Generator) -> Candi
 
 
 def _fit(target: Target, starts: Points, horizon: float, max_iterations: int) -> Optimum:
-    assert isinstance(target.model, ODEModel)
-    count = max(1, horizon * np.count_nonzero(target.model.system.regression.weight))
+    count = max(1, horizon * np.count_nonzero(courses_of(target.model).weight))
 
     def quadratic(x: Points, _: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         total, slope, normal = target.derivatives("curvature", x, horizon)[3:6]
@@ -64,8 +55,7 @@ class GrowingHorizon(Strategy):
         return lacks_residuals(model)
 
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
-        assert isinstance(target.model, ODEModel)
-        n_cells = np.count_nonzero(target.model.system.regression.weight)
+        n_cells = np.count_nonzero(courses_of(target.model).weight)
         shortest = np.clip((target.dimension + 6) / n_cells, 1 / 64, 1 / 2)
         n_stages = int(np.ceil(-np.log2(shortest)))
         for horizon in np.geomspace(shortest, 1, n_stages, endpoint=False):

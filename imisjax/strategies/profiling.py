@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from imisjax.climbing import collocation
 from imisjax.evaluation.target import Points, Target
-from imisjax.models.base import AbstractModel, require_count
-from imisjax.models.ode import ODEModel
+from imisjax.models.base import AbstractModel, TimeCourses, require_count
 from imisjax.numerics import splines
 from imisjax.numerics.newton import least_squares, newton
-from imisjax.strategies import collocation
 from imisjax.strategies.base import Candidates, Strategy
 from imisjax.strategies.least_squares import completed
 
@@ -43,11 +42,10 @@ class Profiling(Strategy):
     def objection(self, model: AbstractModel) -> str | None:
         if (reason := collocation.lacks_smooth_path(model)) is not None:
             return reason
-        assert isinstance(model, ODEModel)
-        table = model.system.table
-        if model.n_states > _MOST_STATES:
+        courses = collocation.courses_of(model)
+        if courses.n_states > _MOST_STATES:
             return f"its inner fit is too slow for more than {_MOST_STATES} states"
-        if not np.bincount(table.experiment, table.length).all():
+        if any(courses.observed(i)[0].max() == t0 for i, t0 in enumerate(courses.starts)):
             return "an experiment spans no time"
         return None
 
@@ -76,27 +74,28 @@ class _Grid(NamedTuple):
     initial_weight: np.ndarray
 
 
-def _grid(model: ODEModel, experiment: int, n_intervals: int | None) -> tuple[_Grid, np.ndarray]:
+def _grid(
+    courses: TimeCourses, experiment: int, n_intervals: int | None
+) -> tuple[_Grid, np.ndarray]:
     """One experiment's grid, and spline coefficients that trace its data (NaN if unobserved)."""
-    table, regression = model.system.table, model.system.regression
-    rows = np.flatnonzero(table.experiment[table.row_leg] == experiment)
-    rows = collocation.thinned(rows[np.argsort(table.row_time[rows])], 200)
-    times, columns = collocation.state_columns(model, experiment)
-    start, end = table.start[table.experiment == experiment][0], times.max()
+    rows = np.flatnonzero(courses.row_experiment == experiment)
+    rows = collocation.thinned(rows[np.argsort(courses.row_time[rows])], 200)
+    times, columns = collocation.state_columns(courses, experiment)
+    start, end = courses.starts[experiment], times.max()
     n = n_intervals or int(np.clip(2 * len(np.unique(times)), 40, 240))
     width = (end - start) / n
     gauss = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
     nodes = start + width * (np.arange(n)[:, None] + gauss).ravel()
 
-    time = np.concatenate([table.row_time[rows], nodes, [start]])
+    time = np.concatenate([courses.row_time[rows], nodes, [start]])
     kind = np.repeat([0, 1, 2], [len(rows), len(nodes), 1])
     beyond_rows = ((0, len(nodes) + 1), (0, 0))
     grid = _Grid(
         time,
-        collocation.legs_at(model, experiment, time),
+        collocation.legs_at(courses, experiment, time),
         *splines.basis(time, start, end, n),
-        np.pad(regression.response[rows], beyond_rows),
-        np.pad(regression.weight[rows], beyond_rows),
+        np.pad(courses.response[rows], beyond_rows),
+        np.pad(courses.weight[rows], beyond_rows),
         (kind == 1) * (end - start) * np.sqrt(len(rows) / len(nodes)),
         (kind == 2) * np.sqrt(len(rows)),
     )
@@ -112,11 +111,10 @@ class _Cascade:
     """The inner and outer criteria, with each start's best splines so far."""
 
     def __init__(self, target: Target, starts: Points, n_intervals: int | None) -> None:
-        model = target.model
-        assert isinstance(model, ODEModel)
+        courses = collocation.courses_of(target.model)
         grids, guesses = list[_Grid](), list[np.ndarray]()
-        for experiment in range(len(model.experiments)):
-            grid, traced = _grid(model, experiment, n_intervals)
+        for experiment in range(len(courses.starts)):
+            grid, traced = _grid(courses, experiment, n_intervals)
             self.n_states = s = traced.shape[1]
             at_start = collocation.equations(
                 target, starts, np.ones(s), grid.time[:1], grid.leg[:1]

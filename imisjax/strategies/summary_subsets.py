@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from imisjax.climbing.climbs import evolve
 from imisjax.evaluation.target import Points, Target
 from imisjax.models.base import AbstractModel, require_count
-from imisjax.models.simulator import SimulatorModel
 from imisjax.strategies.base import Candidates, Strategy
-from imisjax.strategies.climbing import evolve
 
 
 @dataclass(frozen=True)
@@ -29,14 +28,13 @@ class SummarySubsets(Strategy):
         return self.count
 
     def objection(self, model: AbstractModel) -> str | None:
-        if not isinstance(model, SimulatorModel):
+        if not model.n_summaries:
             return "it needs a SimulatorModel"
         if self.size > model.n_summaries:
             return f"size is {self.size}, but there are only {model.n_summaries} summaries"
         return None
 
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
-        assert isinstance(target.model, SimulatorModel)
         x = starts.repeat(self.count, axis=0)
         chosen = np.arange(target.model.n_summaries) < self.size
         subsets = rng.permuted(np.tile(chosen, (len(x), 1)), axis=1)

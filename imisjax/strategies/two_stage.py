@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from imisjax.climbing import collocation
 from imisjax.evaluation.target import Points, Target
-from imisjax.models.base import AbstractModel
-from imisjax.models.ode import ODEModel
+from imisjax.models.base import AbstractModel, TimeCourses
 from imisjax.numerics.newton import least_squares, newton
 from imisjax.numerics.smoothing import local_polynomial
-from imisjax.strategies import collocation
 from imisjax.strategies.base import Candidates, Strategy
 from imisjax.strategies.least_squares import completed
 
@@ -26,12 +25,12 @@ class TwoStage(Strategy):
     def objection(self, model: AbstractModel) -> str | None:
         if (reason := collocation.lacks_smooth_path(model)) is not None:
             return reason
-        assert isinstance(model, ODEModel)
+        courses = collocation.courses_of(model)
         names = [
-            name for name, shape in sorted(model.state_shapes.items()) for _ in np.ndindex(shape)
+            name for name, shape in sorted(courses.state_shapes.items()) for _ in np.ndindex(shape)
         ]
-        for experiment in range(len(model.experiments)):
-            times, columns = collocation.state_columns(model, experiment)
+        for experiment in range(len(courses.starts)):
+            times, columns = collocation.state_columns(courses, experiment)
             for name, column in zip(names, columns.T, strict=True):
                 if len(np.unique(times[~np.isnan(column)])) < _FEWEST_TIMES:
                     return (
@@ -41,8 +40,8 @@ class TwoStage(Strategy):
         return None
 
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
-        assert isinstance(target.model, ODEModel)
-        smooths = [_smooth(target.model, i) for i in range(len(target.model.experiments))]
+        courses = collocation.courses_of(target.model)
+        smooths = [_smooth(courses, i) for i in range(len(courses.starts))]
         times, legs, states, slopes = (np.concatenate(part) for part in zip(*smooths, strict=True))
         size = np.sqrt((slopes**2).mean(0))
         weight = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
@@ -64,9 +63,9 @@ class TwoStage(Strategy):
         return completed(target, found, rng)
 
 
-def _smooth(model: ODEModel, experiment: int) -> tuple[np.ndarray, ...]:
-    times, columns = collocation.state_columns(model, experiment)
+def _smooth(courses: TimeCourses, experiment: int) -> tuple[np.ndarray, ...]:
+    times, columns = collocation.state_columns(courses, experiment)
     at = collocation.thinned(np.unique(times), 128)
     fits = [local_polynomial(times[~np.isnan(c)], c[~np.isnan(c)], at) for c in columns.T]
     states, slopes = np.transpose(fits, (1, 2, 0))
-    return at, collocation.legs_at(model, experiment, at), states, slopes
+    return at, collocation.legs_at(courses, experiment, at), states, slopes

@@ -1,0 +1,1 @@
+"""Local work on the posterior, which strategies and the search share."""

@@ -1,0 +1,179 @@
+"""Climb the posterior itself, by the best means that the model allows."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from imisjax.evaluation.target import Points, Target
+from imisjax.numerics.cma import cma
+from imisjax.numerics.lbfgs import lbfgs
+from imisjax.numerics.newton import newton
+from imisjax.numerics.optimum import FAILED, STALLED, UNFINISHED, Optimum
+
+_MAX_INTEGER_CLIMBS = 24
+
+
+def climb(
+    target: Target,
+    starts: Points,
+    rng: np.random.Generator,
+    *,
+    free: Any = True,
+    floor: float | None = None,
+    radius: float = 1.0,
+    max_iterations: int = 150,
+) -> Optimum:
+    """Maximise over the continuous coordinates marked `free`, the others held.
+
+    With a `floor`, a start gives up if it cannot come near that height or near the others.
+    """
+    scale = target.scale * target.continuous * free
+    if target.noisy:
+        return evolve(target, starts, rng, 0.2 * radius * scale, max_generations=12)
+    if not target.has_curvature:
+        return quasi_newton(target, starts, scale, floor, 2 * max_iterations)
+    return newton(
+        lambda x, _: local_quadratic(target, x),
+        starts,
+        scale,
+        max_iterations=max_iterations,
+        radius=radius,
+        floor=floor,
+    )
+
+
+def local_quadratic(target: Target, x: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log posterior, its gradient, and its negative Hessian or a stand-in for that."""
+    value, gradient, precision, *_ = target.derivatives("curvature", x)
+    prior = np.diag(target.scale**-2.0) * target.model.curvature_is_fisher
+    return value, gradient, precision + prior
+
+
+def quasi_newton(
+    target: Target, starts: Points, scale: np.ndarray, floor: float | None, max_iterations: int
+) -> Optimum:
+    """L-BFGS, on finite differences if the model has no gradient."""
+
+    def differences(x: Points, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient = target.log_posterior(x), np.zeros_like(x)
+        rows, columns = np.flatnonzero(value > threshold), np.flatnonzero(target.continuous)
+        steps = (1e-5 if jax.config.values["jax_enable_x64"] else 1e-3) * target.scale[columns]
+        nudged = x[rows, None] + np.eye(target.dimension)[columns] * steps[:, None]
+        ahead = target.log_posterior(nudged.reshape(-1, target.dimension))
+        rises = ahead.reshape(len(rows), len(columns)) - value[rows, None]
+        gradient[np.ix_(rows, columns)] = rises / steps
+        return value, gradient
+
+    if target.differentiable:
+        return lbfgs(
+            lambda x, _: target.gradient(x),
+            starts,
+            scale,
+            max_iterations=max_iterations,
+            floor=floor,
+        )
+    return lbfgs(
+        differences, starts, scale, max_iterations=max_iterations, tolerance=1e-3, floor=floor
+    )
+
+
+def evolve(
+    target: Target,
+    starts: Points,
+    rng: np.random.Generator,
+    scale: np.ndarray,
+    *,
+    max_generations: int,
+    population: int | None = None,
+    subsets: np.ndarray | None = None,
+) -> Optimum:
+    """CMA-ES. On a simulator every point sees the same random numbers."""
+
+    def fitness(x: Points, lanes: np.ndarray) -> np.ndarray:
+        return target.assess(x, None, None if subsets is None else subsets[lanes]).log_posterior
+
+    found = cma(
+        fitness,
+        starts,
+        scale[0] if scale.ndim > 1 else scale,
+        ~target.continuous,
+        rng,
+        population=population or 8 + 2 * target.dimension,
+        max_generations=max_generations,
+        tolerance=0.5 if target.noisy else 0.05,
+    )
+    if target.noisy:  # The top of a noisy surface is never a smooth maximum.
+        found.ended[found.ended != FAILED] = STALLED
+    return found
+
+
+def fill_in(target: Target, x: Points, left_out: np.ndarray, rng: np.random.Generator) -> Points:
+    """Maximise the posterior over what a criterion left out, the rest held."""
+    if not (left_out & target.continuous).any():
+        return x
+    return climb(target, x, rng, free=left_out, max_iterations=12).x
+
+
+def polish(
+    target: Target, starts: Points, rng: np.random.Generator, floor: float, radius: float = 1.0
+) -> Optimum:
+    """The top of each start's basin, where neighbouring integers count as one basin."""
+    if not len(starts):
+        return Optimum.at(starts, np.empty(0))
+    found = _climb_distinct(target, starts, rng, floor, radius)
+    if target.n_integers:
+        _, first, copy_of = np.unique(_cells(target, found.x), True, True, axis=0)
+        distinct = found[first]
+        ranked = np.argsort(-distinct.value, kind="stable")
+        # The best, and an even pick of the rest: a poor integer can hide a good basin.
+        half = _MAX_INTEGER_CLIMBS // 2
+        chosen = np.concatenate([ranked[:half], ranked[half :: max(1, len(ranked) // half)]])
+        distinct.ended[np.setdiff1d(ranked, chosen)] = FAILED
+        distinct[chosen] = _step_integers(target, distinct[chosen], rng)
+        found = distinct[copy_of]
+    return found
+
+
+def _cells(target: Target, x: Points) -> np.ndarray:
+    return np.round(np.nan_to_num(x) / np.where(target.continuous, 1e-5 * target.scale, 1))
+
+
+def _climb_distinct(
+    target: Target, starts: Points, rng: np.random.Generator, floor: float | None, radius: float = 1
+) -> Optimum:
+    _, first, copy_of = np.unique(_cells(target, starts), True, True, axis=0)
+    return climb(target, starts[first], rng, floor=floor, radius=radius)[copy_of]
+
+
+def _integer_moves(target: Target) -> Points:
+    axes = np.eye(target.dimension)[: target.n_integers]
+    moves = list(axes)
+    if target.n_integers <= 3:  # Diagonals, for integers that trade off against each other.
+        moves += [a + sign * b for a, b in itertools.combinations(axes, 2) for sign in (1, -1)]
+    return np.concatenate([moves, np.negative(moves)])
+
+
+def _step_integers(target: Target, best: Optimum, rng: np.random.Generator) -> Optimum:
+    """A pattern search over the integers, refitting the continuous parameters at each move."""
+    moves = _integer_moves(target)
+    stride = np.where(np.isfinite(best.value), 1, 0)
+    for _ in range(6 if target.noisy else 60):
+        if not len(lanes := np.flatnonzero(stride)):
+            return best
+        trials = best.x[lanes, None] + stride[lanes, None, None] * moves
+        trials = trials.reshape(-1, target.dimension)
+        if target.noisy:
+            tried = Optimum.at(trials, target.log_posterior(trials))
+            tried.ended[:] = STALLED
+        else:
+            tried = _climb_distinct(target, trials, rng, -np.inf)
+        winner = tried.value.reshape(len(lanes), -1).argmax(1) + len(moves) * np.arange(len(lanes))
+        up = tried.value[winner] > best.value[lanes] + 1e-6
+        best[lanes[up]] = tried[winner[up]]
+        stride[lanes] = np.where(
+            up, 2 * stride[lanes], np.maximum(stride[lanes] // 4, stride[lanes] > 1)
+        )
+    best.ended[stride > 0] = UNFINISHED
+    return best

@@ -1,0 +1,1 @@
+"""What a finished sample shows: its modes, and each warning."""

@@ -1,0 +1,124 @@
+"""Warnings: what happened, and what to do about it."""
+
+import jax
+import numpy as np
+
+from imisjax.evaluation.likelihood import Status, new_seeds
+from imisjax.evaluation.particles import Particles
+from imisjax.evaluation.target import Points, Target
+from imisjax.numerics.gaussian import cholesky
+from imisjax.proposals.mixture import Mixture
+from imisjax.results.weights import resample
+from imisjax.search.starts import OUT_OF_STEPS_ADVICE
+
+
+def prior_conflict(target: Target, draws: Points) -> list[str]:
+    low, high = np.quantile(target.prior_sample, [0.002, 0.998], axis=0)
+    outside = ((draws < low) | (draws > high)).mean(0) > 0.9
+    if not outside.any():
+        return []
+    return [
+        f"The posterior of {_listing(target, outside)} lies far in the prior's tail. The answer "
+        "is right for this prior, but the prior and the data disagree, and the evidence pays for "
+        "it: check the prior and its units."
+    ]
+
+
+def unidentified(target: Target, draws: Points) -> list[str]:
+    """Directions in which the draws of one mode are nearly as spread out as the prior's."""
+    if len(np.unique(draws, axis=0)) < 20 * target.dimension:
+        return []
+
+    def spread(x: Points) -> np.ndarray:
+        return np.atleast_2d(np.cov(np.clip((x - np.median(x, 0)) / target.scale, -5, 5).T))
+
+    posterior, prior = spread(draws), spread(target.prior_sample) + 1e-9 * np.eye(target.dimension)
+    alone = np.diag(posterior) > 0.8 * np.diag(prior)
+    messages = []
+    if alone.any():
+        messages.append(
+            f"The data leave {_listing(target, alone)} not identified: the posterior is about as "
+            "wide as the prior. Conclusions about that rest on the prior; fix it or add data."
+        )
+    # Given the others, a parameter on a ridge is known far better than it is alone.
+    inverse = np.linalg.inv(cholesky(posterior + 1e-18 * np.eye(target.dimension)))
+    ridge = (np.diag(posterior) * (inverse**2).sum(0) > 10) & (
+        np.diag(posterior) > 0.1 * np.diag(prior)
+    )
+    if ridge.sum() > 1:
+        messages.append(
+            f"A direction is not identified: the data pin down only a combination of "
+            f"{_listing(target, ridge)}. Fix one of them, or fit the combination."
+        )
+    return messages
+
+
+def failures(
+    target: Target,
+    particles: Particles,
+    prior_draws: Particles,
+    mixture: Mixture,
+    rng: np.random.Generator,
+) -> tuple[list[str], list[str]]:
+    """Doubts and remarks about points at which the model failed."""
+    if not (particles.failed.any() or prior_draws.failed.any()):
+        return [], []
+    draws = particles.x[resample(particles.log_weights, 1000, rng)]
+    edge = np.quantile(mixture.log_density(draws), 0.002)
+    near = particles[mixture.log_density(particles.x) >= edge]
+    what = "solves" if target.model.time_courses else "evaluations"
+    traceback = target.likelihood.first_traceback
+    raised = f" The first error was: {traceback.strip().splitlines()[-1]}" if traceback else ""
+
+    if (share := (near.status == Status.OUT_OF_STEPS).sum() / max(len(near), 1)) > 0.002:
+        return [
+            f"The solver ran out of steps at {share:.1%} of the points near the posterior. They "
+            f"got zero weight, which cuts part of the posterior off. {OUT_OF_STEPS_ADVICE}"
+        ], []
+    if (share := near.failed.sum() / max(len(near), 1)) > 0.002:
+        return [], [
+            f"{share:.1%} of the {what} near the posterior failed and got zero weight; one is at "
+            f"{target.describe(near.x[near.failed.argmax()])}. Unless the model is meant to be "
+            f"impossible there, the answer is biased: mend the model at that point.{raised}"
+        ]
+    if not prior_draws.failed.any() and not traceback:
+        return [], []
+    return [], [
+        f"{prior_draws.failed.sum():,} of the {len(prior_draws):,} {what} at prior draws failed "
+        f"and got zero weight. They lie far from the posterior, so this needs no action.{raised}"
+    ]
+
+
+def simulation_noise(target: Target, draws: Points, rng: np.random.Generator) -> list[str]:
+    model = target.model
+    if not model.n_summaries:
+        return []
+    n, k = model.n_simulations, model.n_summaries
+    if n < 2 * k + 2:
+        return [
+            f"n_simulations={n} is too few to estimate the covariance of {k} summaries well. "
+            f"Raise n_simulations to {4 * k} or more, or drop some summaries."
+        ]
+    x = draws[:16].repeat(8, axis=0)
+    values = target.log_posterior(x, new_seeds(rng, len(x))).reshape(-1, 8)
+    values = values[np.isfinite(values).all(1)]
+    if not len(values) or (sd := np.median(values.std(1, ddof=1))) < 3:
+        return []
+    return [
+        f"The log synthetic likelihood is noisy (sd {sd:.1f} at one point), which makes the "
+        f"weights collapse. Raise n_simulations from {n} to about {int(n * (sd / 1.5) ** 2)}."
+    ]
+
+
+def single_precision(log_posterior: float) -> list[str]:
+    if jax.config.values["jax_enable_x64"] or abs(log_posterior) * np.finfo(np.float32).eps < 1e-3:
+        return []
+    return [
+        "JAX is in 32-bit mode, where a log likelihood of this size has too few digits for "
+        "accurate weights. Unset JAX_ENABLE_X64, or set it to 1."
+    ]
+
+
+def _listing(target: Target, chosen: np.ndarray) -> str:
+    names = [name for name, flag in zip(target.layout.free_labels, chosen, strict=True) if flag]
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

@@ -1,0 +1,1 @@
+"""Models of differential equations: experiments, and what is observed in them."""

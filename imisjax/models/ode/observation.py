@@ -1,0 +1,169 @@
+"""From the distributions that `observe` returns to log densities and residuals."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from imisjax.numerics.derivatives import without_nan_slope
+from imisjax.tables.columns import Columns
+
+
+class Observations(NamedTuple):
+    """The observed columns, with rows on the first axis and a harmless value in empty cells."""
+
+    values: dict[str, Any]
+    seen: dict[str, Any]
+
+
+class Regression(NamedTuple):
+    """The same data as a least-squares problem: rows by cells, on each column's working scale."""
+
+    response: Any
+    weight: Any
+    """One over the column's spread, so that no column's units matter; zero where empty."""
+
+
+def read_observations(
+    distributions: Mapping[str, dist.Distribution], tables: list[Columns]
+) -> Observations:
+    """Gather and check the columns that `observe` names."""
+    if not isinstance(distributions, Mapping) or not distributions:
+        raise TypeError(
+            "observe() must return a dict from column names to distributions, such as "
+            '{"cases": dist.Poisson(y["I"])}.'
+        )
+    values, seen = {}, {}
+    for name, d in distributions.items():
+        if not isinstance(d, dist.Distribution):
+            raise TypeError(
+                f'observe() returns a {type(d).__name__} for "{name}". Return a NumPyro '
+                "distribution, such as dist.Normal(mean, sd)."
+            )
+        found = {i: _column(name, d, t) for i, t in enumerate(tables) if t.find(name) is not None}
+        if not found:
+            raise ValueError(
+                f'observe() returns "{name}", but the data has no such column. '
+                f"Its columns are: {tables[0].listing}."
+            )
+        shape = next(iter(found.values())).shape[1:]
+        column = np.concatenate(
+            [found.get(i, np.full((t.n_rows, *shape), np.nan)) for i, t in enumerate(tables)]
+        )
+        seen[name] = ~np.isnan(column)
+        values[name] = np.where(seen[name], column, _filler(column, d.event_dim))
+    if not any(mask.any() for mask in seen.values()):
+        raise ValueError(f"Every cell of {', '.join(seen)} is empty, so there is nothing to fit.")
+    return Observations(values, seen)
+
+
+def as_regression(
+    distributions: Mapping[str, dist.Distribution], observations: Observations
+) -> Regression:
+    responses, weights = [], []
+    for name in sorted(distributions):
+        values, seen = observations.values[name], observations.seen[name]
+        if isinstance(_innermost(distributions[name]), dist.LogNormal):
+            values = np.log(values)
+        cells = np.ma.masked_array(values, ~seen).reshape(len(values), -1)
+        spread, size = cells.std(0).filled(0), abs(cells).max(0).filled(0)
+        spread = np.where(spread > 0, spread, np.where(size > 0, size, 1))
+        responses.append(cells.data)
+        weights.append(seen.reshape(len(seen), -1) / spread)
+    return Regression(np.hstack(responses), np.hstack(weights))
+
+
+def log_density(distributions: Mapping[str, dist.Distribution], row: Observations) -> Array:
+    """The log likelihood of one row."""
+    total = jnp.zeros(())
+    for name, d in distributions.items():
+        while isinstance(d, dist.Independent):
+            d = d.base_dist
+        value = row.values[name]
+        terms = _settled(d).log_prob(value.astype(int) if d.support.is_discrete else value)
+        seen = row.seen[name].all(tuple(range(-d.event_dim, 0)))
+        # A count of 0 at mean 0 has a finite log density, but autodiff finds 0 / 0.
+        total += jnp.where(seen, without_nan_slope(terms), 0).sum()
+    return total
+
+
+def moments(distributions: Mapping[str, dist.Distribution], row: Observations) -> tuple[Array, ...]:
+    """Each cell's centre and log spread on its working scale, and whether it is a count.
+
+    Raises NotImplementedError for a distribution with no known centre.
+    """
+    cells: list[tuple[Array, ...]] = []
+    for name in sorted(distributions):
+        d = _innermost(distributions[name])
+        if hasattr(d, "loc") and hasattr(d, "scale"):
+            centre, log_spread = d.loc, jnp.log(d.scale)
+        else:
+            # A count whose mean is near zero has almost no variance, yet tells us little.
+            centre, log_spread = d.mean, 0.5 * jnp.log(d.variance + 0.01 * d.support.is_discrete)
+        shape = row.values[name].shape
+        parts = centre, log_spread, d.support.is_discrete
+        cells.append(tuple(jnp.broadcast_to(part, shape).ravel().astype(float) for part in parts))
+    return tuple(jnp.concatenate(parts) for parts in zip(*cells, strict=True))
+
+
+def _innermost(d: dist.Distribution) -> Any:
+    """`d` without expansion, masking or truncation."""
+    while hasattr(d, "base_dist") and not isinstance(d, dist.TransformedDistribution):
+        d = d.base_dist
+    return d
+
+
+def _settled(d: dist.Distribution) -> dist.Distribution:
+    """`d`, with a probability that round-off has pushed just out of [0, 1] put back."""
+    if not isinstance(d, dist.BinomialProbs | dist.BernoulliProbs):
+        return d
+    d, inside = copy.copy(d), jnp.clip(d.probs, 0, 1)
+    d.probs = jnp.where(abs(d.probs - inside) < 1e-5, inside, jnp.nan)
+    return d
+
+
+def _filler(column: np.ndarray, event_dim: int) -> Any:
+    events = column.reshape(-1, *column.shape[column.ndim - event_dim :])
+    whole = ~np.isnan(events).reshape(len(events), -1).any(1)
+    return events[whole][0] if whole.any() else 1.0
+
+
+def _column(name: str, d: dist.Distribution, table: Columns) -> np.ndarray:
+    column = table.numbers(name)
+    cell_shape, shape = column.shape[1:], tuple(d.shape())
+    fits = len(shape) <= len(cell_shape) and all(
+        size in (1, cell) for size, cell in zip(shape[::-1], cell_shape[::-1], strict=False)
+    )
+    if not fits:
+        raise ValueError(
+            f'observe() gives "{name}" a distribution of shape {shape}, but each row of that '
+            f"column has shape {cell_shape}. Return the distribution of one row."
+        )
+    while isinstance(d, dist.Independent):
+        d = d.base_dist
+    event_axes = tuple(range(-d.event_dim, 0))
+    empty = np.isnan(column).all(event_axes)
+    if (partly := np.isnan(column).any(event_axes) & ~empty).any():
+        raise ValueError(
+            f"{table.cell(np.argwhere(partly)[0, 0], name)} is partly empty, but its "
+            f"{type(d).__name__} distribution is joint. Fill the row, or empty all of it."
+        )
+    try:
+        with np.errstate(invalid="ignore"):
+            possible = np.asarray(d.support(column))
+    except jax.errors.TracerArrayConversionError:  # The support moves with the parameters.
+        is_count = d.support.is_discrete and not d.event_dim
+        possible = column == np.round(column) if is_count else np.ones_like(empty)
+    if (impossible := ~(possible | empty)).any():
+        index = tuple(np.argwhere(impossible)[0])
+        raise ValueError(
+            f"{table.cell(index[0], name)} (time {table.times[index[0]]:g}) holds "
+            f"{column[index]}, which is outside the support of {type(d).__name__}. Correct it, "
+            "leave the cell empty, or choose another distribution in observe()."
+        )
+    return column

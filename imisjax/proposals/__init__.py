@@ -1,0 +1,1 @@
+"""Mixtures to draw from, their fitting, and weighted draws."""

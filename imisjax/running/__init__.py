@@ -1,0 +1,1 @@
+"""The loop that runs a method: limits, progress, checkpoints, and the result."""

@@ -1,1 +1,0 @@
-"""The mixture, the weights, the stages and the five methods."""

@@ -1,0 +1,1 @@
+"""From starts, through the strategies, to a list of distinct peaks."""

@@ -1,0 +1,123 @@
+"""Where searches begin."""
+
+import numpy as np
+
+from imisjax.evaluation.likelihood import Status, new_seeds
+from imisjax.evaluation.target import Assessment, Points, Target
+
+_MOST_BATCHES = 32
+_GROUP = 6
+
+
+def survey_prior(
+    target: Target, rng: np.random.Generator, n: int, n_finite: int = 1
+) -> tuple[Points, Assessment]:
+    """Evaluate `n` prior draws, and more batches until `n_finite` have a finite likelihood."""
+    batches = []
+    for _ in range(max(_MOST_BATCHES * 1000 // n, 2)):
+        x = target.draw_prior(rng, n)
+        assessed = target.assess(x, new_seeds(rng, n))
+        kept = assessed.status != Status.OVER_BUDGET
+        batches.append([part[kept] for part in (x, *assessed)])
+        n_finite -= np.isfinite(assessed.log_posterior).sum()
+        broken = np.isin(assessed.status, (Status.FAILED, Status.OUT_OF_STEPS)).all()
+        if n_finite <= 0 or not kept.all() or (broken and len(batches) * n >= 4000):
+            break
+    x, *columns = (np.concatenate(parts) for parts in zip(*batches, strict=True))
+    return x, Assessment(*columns)
+
+
+def nothing_finite(target: Target, x: Points, status: np.ndarray) -> ValueError:
+    commonest = np.bincount(status).argmax()
+    if target.likelihood.first_traceback is not None:
+        cause = f"The function raised:\n{target.likelihood.first_traceback}"
+    elif commonest == Status.OUT_OF_STEPS:
+        cause = f"The solver ran out of steps. {OUT_OF_STEPS_ADVICE}"
+    elif commonest == Status.OUTSIDE_PRIOR:
+        cause = "The prior's own density is not finite there: check its arguments."
+    elif commonest == Status.FAILED:
+        cause = (
+            "It is NaN there. The likely cause is a log, root or noise scale of a negative "
+            "number, NaN in the data, or a solution that blows up: check the model at that point."
+        )
+    else:
+        cause = (
+            "It is -inf there. The likely cause is data outside the observation model's support"
+            + (", such as a count at t0 where the state is 0" * bool(target.model.time_courses))
+            + ", or a prior that rules out the truth."
+        )
+    if target.budget.refused:
+        cause += " The run also met its limit: raise max_evaluations or max_seconds."
+    example = target.describe(x[(status == commonest).argmax()])
+    return ValueError(
+        f"None of {len(x):,} prior draws has a finite log likelihood; one is {example}. {cause}"
+    )
+
+
+OUT_OF_STEPS_ADVICE = (
+    "If the system is stiff, pass solver=diffrax.Kvaerno5() to ODEModel; otherwise raise max_steps."
+)
+
+
+def scatter(target: Target, rng: np.random.Generator, n: int, peaks: Points) -> Points:
+    """Up to `n` starts: from the prior, from beyond it, across scales, and from known `peaks`.
+
+    Every other start is the likeliest of a few, and the rest are taken as they come, since a
+    high start tends to lead to a mode that is already known.
+    """
+    kinds = [_as_drawn, _widened, _rescaled, _widened, *([_hopped] * bool(len(peaks)))]
+    x = target.draw_prior(rng, n * _GROUP).reshape(n, _GROUP, -1)
+    for i, kind in enumerate(kinds):
+        x[i :: len(kinds)] = kind(target, rng, x[i :: len(kinds)], peaks)
+    x[..., : target.n_integers] = np.round(x[..., : target.n_integers])
+
+    choosy = np.arange(n) // len(kinds) % 2 == 0
+    scores = np.full((n, _GROUP), -np.inf)
+    scores[:, 0] = target.assess(x[:, 0]).log_likelihood
+    more = choosy | (scores[:, 0] == -np.inf)
+    rest = x[more, 1:].reshape(-1, target.dimension)
+    scores[more, 1:] = target.assess(rest).log_likelihood.reshape(-1, _GROUP - 1)
+    return x[np.arange(n), scores.argmax(1)][scores.max(1) > -np.inf]
+
+
+def spread_out(target: Target, x: Points, score: np.ndarray, n: int) -> Points:
+    """The `n` best points, each shutting out its nearest neighbours among the better half."""
+    pool = np.argsort(-score, kind="stable")[: np.isfinite(score).sum()]
+    pool = pool[: max(n, len(x) // 2)]
+    n_excluded, chosen = max(1, len(pool) // (2 * n)), list[int]()
+    while len(pool) and len(chosen) < n:
+        chosen.append(pool[0])
+        distance = (((x[pool] - x[pool[0]]) / target.scale) ** 2).sum(1)
+        pool = np.delete(pool, np.argsort(distance, kind="stable")[:n_excluded])
+    return x[chosen]
+
+
+def _as_drawn(target: Target, rng: np.random.Generator, x: np.ndarray, _: Points) -> np.ndarray:
+    return x
+
+
+def _widened(target: Target, rng: np.random.Generator, x: np.ndarray, _: Points) -> np.ndarray:
+    """Stretched about the prior's centre by up to 16, in all coordinates or in some."""
+    stretch = 16 ** rng.uniform(0.2, 1, (len(x), 1, 1))
+    return target.centre + (x - target.centre) * np.where(_some(rng, x), stretch, 1)
+
+
+def _rescaled(target: Target, rng: np.random.Generator, x: np.ndarray, _: Points) -> np.ndarray:
+    """Some parameters moved by orders of magnitude, mostly downward, as a vague prior needs."""
+    factor = np.where(_some(rng, x), 10 ** rng.uniform(-4, 1, x.shape), 1)
+    return np.where(target.logarithmic, x + np.log(factor), x * factor)
+
+
+def _hopped(target: Target, rng: np.random.Generator, x: np.ndarray, peaks: Points) -> np.ndarray:
+    """A known peak with some coordinates redrawn, mirrored, swapped or taken from another peak."""
+    base, other = peaks[rng.integers(len(peaks), size=(2, len(x), 1))]
+    swapped = rng.permuted(base, axis=-1)
+    options = np.stack(np.broadcast_arrays(x, x, 2 * target.centre - base, swapped, other))
+    donor = options[rng.integers(len(options), size=len(x)), np.arange(len(x))]
+    return np.where(_some(rng, x), donor, base)
+
+
+def _some(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
+    """For each point, a random set of coordinates: at least one, and often all."""
+    luck = rng.random(x.shape)
+    return luck <= np.maximum(1.3 * rng.random((*x.shape[:-1], 1)), luck.min(-1, keepdims=True))

@@ -1,0 +1,1 @@
+"""Differential equations, solved for many points at once."""

@@ -1,0 +1,1 @@
+"""Users' functions, traced once: what they compute, what they cost, and their slips."""
