@@ -17,16 +17,20 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 if TYPE_CHECKING:
     from imisjax import examples, plot, random, strategies
+    from imisjax.diagnostics.warnings import NotConvergedWarning
     from imisjax.evaluation.points import evaluate
     from imisjax.evaluation.prediction import Prediction, predict
+    from imisjax.formats.petab.model import from_petab
+    from imisjax.formats.sbml.model import from_sbml
     from imisjax.methods.auto import Auto
     from imisjax.methods.paper import IMIS, Opt, Resampling, ShOpt
     from imisjax.models.black_box import BlackBoxModel
     from imisjax.models.explicit import Model
-    from imisjax.models.ode.experiments import Experiment
+    from imisjax.models.ode.experiments import Dose, Event, Experiment
     from imisjax.models.ode.model import ODEModel
+    from imisjax.models.priors.families import Ordered
     from imisjax.models.probabilistic import from_numpyro
-    from imisjax.models.simulator import SimulatorModel
+    from imisjax.models.simulator import BlackBoxSimulator, SimulatorModel
     from imisjax.results.comparison import compare
     from imisjax.results.mode import Mode
     from imisjax.results.result import Result, load
@@ -43,12 +47,17 @@ _MODULES = {
 _HOMES = {
     "Auto": "methods.auto",
     "BlackBoxModel": "models.black_box",
+    "BlackBoxSimulator": "models.simulator",
+    "Dose": "models.ode.experiments",
+    "Event": "models.ode.experiments",
     "Experiment": "models.ode.experiments",
     "IMIS": "methods.paper",
     "Mode": "results.mode",
     "Model": "models.explicit",
     "ODEModel": "models.ode.model",
+    "NotConvergedWarning": "diagnostics.warnings",
     "Opt": "methods.paper",
+    "Ordered": "models.priors.families",
     "Prediction": "evaluation.prediction",
     "Resampling": "methods.paper",
     "Result": "results.result",
@@ -57,6 +66,8 @@ _HOMES = {
     "compare": "results.comparison",
     "evaluate": "evaluation.points",
     "from_numpyro": "models.probabilistic",
+    "from_petab": "formats.petab.model",
+    "from_sbml": "formats.sbml.model",
     "interrupted": "running.run",
     "load": "results.result",
     "predict": "evaluation.prediction",
@@ -66,9 +77,10 @@ _HOMES = {
 }
 
 __all__ = [
-    "IMIS", "Auto", "BlackBoxModel", "Experiment", "Mode", "Model", "ODEModel", "Opt",
-    "Prediction", "Resampling", "Result", "ShOpt", "SimulatorModel", "compare", "evaluate",
-    "examples", "from_numpyro", "interrupted", "load", "plot", "predict", "random", "read_table",
+    "IMIS", "Auto", "BlackBoxModel", "BlackBoxSimulator", "Dose", "Event", "Experiment", "Mode",
+    "Model", "NotConvergedWarning", "ODEModel", "Opt", "Ordered", "Prediction", "Resampling",
+    "Result", "ShOpt", "SimulatorModel", "compare", "evaluate", "examples", "from_numpyro",
+    "from_petab", "from_sbml", "interrupted", "load", "plot", "predict", "random", "read_table",
     "sample", "shotgun", "strategies",
 ]  # fmt: skip
 

@@ -78,6 +78,6 @@ def test_where_the_cache_goes(python, tmp_path, case):
         "the user's": ({"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "own")}, tmp_path / "own"),
         "unwritable": ({"IMISJAX_CACHE": str(tmp_path / "file" / "cache")}, None),
     }[case]
-    code = "from imisjax.tracing.cache import *; enable_cache();"
-        "print(jax.config.jax_compilation_cache_dir)"
+    code = "from imisjax.tracing.cache import *; enable_cache()\n"
+    code += "print(jax.config.jax_compilation_cache_dir)"
     assert known.output_of(python("-c", code, env=env)).strip() == str(expected)

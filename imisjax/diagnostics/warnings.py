@@ -12,6 +12,10 @@ from imisjax.results.weights import resample
 from imisjax.search.starts import OUT_OF_STEPS_ADVICE
 
 
+class NotConvergedWarning(UserWarning):
+    """`sample` returned a result that has not converged. Its `warnings` say why."""
+
+
 def prior_conflict(target: Target, draws: Points) -> list[str]:
     low, high = np.quantile(target.prior_sample, [0.002, 0.998], axis=0)
     outside = ((draws < low) | (draws > high)).mean(0) > 0.9

@@ -1,11 +1,10 @@
 """Compile a `Program` for one block of points, and run it over any number of them."""
 
 import functools
-import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -13,6 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from imisjax.models.base import Program
+from imisjax.numerics import threads
+from imisjax.tracing import lapack
 
 ACCELERATOR_WIDENING = 32
 """How much wider a block is on a GPU than on a CPU core."""
@@ -23,15 +24,11 @@ _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     "moderate": {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False},
     "light": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
 }
+_HOST_NUMBERS = 2**21
+"""What a program's host part may hand over at once: 16 MiB."""
 _MAX_PROGRAMS = 256
 _compiled: OrderedDict[Any, Future[Any]] = OrderedDict()
 _compiled_lock = threading.Lock()
-
-
-@functools.cache
-def _threads(purpose: str) -> ThreadPoolExecutor:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(cores, thread_name_prefix=f"imisjax-{purpose}")
 
 
 @functools.cache
@@ -43,7 +40,7 @@ def side_by_side(jobs: list[Callable[[], Any]]) -> list[Any]:
     """Run jobs that each keep only one core busy. On several devices their order matters."""
     if jax.device_count() > 1:
         return [job() for job in jobs]
-    return [future.result() for future in [_threads("jobs").submit(job) for job in jobs]]
+    return [future.result() for future in [threads.pool("jobs").submit(job) for job in jobs]]
 
 
 def block_size(program: Program) -> int:
@@ -52,11 +49,13 @@ def block_size(program: Program) -> int:
     return program.block * widening * jax.device_count()
 
 
-def over_block(program: Program) -> tuple[Any, tuple[Any, ...]]:
+def over_block(program: Program, attempt: int = 0) -> tuple[Any, tuple[Any, ...]]:
     """The jitted form of `program` for a block, and the shapes of its arguments."""
     function: Callable[..., Any] = jax.vmap(program.function, (None, *[0] * len(program.widths)))
     block = [jax.ShapeDtypeStruct((block_size(program), *w.shape), w.dtype) for w in program.widths]
-    shared = jax.tree.map(_shape, program.attempts[0])
+    shared = jax.tree.map(_shape, program.attempts[attempt])
+    if jax.default_backend() == "cpu" and lapack.may_factorise(program.attempts[attempt]):
+        function = lapack.one_matrix_at_a_time(function)
     if jax.device_count() == 1:
         return jax.jit(function), (shared, *block)
     # shard_map gives each device a loop of its own, so none waits for another's slow lanes.
@@ -71,15 +70,15 @@ def over_block(program: Program) -> tuple[Any, tuple[Any, ...]]:
     return jax.jit(function, in_shardings=shardings, out_shardings=answers), (shared, *block)
 
 
-def compile_soon(program: Program) -> Future[Any]:
+def compile_soon(program: Program, attempt: int = 0) -> Future[Any]:
     """Trace `program` now and compile it on another thread, unless that was done before."""
-    leaves, structure = jax.tree.flatten(program.attempts[0])
+    leaves, structure = jax.tree.flatten(program.attempts[attempt])
     key = (program.function, structure, tuple(map(_shape, leaves)), program.widths, program.block)
     with _compiled_lock:
         if key not in _compiled:
-            function, shapes = over_block(program)
+            function, shapes = over_block(program, attempt)
             lowered = function.lower(*shapes)
-            _compiled[key] = _threads("compile").submit(_compile, lowered, program.use)
+            _compiled[key] = threads.pool("compile").submit(_compile, lowered, program.use)
             if len(_compiled) > _MAX_PROGRAMS:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)
@@ -91,40 +90,63 @@ class Runner:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._executable = compile_soon(program)
-        self._attempts = [
-            jax.tree.map(lambda leaf: _place(leaf, PartitionSpec()), shared)
-            for shared in program.attempts
-        ]
+        self._ready: dict[int, tuple[Future[Any], Any]] = {}
+        self._attempt(0)
 
-    def __call__(self, *columns: np.ndarray, n_attempts: int | None = None) -> tuple[Any, ...]:
+    def __call__(
+        self,
+        *columns: np.ndarray,
+        effort: int | None = None,
+        values: Any = None,
+        horizon: Any = 1.0,
+    ) -> tuple[Any, ...]:
         """The program's outputs as NumPy arrays, with a row for each row of `columns`.
 
-        `n_attempts` limits the attempts that are made.
+        A host part gets `values`, by default the first column, and `horizon`.
         """
-        widths = self.program.widths
-        with np.errstate(over="ignore"):
-            columns = tuple(np.asarray(c, w.dtype) for c, w in zip(columns, widths, strict=True))
-        outputs = self._sweep(self._attempts[0], columns)
-        for shared in self._attempts[1:n_attempts]:
-            if not (again := outputs[-1].copy()).any():
-                break
-            retried = self._sweep(shared, tuple(column[again] for column in columns))
-            for output, part in zip(outputs, retried, strict=True):
-                output[again] = part
+        program, n = self.program, len(columns[0])
+        if program.host is not None:
+            values, horizon = columns[0] if values is None else values, np.broadcast_to(horizon, n)
+            blocks = _HOST_NUMBERS // (block_size(program) * sum(w.size for w in program.widths))
+            size, parts = block_size(program) * max(blocks, threads.cores()), []
+            for start in range(0, max(n, 1), size):
+                rows = slice(start, start + size)
+                solved = program.host(values[rows], horizon[rows], effort)
+                parts.append(self._sweep(0, (*(column[rows] for column in columns), *solved)))
+            return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+        outputs = self._sweep(0, columns)
+        for attempt in range(1, len(program.attempts)):
+            again = outputs[-1].copy()
+            if again.any() and (effort is None or program.efforts[attempt] <= effort):
+                retried = self._sweep(attempt, tuple(column[again] for column in columns))
+                for output, part in zip(*map(jax.tree.leaves, (outputs, retried)), strict=True):
+                    output[again] = part
         return outputs
 
-    def _sweep(self, shared: Any, columns: tuple[np.ndarray, ...]) -> tuple[Any, ...]:
-        executable, size, n = self._executable.result(), block_size(self.program), len(columns[0])
+    def _attempt(self, attempt: int) -> tuple[Future[Any], Any]:
+        if attempt not in self._ready:
+            shared = jax.tree.map(
+                lambda a: _place(a, PartitionSpec()), self.program.attempts[attempt]
+            )
+            self._ready[attempt] = compile_soon(self.program, attempt), shared
+        return self._ready[attempt]
+
+    def _sweep(self, attempt: int, columns: tuple[np.ndarray, ...]) -> tuple[Any, ...]:
+        (compiled, shared), widths = self._attempt(attempt), self.program.widths
+        executable, size, n = compiled.result(), block_size(self.program), len(columns[0])
         if n == 0:
             return jax.tree.map(
                 lambda o: _widen(np.empty((0, *o.shape[1:]), o.dtype)), executable.out_info
             )
+        with np.errstate(over="ignore"):
+            columns = tuple(np.asarray(c, w.dtype) for c, w in zip(columns, widths, strict=True))
 
         def launch(start: int) -> Any:
             # The last block is filled up with copies of its own first point.
-            rows = np.arange(start, start + size)
-            block: list[Any] = [column[np.where(rows < n, rows, start)] for column in columns]
+            rows: Any = np.arange(start, start + size)
+            rows = slice(start, start + size) if rows[-1] < n else np.where(rows < n, rows, start)
+            block: list[Any] = [column[rows] for column in columns]
             if jax.device_count() > 1:
                 block = [_place(part, PartitionSpec("points")) for part in block]
             return executable(shared, *block)
@@ -135,12 +157,16 @@ class Runner:
         starts = range(0, n, size)
         if len(starts) > 1 and jax.device_count() == 1 and jax.default_backend() == "cpu":
             # One call keeps one core busy, and releases the GIL.
-            blocks = list(_threads("run").map(lambda start: fetch(launch(start)), starts))
+            blocks = list(threads.pool("run").map(lambda start: fetch(launch(start)), starts))
         elif jax.default_backend() == "cpu" and jax.process_count() > 1:
             blocks = [fetch(launch(start)) for start in starts]  # CPU collectives cannot overlap.
         else:
             blocks = [fetch(block) for block in [launch(start) for start in starts]]
         return jax.tree.map(lambda *parts: _widen(np.concatenate(parts)[:n]), *blocks)
+
+
+def run(program: Program, *columns: np.ndarray) -> tuple[Any, ...]:
+    return Runner(program)(*columns)
 
 
 def _widen(array: np.ndarray) -> np.ndarray:

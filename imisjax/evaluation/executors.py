@@ -1,14 +1,8 @@
-"""Spread a black box's calls over a `concurrent.futures.Executor`."""
+"""Spread a plain Python likelihood's calls over a `concurrent.futures.Executor`."""
 
 import contextlib
-from collections.abc import Iterator
-from concurrent.futures import (
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    ProcessPoolExecutor,
-    ThreadPoolExecutor,
-)
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
 from typing import Any
 
 import cloudpickle
@@ -16,104 +10,148 @@ import numpy as np
 
 from imisjax.evaluation import worker
 from imisjax.models.base import PythonLikelihood
-from imisjax.models.prior import Layout
 
+Task = dict[str, np.ndarray]
 _TASK_SECONDS = 0.015, 0.2
 """Long enough to hide a task's overhead, and short enough to keep all workers busy."""
 _VECTOR_SIZE = 256
 _TRIES = 3
 
 
-@contextlib.contextmanager
-def without_fork(executor: Any) -> Iterator[Executor | None]:
-    """`executor`, or a stand-in of the same size if it would fork this process.
+class Workers:
+    """A user's executor, or a process pool of the same size where theirs will not do.
 
-    A fork copies JAX's locks without the threads that hold them, and can hang.
+    Theirs will not if it would fork, since a fork copies JAX's locks without the threads that
+    hold them; if it has an initializer, which must share its globals with the likelihood, and so
+    must travel in one pickle with it; or once it has lost a worker.
     """
-    if hasattr(executor, "get_executor"):  # A Dask client.
-        executor = executor.get_executor(pure=False)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-    pool: Any = executor
-    if (
-        not isinstance(executor, ProcessPoolExecutor)
-        or pool._mp_context.get_start_method() != "fork"
-    ):
-        yield executor
-        return
-    import loky
 
-    fresh = loky.ProcessPoolExecutor(
-        pool._max_workers, initializer=pool._initializer, initargs=pool._initargs
-    )
-    try:
-        yield fresh
-    finally:
-        fresh.shutdown(kill_workers=True)
+    def __init__(self, given: Any) -> None:
+        if hasattr(given, "get_executor"):  # A Dask client.
+            given = given.get_executor(pure=False)
+        if not hasattr(given, "submit"):
+            raise TypeError(f"executor must be a concurrent.futures.Executor, not {given!r}.")
+        self.given = self.pool = given
+        self.is_pool = hasattr(given, "_processes") and hasattr(given, "_initializer")
+
+    def serve(self, function: Callable[..., Any]) -> None:
+        """Get ready to run `function`."""
+        self._function = self._sent = function
+        if isinstance(self.given, ThreadPoolExecutor):
+            return
+        context = getattr(self.given, "_mp_context", None)
+        forks = context is not None and context.get_start_method() == "fork"
+        if not (self.is_pool and (forks or self.given._initializer) and self.renew()):
+            self._sent = _pickled(function)
+
+    def renew(self) -> bool:
+        """Start a fresh pool, if the user's was a pool of processes."""
+        if self.is_pool:
+            import loky
+
+            self.close()
+            both = _pickled((self._function, self.given._initializer))
+            arguments, self._sent = (both, *self.given._initargs), None
+            size = self.given._max_workers
+            self.pool = loky.ProcessPoolExecutor(
+                size, initializer=worker.set_up, initargs=arguments
+            )
+        return self.is_pool
+
+    def submit(self, task: Task, vectorized: bool) -> Any:
+        return self.pool.submit(worker.call, self._sent, task, vectorized)
+
+    def close(self) -> None:
+        if self.pool is not self.given:
+            self.pool.shutdown(kill_workers=True)
+
+
+@contextlib.contextmanager
+def workers_of(executor: Any) -> Iterator[Workers | None]:
+    if executor is None:
+        yield None
+    else:
+        with contextlib.closing(Workers(executor)) as workers:
+            yield workers
 
 
 class BlackBoxRunner:
-    """Evaluates a likelihood in plain Python. The answers do not depend on the executor."""
+    """Evaluates a likelihood in plain Python. The answers do not depend on the workers."""
 
-    def __init__(
-        self, likelihood: PythonLikelihood, layout: Layout, executor: Executor | None
-    ) -> None:
-        self.vectorized, self.layout, self.executor = likelihood.vectorized, layout, executor
+    def __init__(self, likelihood: PythonLikelihood, workers: Workers | None) -> None:
+        (self.function, self.vectorized), self.workers = likelihood, workers
         self._seconds_each = max(_TASK_SECONDS)
-        self._function: Any = likelihood.function
-        if executor is not None and not isinstance(executor, ThreadPoolExecutor):
-            try:
-                self._function = cloudpickle.dumps(likelihood.function)
-            except Exception as error:
-                raise TypeError(
-                    f"log_likelihood cannot be sent to a worker ({error}). Open files, locks and "
-                    "connections inside the function, or use a ThreadPoolExecutor."
-                ) from error
+        if workers is not None:
+            workers.serve(self.function)
 
-    def __call__(self, values: np.ndarray) -> worker.Answer:
-        tasks = [self.layout.unpack(piece) for piece in self._pieces(values)]
+    def __call__(self, points: Task) -> worker.Answer:
+        n = len(next(iter(points.values())))
+        tasks = [
+            {name: column[rows] for name, column in points.items()} for rows in self._pieces(n)
+        ]
         if not tasks:
             return np.empty(0), None
         answers, seconds = zip(*self._run(tasks), strict=True)
-        self._seconds_each = max(sum(seconds) / len(values), 1e-9)
+        self._seconds_each = max(sum(seconds) / n, 1e-9)
         first_traceback = next((text for _, text in answers if text), None)
         return np.concatenate([part for part, _ in answers]), first_traceback
 
-    def _pieces(self, values: np.ndarray) -> Iterator[np.ndarray]:
+    def _pieces(self, n: int) -> Iterator[slice]:
         """Tasks shrink towards the end of a batch, so that the workers finish together."""
         least, most = (max(1, int(s / self._seconds_each)) for s in _TASK_SECONDS)
-        while len(values):
-            size = _VECTOR_SIZE if self.vectorized else np.clip(len(values) // 8, least, most)
-            piece, values = values[:size], values[size:]
-            yield piece
+        start = 0
+        while start < n:
+            size = _VECTOR_SIZE if self.vectorized else min(max((n - start) // 8, least), most)
+            yield slice(start, start := start + size)
 
-    def _run(self, tasks: list[dict[str, np.ndarray]]) -> list[worker.Timed]:
-        if self.executor is None:
-            return [worker.call(self._function, task, self.vectorized) for task in tasks]
-        futures = [self._submit(task) for task in tasks]
+    def _run(self, tasks: list[Task]) -> list[worker.Timed]:
+        """A lost worker says nothing about its points, so they are never given zero weight."""
+        if self.workers is None:
+            return [worker.call(self.function, task, self.vectorized) for task in tasks]
+        done, tries = dict[int, worker.Timed](), _TRIES
+        while True:
+            before = len(done)
+            if (error := self._try(self.workers, tasks, done)) is None:
+                return [done[i] for i in range(len(tasks))]
+            tries = tries - 1 if len(done) == before else _TRIES
+            if not tries or (isinstance(error, BrokenExecutor) and not self.workers.renew()):
+                raise RuntimeError(
+                    f"The executor keeps losing a task ({error!r}). If the function can crash its "
+                    "process, guard it. Then call sample() again; with checkpoint= the run "
+                    "resumes where it stopped."
+                ) from error
+
+    def _try(
+        self, workers: Workers, tasks: list[Task], done: dict[int, Any]
+    ) -> BaseException | None:
+        """Run the tasks not yet `done`. Returns the gravest error that lost one."""
+        futures, lost = {}, list[BaseException]()
         try:
-            return [self._collect(f, task) for f, task in zip(futures, tasks, strict=True)]
+            try:
+                for i, task in enumerate(tasks):
+                    if i not in done:
+                        futures[i] = workers.submit(task, self.vectorized)
+            except BrokenExecutor as error:
+                lost.append(error)
+            for i, future in futures.items():
+                try:
+                    done[i] = future.result()
+                except worker.WrongReturn:
+                    raise
+                except (Exception, CancelledError) as error:
+                    lost.append(error)
         except BaseException:
-            for future in futures:
+            for future in futures.values():
                 future.cancel()
             raise
+        return max(lost, key=lambda error: isinstance(error, BrokenExecutor), default=None)
 
-    def _submit(self, task: dict[str, np.ndarray]) -> Any:
-        assert self.executor is not None
-        return self.executor.submit(worker.call, self._function, task, self.vectorized)
 
-    def _collect(
-        self, future: Any, task: dict[str, np.ndarray], tries: int = _TRIES
-    ) -> worker.Timed:
-        """A lost worker says nothing about its points, so they are never given zero weight."""
-        try:
-            return future.result()
-        except worker.WrongReturn:
-            raise
-        except (Exception, CancelledError) as error:
-            if tries > 1 and not isinstance(error, BrokenExecutor):
-                return self._collect(self._submit(task), task, tries - 1)
-            raise RuntimeError(
-                f"The executor lost a task ({error!r}). Restart its workers and call sample() "
-                "again; with checkpoint= the run resumes where it stopped."
-            ) from error
+def _pickled(value: Any) -> bytes:
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise TypeError(
+            f"The model's function cannot be sent to a worker ({error}). Open files, locks and "
+            "connections inside the function, or use a ThreadPoolExecutor."
+        ) from error

@@ -1,6 +1,5 @@
 """The log likelihood of a batch of points, whatever the kind of model."""
 
-from concurrent.futures import Executor
 from enum import IntEnum
 from typing import Any
 
@@ -8,8 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from imisjax.evaluation.blocks import Runner
-from imisjax.evaluation.executors import BlackBoxRunner
+from imisjax.evaluation.executors import BlackBoxRunner, Workers
 from imisjax.models.base import AbstractModel
+from imisjax.numerics.synthetic import SEED, SUBSET
 
 
 class Status(IntEnum):
@@ -37,16 +37,16 @@ def require_model(model: Any) -> None:
 
 
 class Likelihood:
-    def __init__(self, model: AbstractModel, executor: Executor | None = None) -> None:
+    def __init__(self, model: AbstractModel, workers: Workers | None = None) -> None:
         require_model(model)
         self.model = model
         self.first_traceback: str | None = None
         self._run: Any
         if model.python_likelihood:
-            self._run = BlackBoxRunner(model.python_likelihood, model.prior.layout, executor)
-        elif executor is not None:
+            self._run = BlackBoxRunner(model.python_likelihood, workers)
+        elif workers is not None:
             raise ValueError(
-                f"executor= is for a BlackBoxModel. A {type(model).__name__} already runs on "
+                f"executor= is for plain Python models. A {type(model).__name__} already runs on "
                 "every core and device that JAX has, so leave it out."
             )
         elif (program := model.likelihood()) is not None:
@@ -57,16 +57,20 @@ class Likelihood:
         values: Float[np.ndarray, "n values"],
         seeds: Int[np.ndarray, "n 2"],
         subsets: Any = True,
-        n_attempts: int | None = None,
+        effort: int | None = None,
     ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         """Log likelihoods, -inf where they failed, and each point's `Status`."""
-        if self.model.python_likelihood:
-            (result, traceback), out_of_steps = self._run(values), False
+        model = self.model
+        subsets = np.broadcast_to(subsets, (len(values), model.n_summaries or 1))
+        if model.python_likelihood:
+            points = model.prior.layout.unpack(values)
+            points |= {k: np.repeat([v], len(values), 0) for k, v in model.prior.fixed.items()}
+            points |= {SEED: seeds.astype(np.uint32), SUBSET: subsets} if model.n_summaries else {}
+            (result, traceback), out_of_steps = self._run(points), False
             self.first_traceback = self.first_traceback or traceback
-        elif self.model.n_summaries:
-            subsets = np.broadcast_to(subsets, (len(values), self.model.n_summaries))
+        elif model.n_summaries:
             result, out_of_steps = self._run(values, seeds, subsets)
         else:
-            result, out_of_steps = self._run(values, n_attempts=n_attempts)
+            result, out_of_steps = self._run(values, effort=effort)
         status = np.where(out_of_steps, Status.OUT_OF_STEPS, np.isnan(result) * Status.FAILED)
         return np.where(status == Status.OK, result, -np.inf), status.astype(np.int8)

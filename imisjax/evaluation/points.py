@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from imisjax.evaluation.executors import without_fork
+from imisjax.evaluation.executors import workers_of
 from imisjax.evaluation.likelihood import Likelihood, new_seeds, require_model
 from imisjax.models.base import AbstractModel
 
@@ -32,6 +32,6 @@ def evaluate(
     """
     require_model(model)
     values = model.prior.layout.pack(points)
-    with without_fork(executor) as safe:
+    with workers_of(executor) as safe:
         seeds = new_seeds(np.random.default_rng(seed), len(values))
         return Likelihood(model, safe)(values, seeds)[0]

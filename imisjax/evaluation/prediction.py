@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from imisjax.evaluation.blocks import Runner
+from imisjax.evaluation.blocks import Runner, run
 from imisjax.evaluation.likelihood import new_seeds, require_model
 from imisjax.models.base import AbstractModel, require_count
 from imisjax.results.result import Result
@@ -55,10 +55,10 @@ def predict(
         require_count(n_draws=n_draws)
     values = model.prior.layout.pack(result.draws)[:n_draws]
     seeds = new_seeds(np.random.default_rng(seed), len(values))
-    if replicate := model.replicate():
+    if model.n_summaries:
         if times is not None:
             raise ValueError("A simulator decides its own times. Leave times out.")
-        data, summaries = Runner(replicate)(values, seeds)
+        data, summaries = model.replicate(values, seeds, run) or (None, None)
         return Prediction(data=data, summaries=summaries)
     if (courses := model.time_courses) is None:
         raise TypeError(
@@ -67,8 +67,7 @@ def predict(
         )
     if experiment not in range(len(courses.starts)):
         raise ValueError(f"experiment must be from 0 to {len(courses.starts) - 1}.")
-    times = courses.observed(experiment)[0] if times is None else np.array(times, float).ravel()
-    program = model.forecast(experiment, times)
-    assert program is not None
-    states, observations = Runner(program)(values, seeds)
-    return Prediction(times, states, observations)
+    forecast = model.forecast(experiment, times)
+    assert forecast is not None
+    states, observations, _ = Runner(forecast.program)(values, seeds)
+    return Prediction(forecast.times, states, observations)

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,9 +10,10 @@ from jaxtyping import Float, Int
 
 from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.budget import Budget
+from imisjax.evaluation.executors import Workers
 from imisjax.evaluation.likelihood import Likelihood, Status, new_seeds
 from imisjax.models.base import AbstractModel, Program
-from imisjax.models.prior import Point
+from imisjax.models.priors.prior import Point
 from imisjax.tracing.traced import KEY_DATA, Traced, array_shape
 
 Points = Float[np.ndarray, "n dimension"]
@@ -44,16 +44,16 @@ class Target:
     """
 
     def __init__(
-        self, model: AbstractModel, budget: Budget | None = None, executor: Executor | None = None
+        self, model: AbstractModel, budget: Budget | None = None, workers: Workers | None = None
     ) -> None:
-        self.likelihood = Likelihood(model, executor)
+        self.likelihood = Likelihood(model, workers)
         self.model, self.layout = model, model.prior.layout
         self.budget = budget or Budget()
         self.dimension, self.n_integers = self.layout.dimension, self.layout.n_integers
         self.noisy = bool(model.n_summaries)
         """Whether two calls at one point can differ."""
         self.n_failed = 0
-        self._n_attempts: int | None = None
+        self._effort: int | None = None
         self._runners: dict[Any, Runner] = {}
         self._draw = Runner(Program(_apply, (model.prior.draw,), (KEY_DATA,), 512, "light"))
         x = array_shape(self.dimension)
@@ -126,9 +126,9 @@ class Target:
         for rows in self._affordable(np.flatnonzero(log_prior > -np.inf)):
             chosen = True if subsets is None else subsets[rows]
             log_likelihood[rows], status[rows] = self.likelihood(
-                values[rows], seeds[rows], chosen, self._n_attempts
+                values[rows], seeds[rows], chosen, self._effort
             )
-        if self._n_attempts is None:
+        if self._effort is None:
             self.n_failed += int(np.isin(status, (Status.FAILED, Status.OUT_OF_STEPS)).sum())
         if (log_likelihood == np.inf).any():
             raise ValueError(
@@ -168,9 +168,11 @@ class Target:
         assert runner is not None
         rows = np.flatnonzero(np.isfinite(x).all(1))
         rows = rows[: self.budget.spend(len(rows))]
-        columns = (x[rows], np.broadcast_to(horizon, len(x))[rows])
+        horizon, program = np.broadcast_to(horizon, len(x))[rows], runner.program
+        columns = (x[rows], horizon) if self.model.time_courses else (x[rows],)
+        values = self.constrain(x[rows])[0] if program.host else None
         outputs = []
-        for part in runner(*columns[: len(runner.program.widths)], n_attempts=self._n_attempts):
+        for part in runner(*columns, effort=self._effort, values=values, horizon=horizon):
             outputs.append(np.full((len(x), *part.shape[1:]), np.nan))
             outputs[-1][rows] = part
         outputs[0][~np.isfinite(outputs[0])] = -np.inf
@@ -184,16 +186,14 @@ class Target:
         """
         program = self.model.likelihood()
         try:
-            for self._n_attempts in range(
-                1, len(program.attempts) if program and len(typical) else 1
-            ):
+            for self._effort in range(program.n_efforts - 1 if program and len(typical) else 0):
                 if (self.assess(typical).status == Status.OUT_OF_STEPS).mean() < 0.5:
                     break
             else:
-                self._n_attempts = None
+                self._effort = None
             yield
         finally:
-            self._n_attempts = None
+            self._effort = None
 
     def prepare(self, kind: str) -> Runner | None:
         """Start to compile one of the model's programs, by the name of its method."""

@@ -18,10 +18,26 @@ class WrongReturn(ValueError):
     """The function's own fault, as against an executor's, which is worth another try."""
 
 
-def call(
-    function: Callable[..., Any] | bytes, points: dict[str, np.ndarray], vectorized: bool
-) -> Timed:
-    run = _unpickle(function) if isinstance(function, bytes) else function
+_own: list[Callable[..., Any]] = []
+"""The function that this worker was started for."""
+
+
+def set_up(payload: bytes, *arguments: Any) -> None:
+    function, initializer = cloudpickle.loads(payload)
+    if initializer is not None:
+        initializer(*arguments)
+    _own[:] = [function]
+
+
+def call(function: Any, points: dict[str, np.ndarray], vectorized: bool) -> Timed:
+    """`function` may be pickled, or None for the worker's own."""
+    run = (
+        _unpickle(function)
+        if isinstance(function, bytes)
+        else _own[0]
+        if function is None
+        else function
+    )
     n, began = len(next(iter(points.values()))), time.perf_counter()
     answer = (_call_together if vectorized else _call_each)(run, points, n)
     return answer, time.perf_counter() - began

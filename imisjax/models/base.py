@@ -1,13 +1,14 @@
 """What every model offers the layers above it."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from imisjax.models.prior import Prior
+from imisjax.models.priors.prior import Prior
 
 
 @dataclass(frozen=True)
@@ -17,10 +18,14 @@ class Program:
     Attributes:
         function: Defined at module level, so that its compiled form is found again.
         attempts: The `shared` pytree. Given several, the function's last output says that it
-            gave up, and such points run again with the next, more patient one.
+            gave up, and such points run again with the next.
         widths: For each of `point`'s arguments, its shape and dtype.
         block: How many points one CPU core should take at once.
         use: How hard it will be run, which decides how long its compiling may take.
+        host: `host(values, horizon, effort)` runs first, outside JAX, on a whole batch. What it
+            returns are the last of `point`'s arguments.
+        n_efforts: The levels of effort at which it can be run. The highest is the default.
+        efforts: For each attempt, the least effort at which it is made.
     """
 
     function: Callable[..., tuple[Any, ...]]
@@ -28,6 +33,21 @@ class Program:
     widths: tuple[Any, ...]
     block: int
     use: Literal["heavy", "moderate", "light"] = "moderate"
+    host: Callable[..., tuple[np.ndarray, ...]] | None = None
+    n_efforts: int = 1
+    efforts: tuple[int, ...] = (0,)
+
+
+Run = Callable[..., Any]
+"""`run(program, *columns)` gives a program's outputs for a batch of points."""
+
+
+class Forecast(NamedTuple):
+    program: Program
+    """(values, seed) -> (states, predictive draws, ...)."""
+    times: np.ndarray
+    origin: Any
+    """The date of time 0, or None."""
 
 
 class PythonLikelihood(NamedTuple):
@@ -42,12 +62,18 @@ class TimeCourses:
     """Data along solutions of differential equations, as the strategies that use them need it."""
 
     state_shapes: dict[str, tuple[int, ...]]
+    names: list[str]
+    origins: list[Any]
+    """For each experiment, the date of time 0, or None."""
     starts: np.ndarray
     """Each experiment's first time."""
     row_time: np.ndarray
     row_experiment: np.ndarray
     columns: dict[str, np.ndarray]
     """What was observed at each row; NaN where nothing was."""
+    by_row: dict[str, np.ndarray]
+    between_rows: bool
+    """Whether a prediction at other times than the rows' can be set beside the data."""
     response: np.ndarray
     weight: np.ndarray
     """With `response`, the data as a least-squares problem: rows by cells."""
@@ -79,6 +105,10 @@ class AbstractModel:
     """
 
     prior: Prior
+    derived: Callable[..., Any] | None
+    """From one point to a dict of quantities to report beside the parameters."""
+    remarks: list[str]
+    """Warnings that the model's definition has earned."""
     cost: float
     """Roughly the arithmetic operations in one call. Counted, not timed, so a seed fixes a run."""
     python_likelihood: PythonLikelihood | None = None
@@ -113,13 +143,40 @@ class AbstractModel:
         """x -> (log posterior, gradient, negative Hessian, ...)."""
         return None
 
-    def replicate(self) -> Program | None:
-        """(values, seed) -> (one simulated data set, its summaries)."""
+    def replicate(self, values: np.ndarray, seeds: np.ndarray, run: Run) -> tuple[Any, Any] | None:
+        """One simulated data set for each point, and its summaries."""
         return None
 
-    def forecast(self, experiment: int, times: np.ndarray) -> Program | None:
-        """(values, seed) -> (states, predictive draws) at `times` in one experiment."""
+    def forecast(self, experiment: Any, times: Any = None) -> Forecast | None:
+        """What would be observed at `times` in one of its experiments, or in a new one."""
         return None
+
+    def pointwise(self) -> Program | None:
+        """values -> (the log likelihood of each observation, by name, ...)."""
+        return None
+
+    def refined(self) -> Self | None:
+        """The same model computed far more exactly, if it is only approximated."""
+        return None
+
+    def settings(self) -> dict[str, Any]:
+        """How the likelihood is computed, for a result's record."""
+        return {}
+
+    def remarks_at(self, values: np.ndarray, run: Run) -> list[str]:
+        """Slips that show only at a good fit."""
+        return []
+
+    def in_plain_coordinates(self) -> Self:
+        """See `Prior.in_plain_coordinates`."""
+        twin = copy.copy(self)
+        twin.prior = self.prior.in_plain_coordinates()
+        return twin
+
+    def _set_prior(self, prior: Prior, derived: Any) -> None:
+        if derived is not None:
+            require_callable(derived=derived)
+        self.prior, self.derived, self.remarks = prior, derived, []
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(p.name for p in self.prior.layout.parameters)})"

@@ -3,10 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpyro.distributions as dist
-
 from imisjax.models.base import UNTRACED_COST, AbstractModel, PythonLikelihood, require_callable
-from imisjax.models.prior import Point, Prior
+from imisjax.models.priors.prior import Point, Prior
 
 
 class BlackBoxModel(AbstractModel):
@@ -16,21 +14,23 @@ class BlackBoxModel(AbstractModel):
     and keeps the first traceback.
 
     Args:
-        prior: Maps names to NumPyro distributions.
+        prior: Maps names to distributions, NumPyro's or SciPy's. A number fixes its parameter.
         log_likelihood: From one point (a dict of floats, ints and NumPy arrays) to a number.
         vectorized: The function takes many points at once, along a leading axis of each
             parameter, and returns a number for each.
+        derived: `derived(p)` gives a dict of quantities to report beside the parameters.
     """
 
     def __init__(
         self,
-        prior: Mapping[str, dist.Distribution],
+        prior: Mapping[str, Any],
         log_likelihood: Callable[[Point], Any],
         *,
         vectorized: bool = False,
+        derived: Callable[[Point], Mapping[str, Any]] | None = None,
     ) -> None:
         require_callable(log_likelihood=log_likelihood)
-        self.prior = Prior.independent(prior)
+        self._set_prior(Prior.independent(prior), derived)
         self.log_likelihood = log_likelihood
         self.vectorized = vectorized
         self.python_likelihood = PythonLikelihood(log_likelihood, vectorized)

@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jaxtyping import Array
 
 from imisjax.models.base import AbstractModel, Program, block_for, require_callable
-from imisjax.models.prior import Layout, Point, Prior
-from imisjax.tracing.traced import Traced, array_shape, call_user, trace
+from imisjax.models.distributions import strict_arguments
+from imisjax.models.priors.prior import Layout, Point, Prior
+from imisjax.tracing.indices import check_indices, may_stray
+from imisjax.tracing.traced import Traced, array_shape, call_user, trace_user
 
 
 @jax.tree_util.register_dataclass
@@ -52,19 +53,25 @@ class Model(AbstractModel):
     """A prior and a log likelihood.
 
     Args:
-        prior: Maps names to NumPyro distributions: scalar or array-valued, bounded, truncated,
-            multivariate or integer-valued.
+        prior: Maps names to distributions, NumPyro's or SciPy's: scalar or array-valued, bounded,
+            truncated, multivariate or integer-valued. A number fixes its parameter.
         log_likelihood: A pure JAX function from one point (a dict by name) to a scalar.
+        derived: `derived(p)` gives a dict of quantities to report beside the parameters.
     """
 
     def __init__(
-        self, prior: Mapping[str, dist.Distribution] | Prior, log_likelihood: Callable[[Point], Any]
+        self,
+        prior: Mapping[str, Any] | Prior,
+        log_likelihood: Callable[[Point], Any],
+        *,
+        derived: Callable[[Point], Mapping[str, Any]] | None = None,
     ) -> None:
         require_callable(log_likelihood=log_likelihood)
-        self.prior = prior if isinstance(prior, Prior) else Prior.independent(prior)
+        self._set_prior(Prior.independent(prior), derived)
 
         def checked(p: Point) -> Array:
-            value = call_user("log_likelihood", log_likelihood, p)
+            with strict_arguments():
+                value = call_user("log_likelihood", log_likelihood, self.prior.fixed | p)
             if value is None or isinstance(value, dict | tuple | list) or jnp.shape(value) != ():
                 got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
                 raise ValueError(
@@ -73,7 +80,10 @@ class Model(AbstractModel):
                 )
             return jnp.asarray(value).astype(float)
 
-        self._log_likelihood = trace(checked, self.prior.layout.shapes)
+        self._log_likelihood = trace_user("log_likelihood", checked, self.prior.layout.shapes)
+        if may_stray(self._log_likelihood):
+            points = self.prior.layout.unpack(self.prior.some_values())
+            self.remarks += check_indices("log_likelihood", self._log_likelihood, points)
         self.cost = self._log_likelihood.work
         self._differentiated: dict[Any, Program | None] = {}
 
@@ -95,9 +105,9 @@ class Model(AbstractModel):
         return None if self._log_likelihood.uses("while") else self._derivative(_hessian)
 
     def _derivative(self, function: Callable[..., Any]) -> Program | None:
-        if function not in self._differentiated:
-            self._differentiated[function] = self._differentiate(function)
-        return self._differentiated[function]
+        if (key := (function, self.prior)) not in self._differentiated:
+            self._differentiated[key] = self._differentiate(function)
+        return self._differentiated[key]
 
     def _differentiate(self, function: Callable[..., Any]) -> Program | None:
         layout = self.prior.layout

@@ -1,6 +1,8 @@
 """Models written in NumPyro's own language."""
 
 from collections.abc import Callable
+from operator import itemgetter
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -14,8 +16,10 @@ from numpyro.primitives import Messenger
 
 from imisjax.models.base import require_callable
 from imisjax.models.explicit import Model
-from imisjax.models.prior import Point, Prior, Visit, bijection
+from imisjax.models.priors.charts import Chart
+from imisjax.models.priors.prior import Point, Prior, Visit
 from imisjax.numerics.newton import newton
+from imisjax.tracing.lapack import one_matrix_at_a_time
 
 Hint = tuple[Any, Any]
 """A normal approximation to a site's likelihood: its precision, and precision times mean."""
@@ -25,45 +29,73 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
     """A `Model` from a NumPyro model and the arguments to call it with.
 
     Unobserved sample sites are the parameters. Observed sites and factors are the likelihood.
+    Deterministic sites become derived quantities.
     A hierarchy may be written centred or not: its funnel is taken out either way.
     """
     require_callable(model_fn=model_fn)
     hints: dict[str, Hint] = {}
     nested: set[str] = set()
+    recorded: dict[str, None] = {}
+    held: dict[str, None] = {}
+
+    def sites_at(p: Point) -> dict[str, Any]:
+        return handlers.trace(handlers.substitute(model_fn, data=p)).get_trace(*args, **kwargs)
 
     def log_likelihood(p: Point) -> Array:
-        sites = handlers.trace(handlers.substitute(model_fn, data=p)).get_trace(*args, **kwargs)
         total = jnp.zeros(())
-        for name, site in sites.items():
+        for name, site in sites_at(p).items():
             if site["type"] == "sample" and name not in p:
                 scale = 1 if site["scale"] is None else site["scale"]
                 total += jnp.sum(scale * site["fn"].log_prob(jnp.asarray(site["value"])))
+            elif site["type"] in ("param", "deterministic"):
+                (held if site["type"] == "param" else recorded)[name] = None
         return total
 
-    def walk(visit: Visit) -> None:
-        with _Walk(visit, hints, nested):
+    def walk(visit: Visit, chart_for: Callable[..., Chart]) -> None:
+        with _Walk(visit, chart_for, hints, nested):
             model_fn(*args, **kwargs)
 
     model = Model(Prior(walk), log_likelihood)
     if nested and model.hessian() is not None:
         hints |= _hints(model, log_likelihood, nested)
         model = Model(Prior(walk), log_likelihood)
+    if recorded:
+        model.derived = lambda p: {k: s["value"] for k, s in sites_at(p).items() if k in recorded}
+    if held:
+        model.remarks.append(
+            f"numpyro.param was not fitted: {', '.join(held)} stayed at the initial value. To fit "
+            "it, give it a prior with numpyro.sample."
+        )
     return model
 
 
 class _Walk(Messenger):
     """Hands each unobserved site to `visit`, and notes those whose scale is a parameter."""
 
-    def __init__(self, visit: Visit, hints: dict[str, Hint], nested: set[str]) -> None:
+    def __init__(
+        self,
+        visit: Visit,
+        chart_for: Callable[..., Chart],
+        hints: dict[str, Hint],
+        nested: set[str],
+    ) -> None:
         super().__init__()
-        self.visit, self.hints, self.nested = visit, hints, nested
+        self.visit, self.chart_for, self.hints, self.nested = visit, chart_for, hints, nested
+        self.row: int | None = None
+        """The step of the `scan` that is being unrolled."""
+        self.n_visited = 0
 
     def process_message(self, site: dict[str, Any]) -> None:
+        if site["type"] == "control_flow" and site["fn"].__name__ == "scan_wrapper":
+            site["value"] = self._unrolled(*site["args"])
+        elif site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(f'The plate "{site["name"]}" subsamples. Remove its subsample_size.')
+        elif site["type"] == "sample" and site["value"] is None:
+            site["value"] = self.visit(site["name"], self._chart(site), self.row)
+            self.n_visited += 1
+
+    def _chart(self, site: dict[str, Any]) -> Chart:
         name = site["name"]
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-            raise ValueError(f'The plate "{name}" subsamples. Remove its subsample_size.')
-        if site["type"] != "sample" or site["value"] is not None:
-            return
         if site["scale"] is not None or isinstance(site["fn"], dist.MaskedDistribution):
             raise ValueError(
                 f'The unobserved site "{name}" is scaled or masked, so its prior is not a '
@@ -76,15 +108,34 @@ class _Walk(Messenger):
             inner = inner.base_dist
         families = dist.Normal | dist.StudentT | dist.Cauchy | dist.Laplace | dist.Logistic
         if not (isinstance(inner, families) and isinstance(inner.scale, jax.core.Tracer)):
-            site["value"] = self.visit(name, d, bijection(name, d))
-            return
+            return self.chart_for(name, d)
         # Standardise by the site's approximate posterior given its parents. That is the
         # non-centred form where the data are weak, and the centred one where they are strong.
         self.nested.add(name)
         precision, pull = self.hints.get(name, (0.0, 0.0))
+        if name in self.hints and self.row is not None:
+            precision, pull = precision[self.row], pull[self.row]
         variance = inner.scale**2 / (1 + precision * inner.scale**2)
         mean = inner.loc + variance * (pull - precision * inner.loc)
-        site["value"] = self.visit(name, d, AffineTransform(mean, jnp.sqrt(variance)))
+        return Chart(d, AffineTransform(mean, jnp.sqrt(variance)))
+
+    def _unrolled(self, body: Any, carry: Any, xs: Any, length: int | None, reverse: bool) -> Any:
+        """What NumPyro's `scan` returns, if its body has parameters. If not, None: let it run."""
+        if self.row is not None:
+            raise ValueError(
+                "A scan inside a scan with parameters cannot be fitted. Make it a loop."
+            )
+        length, outputs = length or len(jax.tree.leaves(xs)[0]), {}
+        before = self.n_visited
+        try:
+            for self.row in range(length)[:: -1 if reverse else 1]:
+                carry, outputs[self.row] = body(carry, jax.tree.map(itemgetter(self.row), xs))
+                if self.n_visited == before:
+                    return None
+        finally:
+            self.row = None
+        stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *map(outputs.get, range(length)))
+        return (length, None, carry), (SimpleNamespace(trace={}), stacked)
 
 
 def _hints(
@@ -96,7 +147,7 @@ def _hints(
     """
     prior, layout, program = model.prior, model.prior.layout, model.hessian()
     assert program is not None
-    quadratic = jax.jit(jax.vmap(program.function, (None, 0)))
+    quadratic = jax.jit(one_matrix_at_a_time(jax.vmap(program.function, (None, 0))))
     start = np.zeros((1, layout.dimension))
     if layout.n_integers:
         start[0] = jax.jit(prior.draw)(np.zeros(2, np.uint32))
@@ -109,6 +160,7 @@ def _hints(
         return log_likelihood(layout.unpack(values))
 
     @jax.jit
+    @one_matrix_at_a_time
     def expand(x: Array) -> tuple[Array, Array]:
         values = prior.constrain(x)[0]
         precision = jnp.maximum(-jnp.diag(jax.hessian(of_values)(values)), 0)

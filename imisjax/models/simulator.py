@@ -7,13 +7,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 
-from imisjax.models.base import AbstractModel, Program, block_for, require_callable, require_count
-from imisjax.models.prior import Layout, Point, Prior
+from imisjax.models.base import (
+    UNTRACED_COST,
+    AbstractModel,
+    Program,
+    PythonLikelihood,
+    Run,
+    block_for,
+    require_callable,
+    require_count,
+)
+from imisjax.models.priors.prior import Layout, Point, Prior
 from imisjax.numerics.gaussian import normal_log_density
-from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, call_user, trace
+from imisjax.numerics.synthetic import PlainSimulator, fitted_normal
+from imisjax.tracing.indices import check_indices, may_stray
+from imisjax.tracing.traced import (
+    KEY_DATA,
+    Traced,
+    array_shape,
+    as_key,
+    call_user,
+    trace,
+    trace_user,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -34,17 +52,7 @@ def synthetic_log_likelihood(
     subset: Bool[Array, " k"],
 ) -> Float[Array, ""]:
     """The normal log density of the observed summaries in `subset`, fitted to the simulated."""
-    # Measuring from the first replicate makes a constant summary's variance exactly zero.
-    shifted = jnp.where(subset, simulated - simulated[0], 0)
-    mean = shifted.mean(0)
-    covariance = (shifted - mean).T @ (shifted - mean) / (len(simulated) - 1)
-    variance = jnp.diag(covariance)
-    size = jnp.where(variance > 0, variance, jnp.where(observed == 0, 1, observed**2))
-    jitter = jnp.finfo(variance.dtype).eps ** (2 / 3) * jnp.where(ridge > 0, variance, size)
-    # A summary that is left out gets residual 0 and variance 1 / 2 pi: a density of one.
-    diagonal = jnp.where(subset, ridge + jitter, 1 / (2 * np.pi))
-    residual = jnp.where(subset, observed - simulated[0] - mean, 0)
-    return normal_log_density(residual, covariance + jnp.diag(diagonal))
+    return normal_log_density(*fitted_normal(jnp, observed, simulated, ridge, subset))
 
 
 def _likelihood(s: _Simulator, values: Array, seed: Array, subset: Array) -> tuple[Array, Array]:
@@ -64,72 +72,20 @@ def _apply(function: Traced, argument: Any) -> Array:
     return function(argument)
 
 
-class SimulatorModel(AbstractModel):
-    """A stochastic simulator, fitted through the synthetic likelihood of its summaries.
-
-    The target is the prior times the *expected* synthetic likelihood at these settings.
-
-    Args:
-        prior: Maps names to NumPyro distributions.
-        simulate: `simulate(key, p)` gives one data set. A pure JAX function.
-        summarize: `summarize(data)` gives a vector of summaries. A pure JAX function.
-        observed: The raw data, shaped like one simulated data set.
-        n_simulations: Data sets simulated for each point.
-        ridge: Added to the diagonal of the summaries' covariance.
-    """
+class _Synthetic(AbstractModel):
+    """What the two kinds of simulator share."""
 
     observed_summaries: np.ndarray
 
-    def __init__(
-        self,
-        prior: Mapping[str, dist.Distribution],
-        simulate: Callable[[Array, Point], Any],
-        summarize: Callable[[Any], Any],
-        observed: Any,
-        *,
-        n_simulations: int = 100,
-        ridge: Any = 0.0,
-    ) -> None:
-        require_callable(simulate=simulate, summarize=summarize)
+    def _set_size(self, n_simulations: int, ridge: Any) -> np.ndarray:
         require_count(2, n_simulations=n_simulations)
-        ridge = np.asarray(0.0 if ridge is None else ridge, float)
+        self.n_simulations, ridge = (
+            int(n_simulations),
+            np.asarray(0.0 if ridge is None else ridge, float),
+        )
         if not (np.isfinite(ridge) & (ridge >= 0)).all():
             raise ValueError(f"ridge must be zero or positive, not {ridge}.")
-        self.prior = Prior.independent(prior)
-        layout = self.prior.layout
-
-        def summaries(data: Any) -> Array:
-            return jnp.ravel(jnp.asarray(call_user("summarize", summarize, data))).astype(float)
-
-        one = trace(
-            lambda seed, p: call_user("simulate", simulate, as_key(seed), p),
-            KEY_DATA,
-            layout.shapes,
-        )
-        of_simulated = trace(summaries, one.shapes)
-        observed = _arrays_like(observed, one.shapes)
-        self.observed_summaries = np.asarray(_apply(trace(summaries, observed), observed))
-        self.n_simulations = int(n_simulations)
-        self.cost = n_simulations * (one.work + of_simulated.work)
-        self._check(of_simulated.shapes.size, bool(ridge.all()))
-        self._shared = _Simulator(
-            layout, one, of_simulated, self.observed_summaries, ridge, self.n_simulations
-        )
-
-    def likelihood(self) -> Program:
-        """(values, seed, subset of summaries) -> (log likelihood, False)."""
-        values = array_shape(self.prior.layout.n_values)
-        widths = (values, KEY_DATA, array_shape(self.n_summaries, dtype=bool))
-        largest = max(self._shared.simulate.largest, self._shared.summarize.largest)
-        block = block_for(512 // self.n_simulations, largest * self.n_simulations)
-        return Program(_likelihood, (self._shared,), widths, block, "heavy")
-
-    def replicate(self) -> Program:
-        """(values, seed) -> (one data set, its summaries)."""
-        widths = (array_shape(self.prior.layout.n_values), KEY_DATA)
-        return Program(
-            _replicate, (self._shared,), widths, block_for(256, self._shared.simulate.largest)
-        )
+        return ridge
 
     def _check(self, n_simulated: int, has_ridge: bool) -> None:
         if n_simulated != self.n_summaries:
@@ -149,6 +105,126 @@ class SimulatorModel(AbstractModel):
                 f"{self.n_summaries} summaries. Raise n_simulations to {3 * self.n_summaries} "
                 "or more."
             )
+
+
+class SimulatorModel(_Synthetic):
+    """A stochastic simulator, fitted through the synthetic likelihood of its summaries.
+
+    The target is the prior times the *expected* synthetic likelihood at these settings.
+
+    Args:
+        prior: Maps names to distributions, NumPyro's or SciPy's. A number fixes its parameter.
+        simulate: `simulate(key, p)` gives one data set. A pure JAX function.
+        summarize: `summarize(data)` gives a vector of summaries. A pure JAX function.
+        observed: The raw data, shaped like one simulated data set.
+        n_simulations: Data sets simulated for each point.
+        ridge: Added to the diagonal of the summaries' covariance.
+        derived: `derived(p)` gives a dict of quantities to report beside the parameters.
+    """
+
+    def __init__(
+        self,
+        prior: Mapping[str, Any],
+        simulate: Callable[[Array, Point], Any],
+        summarize: Callable[[Any], Any],
+        observed: Any,
+        *,
+        n_simulations: int = 100,
+        ridge: Any = 0.0,
+        derived: Callable[[Point], Mapping[str, Any]] | None = None,
+    ) -> None:
+        require_callable(simulate=simulate, summarize=summarize)
+        ridge = self._set_size(n_simulations, ridge)
+        self._set_prior(Prior.independent(prior), derived)
+        layout = self.prior.layout
+
+        def summaries(data: Any) -> Array:
+            return jnp.ravel(jnp.asarray(call_user("summarize", summarize, data))).astype(float)
+
+        one = trace_user(
+            "simulate",
+            lambda seed, p: call_user("simulate", simulate, as_key(seed), self.prior.fixed | p),
+            KEY_DATA,
+            layout.shapes,
+        )
+        of_simulated = trace_user("summarize", summaries, one.shapes)
+        if not one.reads(0):
+            self.remarks.append(
+                "simulate() does not use its key, so every simulation is the same. Draw its "
+                "random numbers with jax.random and that key."
+            )
+        if may_stray(one) or may_stray(of_simulated):
+            points = layout.unpack(values := self.prior.some_values())
+            seeds = np.arange(2 * len(values), dtype=np.uint32).reshape(-1, 2)
+            both = trace(lambda seed, p: of_simulated(one(seed, p)), KEY_DATA, layout.shapes)
+            self.remarks += check_indices("simulate() or summarize", both, seeds, points)
+        observed = _arrays_like(observed, one.shapes)
+        self.observed_summaries = np.asarray(_apply(trace(summaries, observed), observed))
+        self.cost = n_simulations * (one.work + of_simulated.work)
+        self._check(of_simulated.shapes.size, bool(ridge.all()))
+        self._shared = _Simulator(
+            layout, one, of_simulated, self.observed_summaries, ridge, self.n_simulations
+        )
+
+    def likelihood(self) -> Program:
+        """(values, seed, subset of summaries) -> (log likelihood, False)."""
+        values = array_shape(self.prior.layout.n_values)
+        widths = (values, KEY_DATA, array_shape(self.n_summaries, dtype=bool))
+        largest = max(self._shared.simulate.largest, self._shared.summarize.largest)
+        block = block_for(512 // self.n_simulations, largest * self.n_simulations)
+        return Program(_likelihood, (self._shared,), widths, block, "heavy")
+
+    def replicate(self, values: np.ndarray, seeds: np.ndarray, run: Run) -> tuple[Any, np.ndarray]:
+        widths = (array_shape(self.prior.layout.n_values), KEY_DATA)
+        block = block_for(256, self._shared.simulate.largest)
+        return run(Program(_replicate, (self._shared,), widths, block), values, seeds)
+
+
+class BlackBoxSimulator(_Synthetic):
+    """`SimulatorModel` for plain Python: NumPy, Numba, or a program.
+
+    A seed fixes its draws, however many workers an executor has. An exception at a point gives
+    that point zero weight.
+
+    Args:
+        prior: Maps names to distributions, NumPyro's or SciPy's. A number fixes its parameter.
+        simulate: `simulate(rng, p)` gives one data set, drawing from the NumPy `Generator`.
+        summarize: `summarize(data)` gives a vector of summaries.
+        observed: The raw data, like one simulated data set.
+        n_simulations: Data sets simulated for each point.
+        ridge: Added to the diagonal of the summaries' covariance.
+        derived: `derived(p)` gives a dict of quantities to report beside the parameters.
+    """
+
+    def __init__(
+        self,
+        prior: Mapping[str, Any],
+        simulate: Callable[[np.random.Generator, Point], Any],
+        summarize: Callable[[Any], Any],
+        observed: Any,
+        *,
+        n_simulations: int = 100,
+        ridge: Any = 0.0,
+        derived: Callable[[Point], Mapping[str, Any]] | None = None,
+    ) -> None:
+        require_callable(simulate=simulate, summarize=summarize)
+        ridge = self._set_size(n_simulations, ridge)
+        self._set_prior(Prior.independent(prior), derived)
+        self.observed_summaries = np.ravel(np.asarray(summarize(observed), float))
+        self._check(self.n_summaries, bool(ridge.all()))
+        self._plain = PlainSimulator(
+            simulate, summarize, self.observed_summaries, ridge, self.n_simulations
+        )
+        self.python_likelihood, self.cost = PythonLikelihood(self._plain), UNTRACED_COST
+
+    def replicate(self, values: np.ndarray, seeds: np.ndarray, run: Run) -> tuple[Any, np.ndarray]:
+        points = (self.prior.fixed | self.prior.layout.one(row) for row in values)
+        data = list(map(self._plain.simulate, map(np.random.default_rng, seeds), points))
+        summaries = np.array([self._plain.summaries(one) for one in data])
+        try:
+            return jax.tree.map(lambda *parts: np.stack(parts), *data), summaries
+        except (TypeError, ValueError):  # The data sets differ in size.
+            return data, summaries
 
 
 def _arrays_like(observed: Any, simulated: Any) -> Any:

@@ -11,13 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
+from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 _SMALL = 16.0
 """Below this mean, probabilities are summed term by term."""
 _TERMS = 48
 """A Poisson count with mean `_SMALL` exceeds this with probability 3e-11."""
+_WIDE = 1e4
+"""Above this variance, a binomial count comes from an expansion and not from a search."""
 _EXPANSION = (
     (1 / 6, 0, 1 / 3),
     (-1 / 72, 0, -1 / 36, 0),
@@ -76,10 +78,10 @@ def poisson_quantile(u: Array, rate: Array) -> Array:
 
 
 def binomial(key: Array, n: ArrayLike, p: ArrayLike) -> Float[Array, "..."]:
-    """Exact binomial counts, as floats. NaN for invalid arguments.
+    """Binomial counts, as floats. NaN for invalid arguments.
 
-    The search starts six sds below the mean and takes a step for each value, so beyond a
-    variance of about 1e5 `jax.random.binomial` is the faster.
+    They are exact up to a variance of 10,000. Beyond that their distribution function is within
+    1e-6 of the exact one.
     """
     n, p = jnp.broadcast_arrays(jnp.asarray(n, float), jnp.asarray(p, float))
     return binomial_quantile(uniform(key, n.shape), n, p)
@@ -91,10 +93,17 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     p, u = jnp.where(valid, jnp.minimum(p, 1 - p), 0), jnp.where(mirrored, 1 - u, u)
     reach, odds = 6.5 * jnp.sqrt(n * p * (1 - p)), p / (1 - p)
     first, last = jnp.maximum(jnp.floor(n * p - reach), 0), jnp.minimum(n * p + reach + 12, n)
-    term = jnp.exp(jax.scipy.stats.binom.logpmf(first, n, p))
+    variance, w = n * p * (1 - p), _normal_quantile(u)
+    wide, sd, tilt = variance > _WIDE, jnp.sqrt(variance), 1 - 2 * p
+    third = (
+        (1 - 6 * p * (1 - p)) * (w**3 - 3 * w) / 24 - tilt**2 * (2 * w**3 - 5 * w) / 36 + w / 24
+    ) / sd
+    expanded = jnp.round(n * p + sd * w + tilt * (w**2 - 1) / 6 + third)  # Cornish and Fisher's.
+    first, last = (jnp.where(wide, expanded, end) for end in (first, last))
+    term = jnp.exp(_binomial_log_mass(first, n, p))
 
     def going(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[2] > 0) & (carry[0] + 1 <= last)
+        return (carry[2] > 0) & (carry[0] + 1 <= last) & ~wide
 
     def onward(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         for _ in range(4):
@@ -105,6 +114,24 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
 
     count = jax.lax.while_loop(lambda c: going(c).any(), onward, (first, term, u - term))[0]
     return jnp.where(valid, jnp.where(mirrored, n - count, count), jnp.nan)
+
+
+def _binomial_log_mass(k: Array, n: Array, p: Array) -> Array:
+    """Loader's (2000) form, for k below the mean. Differences of log factorials lose every digit."""
+
+    def deviance(mean: Array, excess: Array) -> Array:
+        v = excess / mean
+        series = v * v * _horner([1 / 30, -1 / 20, 1 / 12, -1 / 6, 1 / 2], v)
+        return mean * jnp.where(abs(v) < 0.01, series, (1 + v) * jnp.log1p(v) - v)
+
+    def stirling(m: Array) -> Array:
+        exact = gammaln(m + 1) - (m + 0.5) * jnp.log(m) + m - 0.5 * math.log(2 * math.pi)
+        return jnp.where(m < 15, exact, _horner([1 / 1260, -1 / 360, 1 / 12], 1 / m**2) / m)
+
+    deviances = deviance(n * p, k - n * p) + deviance(n * (1 - p), n * p - k)
+    scale = -0.5 * jnp.log(2 * math.pi * k * (1 - k / n))
+    inside = stirling(n) - stirling(k) - stirling(n - k) - deviances + scale
+    return jnp.where(k > 0, inside, n * jnp.log1p(-p))
 
 
 def quantiles(x: Float[Array, " n"], levels: Sequence[float]) -> Float[Array, " levels"]:

@@ -49,7 +49,7 @@ def fit(
             # A change between rows depends on their spacing, so it is drawn at the rows alone.
             at = (
                 seen_at
-                if model.system.incidence
+                if not courses.between_rows
                 else np.linspace(seen_at.min(), seen_at.max(), 240)
             )
         prediction = predict(model, result, np.unique(at), experiment=index, n_draws=_N_DRAWS)

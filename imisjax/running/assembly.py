@@ -9,6 +9,7 @@ import pandas as pd
 import imisjax
 from imisjax.diagnostics import warnings
 from imisjax.diagnostics.modes import find_basins
+from imisjax.evaluation.blocks import run
 from imisjax.methods.base import Context, Outcome
 from imisjax.results import weights
 from imisjax.results.result import Result
@@ -35,6 +36,10 @@ def assemble(
     remarks += warnings.simulation_noise(target, particles.x[sample], rng)
     remarks += warnings.prior_conflict(target, particles.x[sample])
     remarks += warnings.unidentified(target, particles.x[sample[basins.of_particle[sample] == 0]])
+
+    remarks += target.model.remarks
+    best = particles.x[[particles.log_posterior.argmax()]]
+    remarks += target.model.remarks_at(target.constrain(best)[0][0], run)
 
     log_evidence, error = weights.log_evidence(log_weights)
     points = target.to_points(particles.x)

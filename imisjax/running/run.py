@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from imisjax.evaluation.budget import Budget
-from imisjax.evaluation.executors import without_fork
+from imisjax.evaluation.executors import workers_of
 from imisjax.evaluation.likelihood import require_model
 from imisjax.evaluation.target import Target
 from imisjax.methods.auto import Auto
@@ -63,7 +63,7 @@ def sample(
 
     with contextlib.ExitStack() as stack:
         show = stack.enter_context(progress_line(settings["method"], progress))
-        safe = stack.enter_context(without_fork(executor))
+        safe = stack.enter_context(workers_of(executor))
         if not model.python_likelihood:
             # Our matrices are small, and idle BLAS threads spin on the cores that JAX needs.
             stack.enter_context(threadpool_limits(1, "blas"))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from imisjax.climbing.curvature import conditional_covariances, negative_hessians
-from imisjax.evaluation.executors import without_fork
+from imisjax.evaluation.executors import workers_of
 from imisjax.evaluation.target import Matrices, Points, Target, Vector
 from imisjax.models.base import AbstractModel, require_count
 from imisjax.numerics.gaussian import cholesky, squared_distances
@@ -156,8 +156,8 @@ def shotgun(
     """
     require_count(n_starts=n_starts)
     rng = np.random.default_rng(seed)
-    with without_fork(executor) as safe:
-        target = Target(model, executor=safe)
+    with workers_of(executor) as safe:
+        target = Target(model, workers=safe)
         chosen = as_strategies(strategies) or paper_strategies(model)
         prepare(target, chosen)
         x, assessed = survey_prior(target, rng, max(1000, 100 * n_starts), n_starts)

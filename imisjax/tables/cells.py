@@ -19,6 +19,10 @@ _DATE = re.compile(
     rf"|\d\d?[ -]{_MONTH}[ -]\d\d(\d\d)?|{_MONTH} \d\d?,? \d{{4}}){_CLOCK}",
     re.IGNORECASE,
 )
+_SPAN = re.compile(
+    r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE
+)
+_BOUND = re.compile(r"[<>≤≥]=?\s*\S+|(?i:blo?q|bdl|lod|l?loq|nd)")
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
@@ -30,8 +34,14 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 _NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
+class Exact(str):
+    """A number that a workbook holds as one, so that no decimal mark applies to it."""
+
+
 def tidy(cell: str) -> str:
     """With plain minus signs and spaces, and without the quote that marks text in a spreadsheet."""
+    if isinstance(cell, Exact):
+        return cell
     return (cell if cell.isascii() else cell.translate(_TIDY)).removeprefix("'")
 
 
@@ -45,11 +55,17 @@ def is_date(cell: str) -> bool:
 
 def looks_like_data(cell: str) -> bool:
     cell = tidy(cell)
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values()) or is_date(cell)
+    return (
+        any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+        or is_date(cell)
+        or _SPAN.fullmatch(cell) is not None
+    )
 
 
 def number(cell: str, decimal: str) -> float | None:
     """The cell's value, NaN if it is empty, and None if it is text."""
+    if isinstance(cell, Exact) or cell.casefold() in ("inf", "infinity", "∞"):
+        return float(cell.replace("∞", "inf"))
     if _NUMBER[decimal].fullmatch(cell):
         for mark in " '" + ",."[decimal == ","]:
             cell = cell.replace(mark, "")
@@ -61,7 +77,7 @@ def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
     """The decimal marks that some cell requires, and a cell such as 1,234 that allows either."""
     required, either = set(), None
     for cell in cells:
-        if "," in cell or "." in cell:
+        if ("," in cell or "." in cell) and not isinstance(cell, Exact):
             fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
             if len(fits) == 1:
                 required.add(fits[0])
@@ -86,9 +102,39 @@ def dates(cells: list[str], day_first: bool | None) -> pd.Series:
         day_first = could_lead[True] if day_first is None else day_first
         if not could_lead[day_first]:
             raise ValueError("the dates mix orders of day and month. Write them as 2024-01-31")
+    # Each spelling is read apart, since pandas would apply day_first to 2024-03-01 as well.
     texts = pd.Series([None if is_missing(cell) else cell for cell in cells], dtype=object)
-    return pd.to_datetime(texts, format="mixed", dayfirst=bool(pairs and day_first), utc=True)
+    ordered = np.array([bool(_DAY_OR_MONTH_FIRST.match(cell)) for cell in cells])
+    zoned = any(re.search(r":\d\d(\.\d+)? ?(Z|UTC|[+-]\d\d:?\d\d)$", cell) for cell in cells)
+    parts = [
+        pd.to_datetime(texts[rows], format="mixed", dayfirst=first, utc=True)
+        for rows, first in ((ordered, bool(day_first)), (~ordered, False))
+        if rows.any()
+    ]
+    found = pd.concat(parts).sort_index()
+    return found if zoned else found.dt.tz_localize(None)
 
 
-def days_since_first(times: pd.Series) -> np.ndarray:
-    return ((times - times.min()) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+def days_in(cell: str) -> float | None:
+    """A duration or a time of day, such as 36:00 or 9:30 pm, in days. None for any other text."""
+    if (match := _SPAN.fullmatch(cell)) is None:
+        return np.nan if is_missing(cell) else None
+    days, hours, minutes, seconds = (float(part or 0) for part in match.groups()[:4])
+    if match[5]:
+        hours = hours % 12 + 12 * (match[5].lower() == "pm")
+    return days + (hours + minutes / 60 + seconds / 3600) / 24
+
+
+def is_bound(cell: str) -> bool:
+    """Such as <0.5 or BLQ: a reading beyond an instrument's range."""
+    return _BOUND.fullmatch(cell.strip()) is not None
+
+
+def advice_for(cell: str) -> str:
+    if not is_bound(cell):
+        return "Correct it, or leave the cell empty."
+    return (
+        "For a censored reading, write the limit itself, mark the row in a column of 0 and 1, "
+        "pass that column in by_row=, and observe it with dist.LeftCensoredDistribution or "
+        "dist.RightCensoredDistribution."
+    )

@@ -6,13 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from imisjax.tables.cells import MISSING, days_since_first
+from imisjax.tables import calendar
+from imisjax.tables.cells import MISSING, advice_for
 
 
 class Columns:
-    """A mapping or DataFrame. A name matches whatever its letter case and stray spaces."""
+    """A mapping or DataFrame. A name matches whatever its letter case and stray spaces.
 
-    def __init__(self, table: Any, label: str = "the data") -> None:
+    Attributes:
+        times: As numbers. Dates and durations count in days.
+        origin: The date of time 0, if there is one: as given, or else the table's own.
+    """
+
+    def __init__(
+        self, table: Any, label: str = "the data", origin: pd.Timestamp | None = None
+    ) -> None:
         if not isinstance(table, Mapping | pd.DataFrame):
             raise TypeError(
                 f"{label.capitalize()} must be a DataFrame or a mapping of columns, not "
@@ -29,10 +37,10 @@ class Columns:
         self.n_rows = len(np.atleast_1d(times))
         if not self.n_rows:
             raise ValueError(f"{label.capitalize()} has no rows. Check the file or the filter.")
-        is_date = pd.api.types.is_datetime64_any_dtype(getattr(times, "dtype", float))
-        self.times = days_since_first(pd.Series(times)) if is_date else self.numbers("time")
-        if not np.isfinite(self.times).all():
-            row = np.flatnonzero(~np.isfinite(self.times))[0]
+        self.origin = origin
+        self.times = self._times(times)
+        if not (self.times > -np.inf).all():
+            row = np.flatnonzero(~(self.times > -np.inf))[0]
             raise ValueError(f"{self.cell(row, 'time')} is empty. Give it a time, or drop the row.")
 
     @property
@@ -48,30 +56,98 @@ class Columns:
     def cell(self, row: int, name: str) -> str:
         return f'In {self.label}, row {row + 1} of column "{name}"'
 
+    def require(self, name: str) -> str:
+        if self.find(name) is None:
+            raise ValueError(
+                f'There is no column "{name}" in {self.label}. There are: {self.listing}.'
+            )
+        return name
+
+    def labels(self, name: str) -> np.ndarray:
+        """The column as text, with 7.0 as 7."""
+        cells = self._cells(self.require(name))
+        labels = np.array([_label(cell) for cell in cells])
+        for row in np.flatnonzero(labels == ""):
+            raise ValueError(f"{self.cell(row, name)} is empty. Fill it in, or drop the row.")
+        return labels
+
+    def as_given(self, name: str) -> np.ndarray:
+        """The column as numbers, whole or true and false if it is that. It may be infinite."""
+        cells = self._cells(name)
+        return cells if cells.dtype.kind in "biu" else self._floats(name)
+
     def numbers(self, name: str) -> np.ndarray:
-        """The column as floats, with NaN where nothing was observed."""
-        cells = np.atleast_1d(np.asarray(self.table[self.find(name)]))
+        """The column as finite floats, with NaN where nothing was observed."""
+        numbers = self._floats(name)
+        # The two ends of an interval may be open.
+        if np.isinf(numbers).any() and (
+            numbers.shape[1:] != (2,) or np.isinf(numbers).all(1).any()
+        ):
+            row = np.argwhere(np.isinf(numbers))[0, 0]
+            raise ValueError(f"{self.cell(row, name)} is infinite. Correct it, or make it NaN.")
+        return numbers
+
+    def _times(self, given: Any) -> np.ndarray:
+        cells = (
+            self._cells("time")
+            if np.ndim(given) == 0 or np.ma.isMaskedArray(given)
+            else list(given)
+        )
+        first = next((cell for cell in cells if not pd.isna(cell)), None)
+        if calendar.is_duration(first):
+            return (pd.to_timedelta(pd.Series(cells)) / calendar.DAY).to_numpy(
+                float, na_value=np.nan
+            )
+        if calendar.is_date(first):
+            try:
+                dates = calendar.as_dates(cells)
+            except (ValueError, TypeError) as error:
+                raise ValueError(f'In {self.label}, column "time": {error}.') from None
+            self.origin = dates.min() if self.origin is None else self.origin
+            return calendar.days_from(self.origin, dates)
+        times, own = self._floats("time"), getattr(self.table, "attrs", {}).get(calendar.ORIGIN)
+        if own is not None and self.origin is not None:
+            return times + calendar.as_time(pd.Timestamp(own), self.origin, "The first date")
+        self.origin = self.origin if own is None else pd.Timestamp(own)
+        return times
+
+    def _floats(self, name: str) -> np.ndarray:
+        cells = self._cells(name)
+        return cells.astype(float) if cells.dtype.kind in "biuf" else self._parse(cells, name)
+
+    def _cells(self, name: str) -> np.ndarray:
+        given = self.table[self.find(name)]
+        if np.ma.is_masked(given):
+            given = given.astype(float if given.dtype.kind in "biuf" else object).filled(np.nan)
+        cells = np.atleast_1d(np.asarray(given))
+        if (
+            cells.dtype == object and len(cells) and np.ndim(cells.flat[0])
+        ):  # Arrays in a DataFrame.
+            cells = np.array(cells.tolist())
         if len(cells) != self.n_rows:
             raise ValueError(
                 f'In {self.label}, column "{name}" has {len(cells)} rows and "time" has '
                 f"{self.n_rows}. Fill the cells that were not observed with NaN."
             )
-        numbers = cells.astype(float) if cells.dtype.kind in "biuf" else self._parse(cells, name)
-        if np.isinf(numbers).any():
-            row = np.argwhere(np.isinf(numbers))[0, 0]
-            raise ValueError(f"{self.cell(row, name)} is infinite. Correct it, or make it NaN.")
-        return numbers
+        return cells
 
     def _parse(self, cells: np.ndarray, name: str) -> np.ndarray:
         numbers = np.full(cells.shape, np.nan)
         for index, cell in np.ndenumerate(cells):
-            if pd.isna(cell) or str(cell).strip().casefold() in MISSING:
+            if cell is np.ma.masked or pd.isna(cell) or str(cell).strip().casefold() in MISSING:
                 continue
             try:
                 numbers[index] = float(cell)
             except (TypeError, ValueError):
                 raise ValueError(
                     f'{self.cell(index[0], name)} holds "{cell}", which is not a number. '
-                    "Correct it, or leave the cell empty."
+                    + advice_for(str(cell))
                 ) from None
         return numbers
+
+
+def _label(cell: Any) -> str:
+    if pd.isna(cell):
+        return ""
+    whole = isinstance(cell, float) and cell.is_integer()
+    return str(int(cell) if whole else cell).strip()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from imisjax.tables import cells
+from imisjax.tables import calendar, cells
 from imisjax.tables.sources import Row, Sheet, read_sheet
 
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")
@@ -28,10 +28,11 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, whitespace-separated text or xlsx, of up to 128 MiB, as people save them.
+    """Read CSV, TSV, whitespace-separated text, xlsx or xls, of up to 128 MiB, as people save them.
 
     Number columns become floats, with NaN in empty cells; text columns stay text. Dates in the
-    time column become days since the first. Where a file can be read in two ways, the error
+    time column become days since the first, which `attrs["origin"]` keeps.
+    Where a file can be read in two ways, the error
     names the option that settles it.
 
     Args:
@@ -57,12 +58,17 @@ def read_table(
     decimal = decimal or _decimal_mark(path, texts, source.delimiter)
 
     table: dict[str, Any] = {}
+    origin = None
     for name, column in texts.items():
         if name == clock:
-            table["time"] = _times(path, name, column, rows, decimal, day_first)
+            column = _with_dates(path, column, texts)
+            table["time"], origin = _times(path, name, column, rows, decimal, day_first)
         else:  # A column called time that is not the clock steps aside.
             table["time_" if name == "time" else name] = _values(path, name, column, rows, decimal)
-    return pd.DataFrame(table)
+    frame = pd.DataFrame(table)
+    if origin is not None:
+        frame.attrs[calendar.ORIGIN] = origin.isoformat()
+    return frame
 
 
 def _is_data(row: Row) -> bool:
@@ -161,27 +167,49 @@ def _values(path: Path, name: str, column: list[str], rows: list[Row], decimal: 
     numbers = [cells.number(cell, decimal) for cell in column]
     if None not in numbers:
         return np.array(numbers, float)
-    if sum(map(cells.looks_like_data, column)) < numbers.count(None) or any(
-        map(cells.is_date, column)
-    ):
+    n_numbers = sum(map(cells.looks_like_data, column))
+    if n_numbers < numbers.count(None) or any(cells.is_date(c) or ":" in c for c in column):
         return column
     raise _not_a_number(path, name, column, rows, numbers.index(None))
 
 
+def _with_dates(path: Path, clock: list[str], texts: dict[str, list[str]]) -> list[str]:
+    """Times of day, joined to their days if a column beside them holds those."""
+    if not all(cells.days_in(cell) is not None for cell in clock) or not any(clock):
+        return clock
+    dated = [name for name, column in texts.items() if any(map(cells.is_date, column))]
+    if len(dated) > 1:
+        raise ValueError(f"{path} has times of day, and dates in {', '.join(dated)}. Keep one.")
+    for name in dated:
+        days = (re.sub(r"[T ]00:00(:00)?$", "", day) for day in texts[name])
+        return [
+            f"{day} {time}" if day and time else "" for day, time in zip(days, clock, strict=True)
+        ]
+    return clock
+
+
 def _times(
     path: Path, name: str, column: list[str], rows: list[Row], decimal: str, day_first: bool | None
-) -> np.ndarray:
+) -> tuple[np.ndarray, pd.Timestamp | None]:
     dated = [cells.is_date(cell) for cell in column]
     if 2 * sum(dated) <= len(column):
-        numbers = [cells.number(cell, decimal) for cell in column]
+        spans = 2 * sum(":" in cell for cell in column) > len(column)
+        numbers = [cells.days_in(cell) if spans else cells.number(cell, decimal) for cell in column]
         if None in numbers:
             raise _not_a_number(path, name, column, rows, numbers.index(None))
-        return np.array(numbers, float)
+        times = np.array(numbers, float)
+        if spans and np.nanmax(times) < 1 and (back := np.diff(times) < -0.5).any():
+            raise ValueError(
+                f'{path}, row {rows[back.argmax() + 1].line}, column "{name}" seems to pass '
+                "midnight. Add a column of dates, or give the time since the start."
+            )
+        return times, None
     for i, cell in enumerate(column):
         if not dated[i] and not cells.is_missing(cell):
             raise _not_a_number(path, name, column, rows, i, "date")
     try:
-        return cells.days_since_first(cells.dates(column, day_first))
+        dates = cells.dates(column, day_first)
+        return calendar.days_from(dates.min(), dates), dates.min()
     except ValueError as error:
         raise ValueError(f'{path}, column "{name}": {error}.') from None
 
@@ -191,5 +219,5 @@ def _not_a_number(
 ) -> ValueError:
     return ValueError(
         f'{path}, row {rows[index].line}, column "{name}" holds "{column[index]}", which is not '
-        f"a {kind}. Correct it, or leave the cell empty."
+        f"a {kind}. {cells.advice_for(column[index])}"
     )

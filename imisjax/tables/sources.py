@@ -2,12 +2,11 @@
 
 import codecs
 import csv
-import io
 import re
-import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
+from imisjax.tables import workbooks
 from imisjax.tables.cells import looks_like_data
 
 MAX_BYTES = 128 * 2**20
@@ -41,10 +40,10 @@ def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
     with open(path, "rb") as file:
         raw = file.read(MAX_BYTES + 1)  # A pipe reports no size.
     _require_size(path, len(raw))
-    if raw.startswith(b"PK\x03\x04"):
+    if raw.startswith((workbooks.XLSX, workbooks.XLS)):
         return Sheet(_workbook_rows(path, raw, sheet), None)
 
-    text = _decode(path, raw, encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = decode(path, raw, encoding).lstrip("\ufeff").rstrip("\x1a")
     if re.search("[\x00-\x08]", text[:4096]):
         raise ValueError(f"{path} is not text or an xlsx workbook. Save it as CSV or xlsx.")
     lines = re.split("\r\n|\r|\n|\x85|\u2028", text)
@@ -68,7 +67,7 @@ def _require_size(path: Path, size: int) -> None:
         )
 
 
-def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
+def decode(path: Path, raw: bytes, encoding: str | None) -> str:
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     opening = raw[:1024]
     if encoding is None and 4 * opening.count(0) > len(opening):
@@ -104,29 +103,23 @@ def _score(rows: list[Row]) -> tuple[bool, float]:
 
 
 def _workbook_rows(path: Path, raw: bytes, sheet: str | None) -> list[Row]:
-    import openpyxl
-
-    try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-        book = None
-        if unpacked <= MAX_BYTES:
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, ValueError) as error:
-        raise ValueError(f"{path} is not a readable workbook. Save it as xlsx or CSV.") from error
-    _require_size(path, unpacked)
-    assert book is not None
-    if sheet is not None and sheet not in book.sheetnames:
-        raise ValueError(f'{path} has no sheet "{sheet}". It has: {", ".join(book.sheetnames)}.')
-
-    tables = {}
-    for page in [book[sheet]] if sheet else book.worksheets:
-        page.reset_dimensions()  # Some programs record the wrong size.
-        rows = [
-            Row(line, ["" if cell is None else str(cell).strip() for cell in cells])
-            for line, cells in enumerate(page.iter_rows(values_only=True), 1)
-        ]
-        if sum(any(map(looks_like_data, row.cells)) for row in rows[:200]):
-            tables[page.title] = [row for row in rows if any(row.cells)]
-    if len(tables) > 1:
-        raise ValueError(f"{path} has numbers on the sheets {', '.join(tables)}. Pass sheet=.")
-    return next(iter(tables.values()), [])
+    _require_size(path, workbooks.unpacked_size(raw))
+    pages = workbooks.read_pages(path, raw)
+    if sheet is not None and sheet not in pages:
+        raise ValueError(f'{path} has no sheet "{sheet}". It has: {", ".join(pages)}.')
+    filled = {
+        title: page
+        for title, page in pages.items()
+        if sheet in (None, title)
+        and (page.uncomputed or any(any(map(looks_like_data, row)) for row in page.rows[:200]))
+    }
+    if len(filled) > 1:
+        raise ValueError(f"{path} has numbers on the sheets {', '.join(filled)}. Pass sheet=.")
+    for page in filled.values():
+        if page.uncomputed:
+            raise ValueError(
+                f"{path}, cell {page.uncomputed} holds a formula with no stored value. Open the "
+                "workbook in a spreadsheet and save it, so that its formulas are worked out."
+            )
+        return [Row(line, cells) for line, cells in enumerate(page.rows, 1) if any(cells)]
+    return []

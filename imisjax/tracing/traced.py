@@ -6,17 +6,25 @@ the old one, and a model rebuilt after a global constant changed does not.
 """
 
 import hashlib
-import math
+import itertools
+import random
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from imisjax.tracing import jaxprs
 from imisjax.tracing.cache import enable_cache
+
+_epoch = jax.make_user_context(0)
+"""Part of the key of JAX's own caches of traces, which know a `scan` body only by its identity."""
+_epochs = itertools.count(1)
+_LIBRARY = re.compile(r"[/\\](jax[/\\]_src|numpyro|imisjax[/\\](numerics|solving))[/\\]")
 
 
 @dataclass(frozen=True)
@@ -33,9 +41,12 @@ class Traced:
     operations: _Operations = field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        closed = core.ClosedJaxpr(self.operations.jaxpr, self.constants)
-        flat = core.jaxpr_as_fun(closed)(*jax.tree.leaves(args))
+        flat = core.jaxpr_as_fun(self.closed)(*jax.tree.leaves(args))
         return jax.tree.unflatten(self.operations.outputs, flat)
+
+    @property
+    def closed(self) -> Any:
+        return core.ClosedJaxpr(self.operations.jaxpr, self.constants)
 
     @property
     def shapes(self) -> Any:
@@ -45,26 +56,48 @@ class Traced:
 
     @property
     def largest(self) -> int:
-        """The size of the largest array that it makes: a rough measure of memory and cost."""
-        equations = _equations(self.operations.jaxpr)
-        return max((getattr(v.aval, "size", 1) for e in equations for v in e.outvars), default=1)
+        """The size of the largest array that it makes: a rough measure of memory."""
+        made = (v for _, e in jaxprs.walk(self.operations.jaxpr) for v in e.outvars)
+        return max((getattr(v.aval, "size", 1) for v in made), default=1)
 
     @property
     def work(self) -> float:
-        """Roughly how many arithmetic operations a call takes."""
-        return _work(self.operations.jaxpr)
+        return jaxprs.work(self.operations.jaxpr)
 
-    def uses(self, primitive: str) -> bool:
-        return any(e.primitive.name == primitive for e in _equations(self.operations.jaxpr))
+    def uses(self, *primitives: str) -> bool:
+        return any(e.primitive.name in primitives for _, e in jaxprs.walk(self.operations.jaxpr))
+
+    def reads(self, argument: int) -> bool:
+        """Whether it looks at all at one of its flattened arguments."""
+        jaxpr = self.operations.jaxpr
+        used = (*jaxpr.outvars, *(atom for e in jaxpr.eqns for atom in e.invars))
+        return any(atom is jaxpr.invars[argument] for atom in used)
 
 
 def trace(function: Callable[..., Any], *shapes: Any) -> Traced:
     enable_cache()
-    # The wrapper keeps JAX from answering with an earlier trace of the same function object.
-    closed, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
+    closed, outputs = _fresh_jaxpr(function, shapes)
     operations = _Operations(_digest(closed.jaxpr), jax.tree.structure(outputs), closed.jaxpr)
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     return Traced(constants, operations)
+
+
+def trace_user(name: str, function: Callable[..., Any], *shapes: Any) -> Traced:
+    """`trace`, for code that may read globals or draw random numbers behind JAX's back."""
+    generators = _global_generators()
+    with _epoch(next(_epochs)):
+        traced = trace(function, *shapes)
+    drew = generators != _global_generators()
+    with _epoch(next(_epochs)):
+        again = _fresh_jaxpr(function, shapes)[0]
+    if (drew and not traced.uses("pure_callback")) or _numbers(traced.closed) != _numbers(again):
+        raise ValueError(
+            f"{name}() gives other numbers each time that it is traced. JAX runs it only once, so "
+            "random numbers from NumPy or Python would be frozen at their first values. Draw them "
+            "with jax.random and the key, or outside the function; or use BlackBoxModel or "
+            "BlackBoxSimulator."
+        )
+    return traced
 
 
 def array_shape(*shape: int, dtype: Any = float) -> jax.ShapeDtypeStruct:
@@ -95,55 +128,60 @@ def call_user(name: str, function: Callable[..., Any], *args: Any) -> Any:
         ) from error
 
 
-def _nested(value: Any) -> Iterator[Any]:
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        yield value
-    elif isinstance(value, tuple | list):
-        for item in value:
-            yield from _nested(item)
+def _fresh_jaxpr(function: Callable[..., Any], shapes: tuple[Any, ...]) -> Any:
+    # The wrapper keeps JAX from answering with an earlier trace of the same function object.
+    return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def _global_generators() -> tuple[Any, ...]:
+    state: Any = np.random.get_state()
+    return random.getstate(), state[1].tobytes(), state[2:]
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    yield from jaxprs.opened(jaxpr)[1]
+    atoms = [*jaxprs.opened(jaxpr)[0].outvars, *(a for e in jaxpr.eqns for a in e.invars)]
+    yield from (atom.val for atom in atoms if isinstance(atom, core.Literal))
     for equation in jaxpr.eqns:
-        yield equation
-        for inner in _nested(list(equation.params.values())):
-            yield from _equations(inner)
+        for part in jaxprs.inner(equation):
+            yield from _constants(part)
 
 
-_TURNS_OF_A_LOOP = 100
-"""A guess for a `while` loop, whose length a trace does not show."""
-_CUBIC = {"cholesky", "lu", "eigh", "eig", "qr", "svd", "triangular_solve"}
-
-
-def _work(jaxpr: Any) -> float:
-    total = 0.0
-    for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, equation.params
-        shapes = [getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)]
-        own = max(map(math.prod, shapes), default=1)
-        if inner := list(_nested(list(params.values()))):
-            own = sum(map(_work, inner))
-            own *= _TURNS_OF_A_LOOP if name == "while" else params.get("length", 1)
-        elif name == "dot_general":
-            summed = params["dimension_numbers"][0][0]
-            own = math.prod(shapes[-1]) * math.prod(shapes[0][axis] for axis in summed)
-        elif name in _CUBIC:
-            own = math.prod(shapes[len(equation.invars) - 1]) * shapes[0][-1]
-        total += own
-    return total
-
-
-def _digest(jaxpr: core.Jaxpr) -> str:
-    """A hash of the printed jaxpr and of what printing leaves out."""
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(jaxpr)).encode())
-    hidden = [v.val for v in jaxpr.outvars if isinstance(v, core.Literal)]
-    for equation in _equations(jaxpr):
-        hidden += [v.val for v in equation.invars if isinstance(v, core.Literal)]
-        for inner in _nested(list(equation.params.values())):
-            hidden += getattr(inner, "consts", [])
-        if "callback" in equation.primitive.name:
-            hidden.append(id(equation.params.get("callback")))
-    for value in hidden:
+def _numbers(jaxpr: Any) -> bytes:
+    """A hash of every number that a jaxpr holds."""
+    digest = hashlib.sha256()
+    for value in _constants(jaxpr):
         is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    return digest.digest()
+
+
+def _digest(jaxpr: Any, with_rules: bool = True) -> str:
+    """A hash of the printed jaxpr and of what printing leaves out."""
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(jaxpr)).encode() + _numbers(jaxpr))
+    for holder, equation in jaxprs.walk(jaxpr):
+        name = equation.primitive.name
+        if "callback" in name:
+            digest.update(str(id(equation.params.get("callback"))).encode())
+        elif with_rules and name in ("custom_jvp_call", "custom_vjp_call"):
+            digest.update(_rule(holder, equation).encode())
     return digest.hexdigest()
+
+
+def _rule(holder: Any, equation: Any) -> str:
+    """A hash of a user's own derivative rule, which JAX keeps as a Python function."""
+    if _LIBRARY.search(jaxprs.opened(jaxprs.inner(equation)[0])[0].debug_info.func_src_info):
+        return ""
+    function = jaxprs.alone(holder, equation)
+
+    def total(*inputs: Any) -> Any:
+        return sum((jnp.sum(output) for output in function(*inputs)), jnp.zeros(()))
+
+    shapes = jaxprs.input_shapes(equation)
+    closed_over = equation.params.get("num_consts", 0)
+    real = [i for i, s in enumerate(shapes) if s.dtype.kind == "f" and i >= closed_over]
+    mode = jax.jacfwd if equation.primitive.name == "custom_jvp_call" else jax.grad
+    try:
+        return _digest(jax.make_jaxpr(mode(total, tuple(real)))(*shapes), with_rules=False)
+    except Exception:  # A rule that cannot be read is never taken for another.
+        return str(id(equation))

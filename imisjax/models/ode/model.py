@@ -1,39 +1,45 @@
 """Ordinary differential equations, observed with noise."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
 from imisjax.models.base import (
-    DEAR,
     AbstractModel,
+    Forecast,
     Program,
     TimeCourses,
-    block_for,
     require_callable,
     require_count,
 )
-from imisjax.models.ode import dynamics, observation
-from imisjax.models.ode.experiments import Experiment, Timetable, join, start_time, timetable
-from imisjax.models.prior import Point, Prior
-from imisjax.numerics.derivatives import without_nan_slope
-from imisjax.solving.runge_kutta import State, UnrolledTsit5
-from imisjax.solving.solvers import stepper_for
+from imisjax.models.ode import dynamics, observation, slips
+from imisjax.models.ode.engines import Options, Solver
+from imisjax.models.ode.experiments import Event, Experiment
+from imisjax.models.ode.functions import Functions
+from imisjax.models.ode.schedule import Schedule, schedule_of
+from imisjax.models.ode.timetable import Rows, passes_over_readings
+from imisjax.models.priors.prior import Point, Prior
+from imisjax.solving.equations import Equations, State
+from imisjax.tables import calendar
 from imisjax.tables.columns import Columns
-from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, call_user, trace
+from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
+
+_STAGES_IN_A_SOLVE, _OVERHEAD_OF_A_STAGE = 1000, 100
+"""For the model's cost: a typical solve, and the solver's own operations beside the field's."""
+_TIGHTEST = 1e-12
 
 
 class ODEModel(AbstractModel):
     """A system of ordinary differential equations and its noisy observations.
 
     Args:
-        prior: Maps names to NumPyro distributions.
+        prior: Maps names to distributions, NumPyro's or SciPy's. A number fixes its parameter.
         vector_field: `vector_field(t, y, p)` gives the derivative of each state in the dict `y`.
         initial_state: `initial_state(p)` gives a dict of scalars or arrays.
         observe: `observe(t, y, p)` gives, for one time, a distribution for each observed column.
@@ -41,266 +47,298 @@ class ODEModel(AbstractModel):
             other columns are ignored. Or an `Experiment`, for doses, covariates and forcing.
             Or a list of either, for experiments that share the parameters.
         t0: The time of the initial state. Defaults to the first time in the data.
-        solver: Any diffrax solver. Defaults to a faster build of `diffrax.Tsit5()`.
+        solver: Any diffrax solver. By default, each point gets an explicit or a stiff method,
+            as it needs.
         rtol: The solver's relative tolerance.
         atol: Its absolute tolerance. The default follows each state's own size.
-        max_steps: Steps allowed beyond one for each row, dose and switch. Defaults to 4,096
-            and 20 more for each of those.
+        max_steps: Steps allowed in an experiment, beyond one for each row, dose and switch.
+            Defaults to 20,000, and 20 more for each of those.
         incidence: States of which `observe` sees the change since the preceding row's time.
+        by_row: Columns of the data whose value at the row `observe` finds in `p`.
+        events: Changes of state that a condition sets off.
+        engine: `"auto"`; `"native"`, the tuned CPU path; `"jax"`, for any device; or
+            `"diffrax"`, for `diffeqsolve` itself.
+        stepsize_controller: Any of diffrax's. It sends the model to diffrax.
+        derived: `derived(p)` gives a dict of quantities to report beside the parameters.
     """
 
     curvature_is_fisher = True
+    time_courses: TimeCourses
+    _trusted = False
 
     def __init__(
         self,
-        prior: Mapping[str, dist.Distribution],
+        prior: Mapping[str, Any],
         vector_field: Callable[[Array, State, Point], Mapping[str, Any]],
         initial_state: Callable[[Point], Mapping[str, Any]],
         observe: Callable[[Array, State, Point], Mapping[str, dist.Distribution]],
         data: Any,
         *,
-        t0: float | None = None,
+        t0: Any = None,
         solver: Any = None,
         rtol: float = 1e-6,
         atol: float | None = None,
         max_steps: int | None = None,
         incidence: Sequence[str] = (),
+        by_row: Sequence[str] = (),
+        events: Sequence[Event] = (),
+        engine: str = "auto",
+        stepsize_controller: Any = None,
+        derived: Callable[[Point], Mapping[str, Any]] | None = None,
     ) -> None:
         require_callable(vector_field=vector_field, initial_state=initial_state, observe=observe)
-        if not (rtol > 0 and (atol is None or atol > 0)):
-            raise ValueError(f"rtol and atol must be positive, not {rtol} and {atol}.")
         if max_steps is not None:
             require_count(max_steps=max_steps)
-        self.prior = Prior.independent(prior)
-        self._observe, self._max_steps = observe, max_steps
+        options = Options(engine, solver, stepsize_controller, rtol, atol, max_steps)
+        events = [events] if isinstance(events, Event) else list(events)
+        if not all(isinstance(event, Event) for event in events):
+            raise TypeError("events must be a list of imisjax.Event(when, then).")
+        self._set_prior(Prior.independent(prior), derived)
+        self._observe, self._incidence, self._t0 = observe, _names(incidence), t0
+        self._definition = vector_field, initial_state, events
+
         self.experiments, columns = _experiments(data, t0)
-        self._t0 = [start_time(e, c) for e, c in zip(self.experiments, columns, strict=True)]
-        tables = [
-            timetable(e, start, c.times)
-            for e, start, c in zip(self.experiments, self._t0, columns, strict=True)
-        ]
-        p = self._parameter_shapes(tables)
-
-        own = [e.initial_state or initial_state for e in self.experiments]
-        distinct = list(dict.fromkeys(own))
-        initial_states = tuple(_trace_initial_state(function, p) for function in distinct)
-        y = initial_states[0].shapes
-        if any(other.shapes != y for other in initial_states):
+        self._schedules = list(map(schedule_of, self.experiments, columns))
+        self._functions = functions = self._trace(self._schedules)
+        self.state_shapes: dict[str, tuple[int, ...]] = functions.needs.state_shapes
+        self.n_states: int = sum(state.size for state in functions.y.values())
+        for name in set(self._incidence) - set(functions.y):
             raise ValueError(
-                "The experiments' initial states differ in names or shapes. Match them."
+                f'incidence names "{name}", but the states are: {", ".join(functions.y)}.'
             )
-        self.state_shapes: dict[str, tuple[int, ...]] = {k: v.shape for k, v in y.items()}
-        self.n_states: int = sum(state.size for state in y.values())
-        self._arguments = array_shape(), y, p
-        incidence = (incidence,) if isinstance(incidence, str) else tuple(incidence)
-        for name in set(incidence) - set(y):
-            raise ValueError(f'incidence names "{name}", but the states are: {", ".join(y)}.')
 
-        field = _trace_vector_field(vector_field, self._arguments)
-        observations, regression = self._read(columns)
-        for experiment, table in zip(self.experiments, columns, strict=True):
-            if incidence and experiment.t0 is None:
-                _refuse_events_at_the_start(table, list(observations.values))
-        row = jax.tree.map(lambda c: array_shape(*c.shape[1:], dtype=c.dtype), observations)
-        first_legs = np.cumsum([0] + [len(table.length) for table in tables[:-1]]).tolist()
-        self.system = dynamics.System(
-            layout=self.prior.layout,
-            vector_field=field,
-            initial_states=initial_states,
-            log_density=trace(
-                lambda t, y, p, row: observation.log_density(observe(t, y, p), row),
-                *self._arguments,
-                row,
-            ),
-            moments=self._trace_moments(row),
-            table=join(tables, self.state_shapes),
-            observations=observations,
-            regression=regression,
-            rtol=np.float64(rtol),
-            atol=None if atol is None else np.float64(atol),
-            max_steps=np.int32(0),
-            stepper=stepper_for(solver, rtol),
-            incidence=incidence,
-            openings=tuple(zip(first_legs, map(distinct.index, own), strict=True)),
+        equations, rows = functions.equations(self._schedules, [c.times for c in columns])
+        named = [*_names(by_row), *(name for e in self.experiments for name in _names(e.by_row))]
+        self._by_row = observation.read_by_row(named, columns, functions.p | self.prior.fixed)
+        self._system = self._observed_at(
+            rows._replace(inputs=rows.inputs | self._by_row), columns, options
         )
-        self.cost = DEAR + 1000 * field.work * len(tables)
-        table, (values, seen) = self.system.table, observations
-        why_not = None
-        if table.doses:
-            why_not = "doses make the states jump, and it fits them with a smooth curve"
-        elif incidence:
-            why_not = "it needs the states themselves, and the data are changes in them"
-        self.time_courses = TimeCourses(
-            self.state_shapes,
-            np.array(self._t0),
-            table.row_time,
-            table.experiment[table.row_leg],
-            {k: np.where(seen[k], values[k], np.nan) for k in values},
-            *regression,
-            table.start + table.length,
-            table.experiment,
-            self.system.moments is not None,
-            why_not,
-        )
+        self._solver = self._solver_for(equations, options)
+        self.time_courses = self._courses(equations)
+        stage = functions.vector_field.work + _OVERHEAD_OF_A_STAGE
+        self.cost = _STAGES_IN_A_SOLVE * stage * len(self.experiments)
+
+        self.remarks += [text for schedule in self._schedules for text in schedule.remarks]
+        if self._incidence:
+            self.remarks += slips.in_incidence(
+                self._schedules, columns, list(self.time_courses.columns)
+            )
+        if not self._trusted:
+            self.remarks += slips.in_indices(self.prior, equations, self._system)
 
     def likelihood(self) -> Program:
-        widths, attempts = (array_shape(self.prior.layout.n_values),), self._attempts(self.system)
-        return Program(dynamics.likelihood, attempts, widths, self._block(256), "heavy")
+        return self._solver.program(dynamics.likelihood, self._system, (self._values,))
+
+    def pointwise(self) -> Program:
+        return self._solver.program(dynamics.pointwise, self._system, (self._values,))
 
     def gradient(self) -> Program:
         return self.curvature() or self._derivative(dynamics.gradient)
 
     def curvature(self) -> Program | None:
         """(x, horizon) -> see `dynamics.linearise`."""
-        if self.system.moments is None:
-            return None
-        return self._derivative(dynamics.linearise, array_shape())
-
-    def hessian(self) -> Program | None:
-        # Through a step that has loops of its own, second derivatives are very slow to compile.
-        unrolled = isinstance(self.system.stepper, UnrolledTsit5)
-        return replace(self._derivative(dynamics.hessian), block=8) if unrolled else None
+        return self._derivative(dynamics.linearise) if self._system.moments else None
 
     def collocation(self) -> Program:
         """(x, flat state, time, leg) -> see `dynamics.collocate`."""
-        x, leg = array_shape(self.prior.layout.dimension), array_shape(dtype=int)
+        x, leg = array_shape(self.prior.layout.dimension), array_shape(dtype="int32")
         widths = (x, array_shape(self.n_states), array_shape(), leg)
-        return Program(dynamics.collocate, ((self.prior.constrain, self.system),), widths, 1024)
+        typical = {name: np.sort(column, 0)[0] for name, column in self._by_row.items()}
+        shared = self.prior.constrain, self._solver.equations, self._system.moments, typical
+        return Program(dynamics.collocate, (shared,), widths, 1024)
 
-    def forecast(self, experiment: int, times: np.ndarray) -> Program:
-        """(values, seed) -> (states, predictive draws) at `times` in one experiment."""
-        t0 = self._t0[experiment]
-        if not len(times) or not (np.isfinite(times) & (times >= t0)).all():
-            raise ValueError(f"times must be finite and not before t0 = {t0:g}.")
+    def forecast(self, experiment: int | Experiment, times: Any = None) -> Forecast:
+        if isinstance(experiment, Experiment):
+            functions, schedule, own_times, by_row = self._what_if(experiment)
+        else:
+            functions, schedule = self._functions, self._schedules[experiment]
+            own = self._system.rows.experiment == experiment
+            own_times, by_row = (
+                self._system.rows.time[own],
+                {k: v[own] for k, v in self._by_row.items()},
+            )
+        if times is None:
+            times = own_times
+        else:
+            listed = np.ravel(np.asarray(times, object) if isinstance(times, list) else times)
+            times = np.array([calendar.as_time(t, schedule.origin, "A time") for t in listed])
+            if not len(times) or not (times >= schedule.t0).all():
+                raise ValueError(f"times must be numbers, and not before t0 = {schedule.t0:g}.")
+            apart = abs(np.minimum(times, 1e300)[:, None] - np.minimum(own_times, 1e300))
+            by_row = {name: column[apart.argmin(1)] for name, column in by_row.items()}
 
-        def draw(t: Array, y: State, p: Point, seed: Array) -> dict[str, Array]:
-            distributions = self._observe(t, y, p)
-            keys = jax.random.split(as_key(seed), len(distributions))
-            return {n: d.sample(k) for (n, d), k in zip(distributions.items(), keys, strict=True)}
-
-        table = join([timetable(self.experiments[experiment], t0, times)], self.state_shapes)
-        types = {name: values.dtype for name, values in self.system.table.inputs.items()}
-        table = table._replace(inputs={k: v.astype(types[k]) for k, v in table.inputs.items()})
+        equations, rows = functions.equations([schedule], [times])
         system = replace(
-            self.system, table=table, openings=((0, self.system.openings[experiment][1]),)
-        )
-        stretch = max(1.0, table.length.sum() / max(self.system.table.length.sum(), 1e-300))
-        steps = min(stretch * self._attempts(self.system)[-1].max_steps + len(table.length), 1e7)
-        shared = trace(draw, *self._arguments, KEY_DATA), replace(system, max_steps=np.int32(steps))
-        widths = (array_shape(self.prior.layout.n_values), KEY_DATA)
-        return Program(dynamics.forecast, (shared,), widths, self._block(256))
+            self._system, rows=rows._replace(inputs=rows.inputs | by_row),
+            computed=functions.computed, observations=None, regression=None,
+        )  # fmt: skip
+        stretch = max(1.0, equations.legs.span[0] / self._solver.equations.legs.span.max())
+        steps = int(min(stretch * self._solver.allowances[-1], 1e7))
+        solver = self._solver_for(equations, replace(self._solver.options, max_steps=steps))
+        shared = self._trace_draw(functions), system
+        program = solver.program(dynamics.forecast, shared, (self._values, KEY_DATA))
+        return Forecast(program, times, schedule.origin)
 
     def observed(self, experiment: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """One experiment's times and observed columns, with NaN in empty cells."""
-        table, (values, seen) = self.system.table, self.system.observations
-        rows = table.experiment[table.row_leg] == experiment
-        return table.row_time[rows], {k: np.where(seen[k], values[k], np.nan)[rows] for k in values}
+        return self.time_courses.observed(experiment)
 
-    def _attempts(self, system: dynamics.System) -> tuple[dynamics.System, ...]:
-        """A short allowance of steps first, so that stiff points hold up only one another."""
-        n_legs = len(system.table.length)
-        limit = n_legs + (self._max_steps or 4096 + 20 * n_legs)
-        allowances = [512 + 3 * n_legs]
-        while allowances[-1] < limit:
-            allowances.append(8 * allowances[-1])
-        allowances = [steps for steps in allowances if 2 * steps < limit] + [limit]
-        return tuple(replace(system, max_steps=np.int32(steps)) for steps in allowances)
+    def settings(self) -> dict[str, Any]:
+        return self._solver.settings()
 
-    def _derivative(self, function: Callable[..., Any], *more: Any) -> Program:
-        attempts = tuple((self.prior.constrain, system) for system in self._attempts(self.system))
-        widths = (array_shape(self.prior.layout.dimension), *more)
-        return Program(function, attempts, widths, self._block(16, widths[0].size))
+    def refined(self) -> Self | None:
+        options = self._solver.options
+        tightest = max(_TIGHTEST, 8 * float(np.finfo(array_shape().dtype).eps))
+        if options.rtol <= tightest and options.longest < 1:
+            return None
+        shrink = min(1.0, max(tightest / options.rtol, 1e-3 if options.longest > 1 else 1e-2))
+        longest = min(1e-3, options.longest / 8)
+        options = replace(
+            options, rtol=options.rtol * shrink, atol=options.atol and options.atol * shrink,
+            longest=longest, max_steps=int(8 * self._solver.allowances[-1] + 2 / longest), controller=None,
+        )  # fmt: skip
+        if self._solver.methods is None:
+            options = replace(options, engine="diffrax")
+        finer = copy.copy(self)
+        finer._solver = self._solver_for(self._solver.equations, options)
+        return finer
 
-    def _block(self, wanted: int, tangents: int = 1) -> int:
-        return block_for(wanted, len(self.system.table.length) * self.n_states * tangents)
+    def remarks_at(self, values: np.ndarray, run: Callable[..., Any]) -> list[str]:
+        return slips.in_doses(self._schedules, self._system, self._solver, values, run)
 
-    def _parameter_shapes(self, tables: list[Timetable]) -> dict[str, Any]:
-        """The shape of `p`: parameters, covariates and forcing."""
-        shapes = self.prior.layout.shapes
-        for name in sorted({name for table in tables for name in table.inputs}):
-            if name in shapes:
-                raise ValueError(f'"{name}" is a parameter and a covariate or forcing. Rename one.')
-            for number, table in enumerate(tables, 1):
-                if name not in table.inputs:
-                    raise ValueError(f'Experiment {number} lacks "{name}". Give it to every one.')
-            joined = np.concatenate([table.inputs[name] for table in tables])
-            shapes[name] = array_shape(*joined.shape[1:], dtype=joined.dtype)
-        return shapes
+    def _reported(self, t: Array, y: State, p: Point) -> State:
+        """What a prediction gives as the states."""
+        return y
 
-    def _read(
-        self, columns: list[Columns]
-    ) -> tuple[observation.Observations, observation.Regression]:
-        found = []
+    @property
+    def _values(self) -> jax.ShapeDtypeStruct:
+        return array_shape(self.prior.layout.n_values)
 
-        def inspect(*arguments: Any) -> None:
-            distributions = call_user("observe", self._observe, *arguments)
-            observations = observation.read_observations(distributions, columns)
+    def _trace(self, schedules: Sequence[Schedule]) -> Functions:
+        return Functions(
+            self.prior, *self._definition, schedules, bool(self._incidence), self._trusted
+        )
+
+    def _solver_for(self, equations: Equations, options: Options) -> Solver:
+        clocked = self._functions.needs.reads_the_clock
+        return Solver(equations, options, passes_over_readings(equations.readings, clocked))
+
+    def _derivative(self, function: Callable[..., Any]) -> Program:
+        x, shared = array_shape(self.prior.layout.dimension), (self.prior.constrain, self._system)
+        return self._solver.program(function, shared, (x, array_shape()), x.size)
+
+    def _row_arguments(self, functions: Functions) -> tuple[Any, ...]:
+        own = {k: array_shape(*v.shape[1:], dtype=v.dtype) for k, v in self._by_row.items()}
+        return array_shape(), functions.y, functions.p | own
+
+    def _observed_at(self, rows: Rows, columns: list[Columns], options: Options) -> dynamics.System:
+        functions, found = self._functions, []
+        arguments = self._row_arguments(functions)
+
+        def observe(*at: Any) -> Any:
+            return functions.call("observe", self._observe, *at)
+
+        def inspect(*at: Any) -> None:
+            observations = observation.read_observations(distributions := observe(*at), columns)
             found.append((observations, observation.as_regression(distributions, observations)))
 
-        jax.eval_shape(inspect, *self._arguments)
-        return found[0]
-
-    def _trace_moments(self, row: observation.Observations) -> Traced | None:
+        jax.eval_shape(inspect, *arguments)
+        observations, regression = found[0]
+        observation.require_by_row(self._by_row, observations, columns)
+        row = jax.tree.map(lambda c: array_shape(*c.shape[1:], dtype=c.dtype), observations)
+        density = functions.trace(
+            "observe", lambda *a: observation.log_density(observe(*a[:-1]), a[-1]), *arguments, row
+        )
         try:
-            return trace(lambda *a: observation.moments(self._observe(*a), row), *self._arguments)
+            moments = functions.trace(
+                "observe", lambda *a: observation.moments(observe(*a), row), *arguments
+            )
         except NotImplementedError:
-            return None
+            moments = None
+        noise = [options.atol or 0.0, 1e-3 * options.rtol * (options.atol is None), options.rtol]
+        return dynamics.System(
+            self.prior.layout, rows, functions.computed, density, moments, observations,
+            regression, np.array(noise), self._incidence, tuple(self._by_row),
+        )  # fmt: skip
+
+    def _trace_draw(self, functions: Functions) -> Traced:
+        def draw(t: Array, y: State, p: Point, seed: Array) -> tuple[State, dict[str, Array]]:
+            distributions = functions.call("observe", self._observe, t, y, p)
+            keys = jax.random.split(as_key(seed), len(distributions))
+            drawn = {n: d.sample(k) for (n, d), k in zip(distributions.items(), keys, strict=True)}
+            return functions.call("the states", self._reported, t, y, p), drawn
+
+        return trace(draw, *self._row_arguments(functions), KEY_DATA)
+
+    def _what_if(self, experiment: Experiment) -> tuple[Functions, Schedule, np.ndarray, Point]:
+        """A new experiment takes from the first what it does not say itself."""
+        first, origin = self._schedules[0], self._schedules[0].origin
+        columns = Columns(experiment.data, "the new experiment", origin)
+        forced = () if experiment.forcing is None else experiment.forcing.keys()
+        inherited = {k: v for k, v in first.experiment.covariates.items() if k not in forced}
+        forcing = experiment.forcing
+        if forcing is None and not first.forcing.keys() <= experiment.covariates.keys():
+            forcing = first.experiment.forcing
+        for name in experiment.covariates.keys() - self._functions.p.keys():
+            raise ValueError(
+                f'The model has no covariate "{name}". Only its covariates can be set.'
+            )
+        experiment = replace(
+            experiment, t0=first.t0 if experiment.t0 is None else experiment.t0, forcing=forcing,
+            covariates=inherited | dict(experiment.covariates),
+        )  # fmt: skip
+        schedule = schedule_of(experiment, columns)
+        given = observation.read_by_row(list(filter(columns.find, self._by_row)), [columns], {})
+        by_row = {
+            name: given.get(name, column[:1].repeat(columns.n_rows, 0)).astype(column.dtype)
+            for name, column in self._by_row.items()
+        }
+        return self._trace([schedule]), schedule, columns.times, by_row
+
+    def _courses(self, equations: Equations) -> TimeCourses:
+        system, legs, why_not = self._system, equations.legs, None
+        if legs.doses or equations.dosing or equations.changes or equations.triggers:
+            why_not = "doses or events make the states jump, and it fits them with a smooth curve"
+        elif self._incidence:
+            why_not = "it needs the states themselves, and the data are changes in them"
+        elif equations.endless:
+            why_not = "it does not know steady states"
+        assert system.observations and system.regression
+        values, seen = system.observations
+        counts = np.diff([*equations.readings.first_leg, len(legs.end)])
+        response, weight = system.regression.as_tables(system.observations)
+        return TimeCourses(
+            state_shapes=self.state_shapes,
+            names=[e.name or str(i) for i, e in enumerate(self.experiments)],
+            starts=np.array([schedule.t0 for schedule in self._schedules]),
+            origins=[schedule.origin for schedule in self._schedules],
+            row_time=system.rows.time,
+            row_experiment=system.rows.experiment,
+            columns={name: np.where(seen[name], values[name], np.nan) for name in values},
+            by_row=self._by_row,
+            between_rows=not self._incidence,
+            response=response,
+            weight=weight,
+            leg_end=legs.end,
+            leg_experiment=np.repeat(np.arange(len(counts)), counts),
+            has_residuals=system.moments is not None,
+            why_not_smooth=why_not,
+        )
 
 
-def _experiments(data: Any, t0: float | None) -> tuple[list[Experiment], list[Columns]]:
+def _names(names: Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def _experiments(data: Any, t0: Any) -> tuple[list[Experiment], list[Columns]]:
     given = list(data) if isinstance(data, list | tuple) else [data]
     if not given:
         raise ValueError("data is an empty list. Give at least one table or Experiment.")
     experiments = [e if isinstance(e, Experiment) else Experiment(e) for e in given]
     experiments = [replace(e, t0=t0) if e.t0 is None else e for e in experiments]
-    labels = [f"experiment {i + 1}" for i in range(len(given))] if len(given) > 1 else ["the data"]
+    labels = [
+        f'experiment "{e.name}"' if e.name else f"experiment {i}"
+        for i, e in enumerate(experiments, 1)
+    ]
+    labels = labels if len(given) > 1 else ["the data"]
     return experiments, [Columns(e.data, at) for e, at in zip(experiments, labels, strict=True)]
-
-
-def _refuse_events_at_the_start(columns: Columns, names: list[str]) -> None:
-    """Incidence is zero at t0, so a count there would be fitted as noise, or not at all."""
-    earliest = np.flatnonzero(columns.times == columns.times.min())
-    for name in filter(columns.find, names):
-        counted = earliest[np.nan_to_num(columns.numbers(name)[earliest]).nonzero()[0]]
-        if len(counted):
-            raise ValueError(
-                f"{columns.cell(counted[0], name)} is not zero, but incidence has had no time to "
-                "build up there. Pass t0, the time at which the first row's interval began."
-            )
-
-
-def _trace_initial_state(initial_state: Callable[..., Any], p: dict[str, Any]) -> Traced:
-    def checked(p: Point) -> State:
-        y = call_user("initial_state", initial_state, p)
-        if not isinstance(y, Mapping) or not y:
-            raise TypeError('initial_state() must return a dict of states, such as {"V": -1.0}.')
-        return {name: jnp.asarray(value).astype(float) for name, value in y.items()}
-
-    return trace(checked, p)
-
-
-def _trace_vector_field(vector_field: Callable[..., Any], arguments: tuple[Any, ...]) -> Traced:
-    def checked(t: Array, y: State, p: Point) -> State:
-        slopes = call_user("vector_field", vector_field, t, dict(y), p)
-        if not isinstance(slopes, Mapping):
-            raise TypeError(f"vector_field() must return a dict with the keys {', '.join(y)}.")
-        for name in y.keys() - slopes.keys():
-            raise ValueError(
-                f'vector_field() gives no derivative for the state "{name}". '
-                "Add one, 0.0 if the state is constant."
-            )
-        for name in slopes.keys() - y.keys():
-            raise ValueError(f'vector_field() returns "{name}". Add it to initial_state() too.')
-        for name, state in y.items():
-            if jnp.shape(slopes[name]) not in ((), state.shape):
-                raise ValueError(
-                    f'The derivative of "{name}" has shape {jnp.shape(slopes[name])}, but '
-                    f"initial_state() gives the state shape {state.shape}. Match them."
-                )
-        return {k: jnp.broadcast_to(slopes[k], v.shape).astype(float) for k, v in y.items()}
-
-    field = trace(checked, *arguments)
-    if not (field.uses("pow") or field.uses("sqrt")):
-        return field
-    # At a state of exactly 0, as initial ones often are, a root's derivative is inf * 0.
-    return trace(lambda *a: jax.tree.map(without_nan_slope, field(*a)), *arguments)

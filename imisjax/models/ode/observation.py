@@ -1,7 +1,6 @@
 """From the distributions that `observe` returns to log densities and residuals."""
 
-import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from imisjax.models.distributions import log_prob
 from imisjax.numerics.derivatives import without_nan_slope
 from imisjax.tables.columns import Columns
 
@@ -22,11 +22,47 @@ class Observations(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """The same data as a least-squares problem: rows by cells, on each column's working scale."""
+    """The observed cells as a least-squares problem, on each column's working scale."""
 
+    cells: Any
+    """Their places in the flattened table of rows by cells."""
     response: Any
     weight: Any
-    """One over the column's spread, so that no column's units matter; zero where empty."""
+    """One over the column's spread, so that no column's units matter."""
+    column: Any
+
+    def as_tables(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """The response and the weight as rows by cells, with zero where nothing was observed."""
+        seen = list(observations.seen.values())
+        tables = np.zeros((2, sum(mask.size for mask in seen)))
+        tables[:, self.cells] = self.response, self.weight
+        return tables[0].reshape(len(seen[0]), -1), tables[1].reshape(len(seen[0]), -1)
+
+
+def read_by_row(
+    names: Sequence[str], tables: list[Columns], taken: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
+    columns = {}
+    for name in dict.fromkeys(names):
+        if name in taken:
+            raise ValueError(f'"{name}" is in by_row, and is a parameter or covariate. Rename one.')
+        columns[name] = np.concatenate([table.as_given(table.require(name)) for table in tables])
+    return columns
+
+
+def require_by_row(
+    by_row: Mapping[str, np.ndarray], observations: Observations, tables: list[Columns]
+) -> None:
+    """A cell may be empty in a row that lacks an observation, since it may belong to that one."""
+    whole = np.all([seen.reshape(len(seen), -1).all(1) for seen in observations.seen.values()], 0)
+    ends = np.cumsum([table.n_rows for table in tables])
+    for name, column in by_row.items():
+        for row in np.flatnonzero(whole & np.isnan(column).reshape(len(column), -1).any(1)):
+            index = np.searchsorted(ends, row, "right")
+            raise ValueError(
+                f"{tables[index].cell(row - ends[index] + tables[index].n_rows, name)} is empty, "
+                "but the row is observed. Fill it in, with any number if observe() ignores it."
+            )
 
 
 def read_observations(
@@ -68,28 +104,33 @@ def as_regression(
     responses, weights = [], []
     for name in sorted(distributions):
         values, seen = observations.values[name], observations.seen[name]
-        if isinstance(_innermost(distributions[name]), dist.LogNormal):
-            values = np.log(values)
+        if _in_logs(distributions[name]):
+            values = np.log(np.where(values > 0, values, np.nan))
+            values, seen = np.nan_to_num(values), seen & np.isfinite(values)
         cells = np.ma.masked_array(values, ~seen).reshape(len(values), -1)
         spread, size = cells.std(0).filled(0), abs(cells).max(0).filled(0)
         spread = np.where(spread > 0, spread, np.where(size > 0, size, 1))
         responses.append(cells.data)
         weights.append(seen.reshape(len(seen), -1) / spread)
-    return Regression(np.hstack(responses), np.hstack(weights))
+    response, weight = np.hstack(responses), np.hstack(weights)
+    places = np.flatnonzero(weight)
+    return Regression(places, response.flat[places], weight.flat[places], places % weight.shape[1])
 
 
-def log_density(distributions: Mapping[str, dist.Distribution], row: Observations) -> Array:
-    """The log likelihood of one row."""
-    total = jnp.zeros(())
+def log_density(
+    distributions: Mapping[str, dist.Distribution], row: Observations
+) -> dict[str, Array]:
+    """The log likelihood of each column in one row; zero where it is empty."""
+    found = {}
     for name, d in distributions.items():
         while isinstance(d, dist.Independent):
             d = d.base_dist
         value = row.values[name]
-        terms = _settled(d).log_prob(value.astype(int) if d.support.is_discrete else value)
+        terms = log_prob(d, value.astype(int) if d.support.is_discrete else value)
         seen = row.seen[name].all(tuple(range(-d.event_dim, 0)))
         # A count of 0 at mean 0 has a finite log density, but autodiff finds 0 / 0.
-        total += jnp.where(seen, without_nan_slope(terms), 0).sum()
-    return total
+        found[name] = jnp.where(seen, without_nan_slope(terms), 0)
+    return found
 
 
 def moments(distributions: Mapping[str, dist.Distribution], row: Observations) -> tuple[Array, ...]:
@@ -100,6 +141,7 @@ def moments(distributions: Mapping[str, dist.Distribution], row: Observations) -
     cells: list[tuple[Array, ...]] = []
     for name in sorted(distributions):
         d = _innermost(distributions[name])
+        d = d.base_dist if _in_logs(d) else d
         if hasattr(d, "loc") and hasattr(d, "scale"):
             centre, log_spread = d.loc, jnp.log(d.scale)
         else:
@@ -118,13 +160,12 @@ def _innermost(d: dist.Distribution) -> Any:
     return d
 
 
-def _settled(d: dist.Distribution) -> dist.Distribution:
-    """`d`, with a probability that round-off has pushed just out of [0, 1] put back."""
-    if not isinstance(d, dist.BinomialProbs | dist.BernoulliProbs):
-        return d
-    d, inside = copy.copy(d), jnp.clip(d.probs, 0, 1)
-    d.probs = jnp.where(abs(d.probs - inside) < 1e-5, inside, jnp.nan)
-    return d
+def _in_logs(d: dist.Distribution) -> bool:
+    """Whether `d` is the exponential of a family with a location and a scale."""
+    d = _innermost(d)
+    transforms = getattr(d, "transforms", ())
+    is_exp = len(transforms) == 1 and isinstance(transforms[0], dist.transforms.ExpTransform)
+    return is_exp and hasattr(d.base_dist, "loc") and hasattr(d.base_dist, "scale")
 
 
 def _filler(column: np.ndarray, event_dim: int) -> Any:
@@ -156,6 +197,8 @@ def _column(name: str, d: dist.Distribution, table: Columns) -> np.ndarray:
     try:
         with np.errstate(invalid="ignore"):
             possible = np.asarray(d.support(column))
+        if isinstance(d, dist.IntervalCensoredDistribution):  # An end may be beyond the support.
+            possible = column[..., 0] <= column[..., 1]
     except jax.errors.TracerArrayConversionError:  # The support moves with the parameters.
         is_count = d.support.is_discrete and not d.event_dim
         possible = column == np.round(column) if is_count else np.ones_like(empty)

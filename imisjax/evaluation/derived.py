@@ -1,0 +1,43 @@
+"""Quantities that a model derives from its parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from imisjax.evaluation.blocks import Runner
+from imisjax.models.base import AbstractModel, Program, block_for
+from imisjax.models.priors.prior import Layout
+from imisjax.tracing.traced import Traced, array_shape, call_user, trace
+
+
+def derive(model: AbstractModel, values: Float[np.ndarray, "n values"]) -> dict[str, np.ndarray]:
+    """By JAX if the function can be traced, and otherwise a point at a time."""
+    if (function := model.derived) is None:
+        return {}
+    layout, names = model.prior.layout, list[str]()
+
+    def checked(p: dict[str, Any], as_array: Any) -> dict[str, Any]:
+        found = call_user("derived", function, model.prior.fixed | p)
+        if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
+            raise ValueError('derived() must return a dict by name, such as {"R0": beta / gamma}.')
+        for name in found.keys() & layout.shapes.keys():
+            raise ValueError(f'derived() returns "{name}", which is a parameter. Rename it.')
+        names[:] = found
+        return {name: as_array(value) for name, value in found.items()}
+
+    try:
+        traced = trace(lambda p: checked(p, jnp.asarray), layout.shapes)
+    except (TypeError, jax.errors.JAXIndexError):
+        each = [checked(layout.one(row), np.asarray) for row in values]
+        return {name: np.array([found[name] for found in each]) for name in names}
+    widths, block = (array_shape(layout.n_values),), block_for(256, traced.largest)
+    (found,) = Runner(Program(_apply, ((layout, traced),), widths, block, "light"))(values)
+    return {name: found[name] for name in names}
+
+
+def _apply(shared: tuple[Layout, Traced], values: Any) -> tuple[Any]:
+    return (shared[1](shared[0].unpack(values)),)

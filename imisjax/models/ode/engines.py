@@ -1,0 +1,231 @@
+"""Choose the engine that solves a model, and make programs that run on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from imisjax.models.base import Program, block_for
+from imisjax.solving import mapped
+from imisjax.solving.equations import Control, Equations, State
+from imisjax.solving.lanes import Style
+from imisjax.solving.native.engine import Engine
+from imisjax.solving.native.graph import Unsupported
+from imisjax.solving.steps import RODAS, TSITOURAS, Method
+from imisjax.tracing.traced import array_shape
+
+ENGINES = ("auto", "native", "jax", "diffrax")
+_DEFAULT_STEPS = 20_000
+
+
+@dataclass(frozen=True)
+class Options:
+    engine: str
+    solver: Any
+    controller: Any
+    rtol: float
+    atol: float | None
+    max_steps: int | None
+    longest: float = np.inf
+
+    def __post_init__(self) -> None:
+        if self.engine not in ENGINES:
+            raise ValueError(f"engine must be one of {', '.join(ENGINES)}, not {self.engine!r}.")
+        if not (self.rtol > 0 and (self.atol is None or self.atol > 0)):
+            raise ValueError(f"rtol and atol must be positive, not {self.rtol} and {self.atol}.")
+        if self.solver is None and self.controller is None:
+            return
+        import diffrax
+
+        if not isinstance(self.solver, diffrax.AbstractSolver | None):
+            raise TypeError(
+                f"solver must be a diffrax solver, such as diffrax.Kvaerno5(), not {self.solver!r}."
+            )
+        if not isinstance(self.controller, diffrax.AbstractStepSizeController | None):
+            raise TypeError(
+                "stepsize_controller must be one of diffrax's, such as "
+                f"diffrax.PIDController(1e-6, 1e-9), not {self.controller!r}."
+            )
+        if self.engine in ("native", "jax") and self.methods(False) is None:
+            raise ValueError('Only diffrax runs that solver or controller. Pass engine="auto".')
+
+    def methods(self, endless: bool) -> tuple[Method, ...] | None:
+        """Our own methods that serve, in the order to try them; None if only diffrax's do."""
+        if self.engine == "diffrax" or self.controller is not None:
+            return None
+        if self.solver is None:  # An explicit method never comes to rest.
+            return (RODAS,) if endless else (TSITOURAS, RODAS)
+        import diffrax
+
+        if type(self.solver) in (diffrax.Kvaerno3, diffrax.Kvaerno4, diffrax.Kvaerno5):
+            return (RODAS,)
+        if type(self.solver) is diffrax.Tsit5:
+            return (RODAS,) if endless else (TSITOURAS,)
+        return None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Inside:
+    """States that a program solves for itself."""
+
+    equations: Equations
+    control: Control
+    move: Any = field(metadata={"static": True})
+
+    def states(self, values: Array, horizon: Any) -> tuple[State, Array]:
+        return mapped.solve(self.move, self.equations, self.control, values, horizon)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Outside:
+    """States that the native engine has solved before the program starts."""
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    active: tuple[int, ...]
+
+    def states(self, values: Array, _: Any, solved: Array, phase: Array) -> tuple[State, Array]:
+        flat = (
+            _with_tangents(values[np.array(self.active)], solved) if self.active else solved[:, 0]
+        )
+        states, start = {}, 0
+        for name, shape in self.shapes:
+            size = int(np.prod(shape))
+            states[name] = flat[:, start : start + size].reshape(len(flat), *shape)
+            start += size
+        return states, phase
+
+
+@jax.custom_jvp
+def _with_tangents(values: Array, solved: Array) -> Array:
+    return solved[:, 0]
+
+
+@_with_tangents.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    solved = primals[1]
+    return solved[:, 0], jax.numpy.einsum("rks,k->rs", solved[:, 1:], tangents[0])
+
+
+class Solver:
+    def __init__(self, equations: Equations, options: Options, interpolates: bool) -> None:
+        self.equations, self.options, self.interpolates = equations, options, interpolates
+        self.methods = options.methods(equations.endless)
+        stops = equations.most_readings + int(
+            np.diff([*equations.readings.first_leg, len(equations.legs.end)]).max()
+        )
+        limit = stops + (options.max_steps or _DEFAULT_STEPS + 20 * stops)
+        short = [8**k * (512 + 3 * stops) for k in range(8)]
+        self.allowances = [steps for steps in short if 2 * steps < limit] + [limit]
+        """Steps for each level of effort. A search, and the first try of a block, allow few."""
+
+    @cached_property
+    def _native(self) -> Engine | str:
+        """The native engine, or why it does not run."""
+        engine, methods = self.options.engine, self.methods
+        if engine in ("jax", "diffrax"):
+            return "it was asked for"
+        if methods is None:
+            return "the solver or its controller is one that only diffrax has"
+        if engine == "auto" and (jax.default_backend() != "cpu" or jax.process_count() > 1):
+            return "JAX has an accelerator or several hosts"
+        styles = tuple(
+            Style(method, method is not methods[-1], self.interpolates, self.equations.endless)
+            for method in methods
+        )
+        try:
+            return Engine(self.equations, styles)
+        except Unsupported as reason:
+            if engine == "native":
+                raise ValueError(
+                    f'The native engine cannot run this model: {reason}. Pass engine="auto".'
+                ) from None
+            return f"the model cannot be lowered to vector code: {reason}"
+
+    @property
+    def is_native(self) -> bool:
+        return isinstance(self._native, Engine)
+
+    def settings(self) -> dict[str, Any]:
+        native, options = self._native, self.options
+        named = self.methods or self._diffrax_solvers()
+        return {
+            "engine": "native" if self.is_native else "jax" if self.methods else "diffrax",
+            "engine reason": native
+            if isinstance(native, str)
+            else "the model lowers to vector code",
+            "solver": ", then ".join(getattr(m, "name", type(m).__name__) for m in named),
+            "rtol": options.rtol,
+            "atol": options.atol,
+        }
+
+    def program(
+        self,
+        function: Callable[..., Any],
+        shared: Any,
+        widths: tuple[Any, ...],
+        n_tangents: int = 0,
+    ) -> Program:
+        """For `function((shared, source), *point, *solved)`, whose last output is the phase."""
+        native, equations = self._native, self.equations
+        size = len(equations.readings.due) * sum(
+            y.size for y in equations.vector_field.shapes.values()
+        )
+        block = block_for(16 if n_tangents else 256, size * max(n_tangents, 1))
+        if isinstance(native, Engine):
+            active = tuple(native.model.active) if n_tangents else ()
+            source = Outside(tuple(equations.state_shapes.items()), active)
+            solved = array_shape(
+                len(equations.readings.due), 1 + len(active), native.model.n_states
+            )
+            return Program(
+                function, ((shared, source),), (*widths, solved, array_shape(dtype="int32")), block,
+                host=partial(self._solve, native, bool(active)), n_efforts=len(self.allowances),
+            )  # fmt: skip
+        tries = [
+            (effort, Inside(equations, self._control(steps), move))
+            for move in self._movers()
+            for effort, steps in enumerate(self.allowances)
+            if self.methods or steps == self.allowances[-1]
+        ]
+        return Program(
+            function, tuple((shared, source) for _, source in tries), widths, block,
+            "moderate" if n_tangents else "heavy",
+            efforts=tuple(effort if self.methods else 0 for effort, _ in tries),
+            n_efforts=len(self.allowances) if self.methods else 1,
+        )  # fmt: skip
+
+    def _solve(
+        self, engine: Engine, tangents: bool, values: np.ndarray, horizon: Any, effort: int | None
+    ) -> tuple[np.ndarray, ...]:
+        control = self._control(self.allowances[-1 if effort is None else effort])
+        return engine.solve(
+            values, control, tangents=tangents, horizon=horizon, persist=effort is None
+        )
+
+    def _control(self, steps: int) -> Control:
+        options = self.options
+        atol = None if options.atol is None else np.float64(options.atol)
+        return Control(
+            np.float64(options.rtol), atol, np.float64(steps), np.float64(options.longest)
+        )
+
+    def _movers(self) -> list[Any]:
+        if self.methods:
+            return [mapped.Stepper(m, m is not self.methods[-1]) for m in self.methods]
+        from imisjax.solving.by_diffrax import Diffrax
+
+        controller, limit = self.options.controller, self.allowances[-1]
+        return [Diffrax(solver, controller, limit) for solver in self._diffrax_solvers()]
+
+    def _diffrax_solvers(self) -> list[Any]:
+        import diffrax
+
+        if self.options.solver is not None:
+            return [self.options.solver]
+        return [diffrax.Tsit5()] * (not self.equations.endless) + [diffrax.Kvaerno5()]

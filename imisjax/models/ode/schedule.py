@@ -1,0 +1,170 @@
+"""An `Experiment` checked, and with every time on its one calendar."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from imisjax.models.ode.experiments import Dose, Experiment
+from imisjax.tables import calendar
+from imisjax.tables.columns import Columns
+
+
+class Moving(NamedTuple):
+    """A dose that no table can hold, since it lasts or depends on `p`. With no state, a switch."""
+
+    state: str | None
+    time: Any
+    amount: Any = 0.0
+    duration: Any = None
+    every: Any = 0.0
+    n_doses: int = 1
+
+
+@dataclass(frozen=True)
+class Schedule:
+    experiment: Experiment
+    origin: pd.Timestamp | None
+    t0: float
+    doses: list[tuple[str, float, np.ndarray]]
+    moving: list[Moving]
+    switches: list[float]
+    forcing: dict[str, tuple[np.ndarray, np.ndarray]]
+    changes: dict[float, Mapping[str, Any]]
+    settling: Mapping[str, Any] | None
+    """The covariates that differ on the way to the steady state that it starts from."""
+    remarks: list[str]
+
+
+def schedule_of(experiment: Experiment, columns: Columns) -> Schedule:
+    origin = columns.origin
+
+    def time(value: Any, what: str) -> Any:
+        return value if callable(value) else calendar.as_time(value, origin, what)
+
+    t0 = _start(experiment, columns)
+    doses, moving = list[tuple[str, float, np.ndarray]](), list[Moving]()
+    for state, given in experiment.doses.items():
+        for dose in _doses(state, given):
+            what = f'A dose of "{state}"'
+            lengths = [v if v is None else time(v, what) for v in (dose.duration, dose.every)]
+            timed = Moving(
+                state, time(dose.time, what), dose.amount, lengths[0], lengths[1] or 0.0, dose.count
+            )
+            _check(timed, t0, lengths)
+            if timed.duration is not None or any(map(callable, timed)):
+                amount = timed.amount
+                plain = amount if callable(amount) or np.ndim(amount) else float(amount)
+                moving.append(timed._replace(amount=plain))
+            else:
+                amount = np.asarray(timed.amount, float)
+                doses += [(state, timed.time + k * timed.every, amount) for k in range(dose.count)]
+
+    given = experiment.switches
+    single = callable(given) or calendar.is_date(given) or isinstance(given, numbers.Real)
+    listed = [given] if single else given.ravel() if isinstance(given, np.ndarray) else given
+    switches = [time(value, "A switch") for value in listed]
+    changes = {time(at, "A change's time"): new for at, new in experiment.changes.items()}
+    for at, new in changes.items():
+        if callable(at) or not (t0 <= at < np.inf and isinstance(new, Mapping)):
+            raise ValueError(
+                f"changes must map fixed times from t0 = {t0:g} on to dicts, such as "
+                '{10: {"input": 0.0}}. For a time that depends on the parameters, use an Event.'
+            )
+    settling, remarks = experiment.steady_state, list[str]()
+    return Schedule(
+        experiment=experiment,
+        origin=origin,
+        t0=t0,
+        doses=doses,
+        moving=moving + [Moving(None, switch) for switch in switches if callable(switch)],
+        switches=[switch for switch in switches if not callable(switch)],
+        forcing=_forcing(experiment, columns, t0, remarks),
+        changes=dict(sorted(changes.items())),
+        settling=settling if isinstance(settling, Mapping) else {} if settling else None,
+        remarks=remarks,
+    )
+
+
+def _start(experiment: Experiment, columns: Columns) -> float:
+    if experiment.t0 is None:
+        return float(first) if (first := columns.times.min()) < np.inf else 0.0
+    t0 = calendar.as_time(experiment.t0, columns.origin, "t0")
+    if not np.isfinite(t0):
+        raise ValueError(f"t0 must be a finite time, not {t0}.")
+    if (columns.times < t0).any():
+        row = np.flatnonzero(columns.times < t0)[0]
+        raise ValueError(
+            f"{columns.cell(row, 'time')} is {columns.times[row]:g}, before t0 = {t0:g}. "
+            "Lower t0, or drop the row."
+        )
+    return t0
+
+
+def _doses(state: str, given: Any) -> list[Dose]:
+    try:
+        items = given.items() if isinstance(given, Mapping) else given
+        listed = [given] if isinstance(given, Dose) else items
+        doses = [item if isinstance(item, Dose) else Dose(*item) for item in listed]
+        for dose in doses:
+            if not callable(dose.amount):
+                np.asarray(dose.amount, float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f'The doses of "{state}" must map times to amounts, such as {{0: 100, 12: 100}}, '
+            "or be a list of Dose."
+        ) from None
+    return doses
+
+
+def _check(dose: Moving, t0: float, lengths: list[Any]) -> None:
+    if not callable(dose.time) and not dose.time >= t0:
+        raise ValueError(
+            f'"{dose.state}" has a dose at time {dose.time:g}, before t0 = {t0:g}. '
+            f"Pass t0={dose.time:g} or earlier."
+        )
+    if not callable(dose.amount) and not np.isfinite(np.asarray(dose.amount, float)).all():
+        raise ValueError(f'A dose of "{dose.state}" is {dose.amount}. Give a number.')
+    if any(isinstance(length, float) and not 0 < length < np.inf for length in lengths):
+        raise ValueError(f'A dose of "{dose.state}" needs a positive duration and interval.')
+
+
+def _forcing(
+    experiment: Experiment, data: Columns, t0: float, remarks: list[str]
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    if experiment.forcing is None:
+        return {}
+    columns = Columns(experiment.forcing, "the forcing table")
+    knots, last = columns.times, data.times[np.isfinite(data.times)].max(initial=t0)
+    if columns.origin is not None and data.origin is not None:
+        knots = knots + calendar.as_time(columns.origin, data.origin, "The forcing's first date")
+    elif columns.origin is not None:
+        remarks.append(
+            "The forcing table has dates and the data have not, so its first date, "
+            f"{columns.origin:%Y-%m-%d}, was taken as time 0. If that is wrong, date the data too."
+        )
+    order, tables = np.argsort(knots, kind="stable"), {}
+    for name in columns.names:
+        if name == columns.find("time"):
+            continue
+        times, values = knots[order], columns.numbers(name)[order]
+        times, values = times[~np.isnan(values)], values[~np.isnan(values)]
+        if not len(times) or times[0] > t0 + 1e-9 or not last - 1e-9 <= times[-1] < np.inf:
+            raise ValueError(
+                f'The forcing "{name}" does not cover the times {t0:g} to {last:g}. '
+                "Add rows at both ends."
+            )
+        if (np.diff(times) == 0).any():
+            raise ValueError(
+                f'The forcing "{name}" has two rows at time {times[np.diff(times).argmin()]:g}. '
+                "Keep one; for a jump, use changes= or jnp.where in the vector field."
+            )
+        # Dates pass through two origins, which can leave a knot a rounding away from its row.
+        near = np.union1d(data.times, [t0])
+        nearest = near[np.minimum(np.searchsorted(near, times - 1e-9), len(near) - 1)]
+        snap = (abs(nearest - times) < 1e-9) & (columns.origin is not None)
+        tables[name] = np.where(snap, nearest, times), values
+    return tables

@@ -1,0 +1,143 @@
+"""Natural slips in an ODE model, which leave it running and meaning something else."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from imisjax.models.ode.dynamics import System
+from imisjax.models.ode.engines import Solver
+from imisjax.models.ode.schedule import Schedule
+from imisjax.models.priors.prior import Prior
+from imisjax.solving.equations import Equations, State, take
+from imisjax.tables.columns import Columns
+from imisjax.tracing.indices import check_indices, may_stray
+from imisjax.tracing.traced import array_shape
+
+_BURN_IN = 3.0
+"""A first interval this many times the longest of the others is hardly a reporting period."""
+_MOST_ROWS = 512
+
+
+def in_incidence(
+    schedules: Sequence[Schedule], tables: list[Columns], names: list[str]
+) -> list[str]:
+    for schedule, columns in zip(schedules, tables, strict=True):
+        earliest = np.flatnonzero(columns.times == columns.times.min())
+        gaps = np.diff(np.r_[schedule.t0, np.unique(columns.times)])
+        for name in filter(columns.find, names):
+            counted = earliest[np.nan_to_num(columns.numbers(name)[earliest]).nonzero()[0]]
+            if len(counted) and schedule.experiment.t0 is None:
+                # Incidence is zero at t0, so a count there would be fitted as noise, or not at all.
+                raise ValueError(
+                    f"{columns.cell(counted[0], name)} is not zero, but incidence has had no time "
+                    "to build up there. Pass t0, the time at which the first row's interval began."
+                )
+            seen = ~np.isnan(columns.numbers(name)[earliest]).all()
+            if seen and len(gaps) > 1 and gaps[0] > _BURN_IN * gaps[1:].max():
+                return [
+                    f"{columns.cell(earliest[0], name)} is fitted as all the incidence since t0, "
+                    f"over {gaps[0]:g} units of time, where later rows cover {gaps[1:].max():g} at "
+                    "most. If that stretch is a burn-in, add an empty row where the first "
+                    "interval begins."
+                ]
+    return []
+
+
+def in_indices(prior: Prior, equations: Equations, system: System) -> list[str]:
+    """Try each function at some rows of every experiment, with prior draws and initial states."""
+    of_rows = [("vector_field", equations.vector_field), ("when", equations.triggers)]
+    of_rows += [("then", effect.then) for effect in equations.effects]
+    of_rows += [("changes", change) for change in equations.changes]
+    every = (
+        *(function for _, function in of_rows),
+        *equations.initial_states,
+        equations.computed,
+        equations.dosing,
+        system.log_density,
+    )
+    if not any(function and may_stray(function) for function in every):
+        return []
+    rows = system.rows
+    first_rows = np.unique(rows.experiment, return_index=True)[1]
+    chosen = np.r_[first_rows, np.linspace(0, len(rows.time) - 1, _MOST_ROWS).astype(int)]
+    leg = equations.readings.first_leg[rows.experiment[chosen]]
+
+    @jax.jit
+    @jax.vmap
+    def start(values: Array, leg: Array) -> tuple[Any, State]:
+        return equations.inputs(values, leg, take(equations.legs.start, leg)), equations.initial(
+            values, leg
+        )
+
+    p, y = start(prior.some_values(len(chosen)), leg)
+    t0 = equations.legs.start[leg]
+    t = np.where(np.isfinite(rows.time[chosen]), rows.time[chosen], t0)
+    inside = t - 1e-6 * (t - t0)  # The field is never called at the very end.
+    remarks = []
+    for i, function in enumerate(equations.initial_states):
+        if len(own := np.flatnonzero(equations.legs.initial[leg] == i)):
+            remarks += check_indices("initial_state", function, {k: v[own] for k, v in p.items()})
+    remarks += check_indices("a covariate", equations.computed, p) if equations.computed else []
+    remarks += check_indices("a dose", equations.dosing, t, p) if equations.dosing else []
+    for name, traced in of_rows:
+        remarks += check_indices(name, traced, inside, y, p) if traced else []
+    p |= {name: rows.inputs[name][chosen] for name in system.by_row}
+    observed = jax.tree.map(lambda column: column[chosen], system.observations)
+    return remarks + check_indices("observe", system.log_density, t, y, p, observed)
+
+
+def in_doses(
+    schedules: Sequence[Schedule],
+    system: System,
+    solver: Solver,
+    values: np.ndarray,
+    run: Callable[..., Any],
+) -> list[str]:
+    """A row at the time of a bolus into an empty state, which fits far better after the bolus."""
+    rows, shapes = system.rows, solver.equations.state_shapes
+    added = {name: np.zeros((len(rows.time), *shape)) for name, shape in shapes.items()}
+    for index, schedule in enumerate(schedules):
+        for state, time, amount in schedule.doses:
+            added[state][(rows.experiment == index) & (rows.time == time)] += np.max(amount)
+    timed = any(
+        np.isin(rows.time, d.time).any()
+        for s in schedules
+        for d in s.moving
+        if not callable(d.time)
+    )
+    if not timed and not any(amounts.any() for amounts in added.values()):
+        return []
+    shared = system, added, solver.equations.dosing
+    program = solver.program(_gain_after_doses, shared, (array_shape(len(values)),))
+    gain = np.nan_to_num(run(program, values[None])[0][0])
+    if gain.max() < 1:
+        return []
+    return [
+        f"The row at time {rows.time[gain.argmax()]:g} is taken before the dose at that time, when "
+        "the state is still empty, yet it looks like a reading from after the dose. If it is, put "
+        "the dose into initial_state, or give the row a slightly later time."
+    ]
+
+
+def _gain_after_doses(shared: Any, values: Array, *solved: Array) -> tuple[Array, Array]:
+    (system, added, dosing), source = shared
+
+    def gain(t: Array, y: State, p: Any, added: State, row: Any) -> Array:
+        more = (
+            dosing(t, {k: v for k, v in p.items() if k not in system.by_row}).added
+            if dosing
+            else {}
+        )
+        added = {k: added[k] + more.get(k, 0) for k in y}
+        after = {k: jnp.where(abs(y[k]) < 1e-3 * abs(added[k]), y[k] + added[k], y[k]) for k in y}
+        new, old = (
+            sum(map(jnp.sum, system.log_density(t, s, p, row).values())) for s in (after, y)
+        )
+        return jnp.asarray(new - old)
+
+    states = system.at_rows(source.states(values, 1.0, *solved)[0])
+    return system.each_row(gain, values, states, added, system.observations), jnp.zeros((), bool)

@@ -1,0 +1,1 @@
+"""Priors: the distributions that can be given, and the coordinates in which they are sampled."""

@@ -1,0 +1,302 @@
+"""The prior, and the map between the user's parameters and the sampler's vectors.
+
+Two flat vectors stand for a point. `values` holds the parameters on the user's scale, in the
+prior's order. `x` holds them unconstrained, with the integers first and left as they are.
+"""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from imisjax.models.priors.charts import Chart, Integers, Placed, chart_for
+from imisjax.models.priors.families import Ordered
+from imisjax.models.priors.from_scipy import from_scipy, is_scipys
+from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
+
+Point = dict[str, Any]
+
+
+class Visit(Protocol):
+    def __call__(self, name: str, chart: Chart, row: int | None = None) -> Array:
+        """Chooses a parameter's value; or one `row` of it, for one that is built in steps."""
+
+
+class Parameter(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    free_shape: tuple[int, ...]
+    integer: bool
+    flat: bool = False
+    bounded: bool = False
+    logarithmic: bool = False
+    """These three are as in `Chart`."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Layout:
+    parameters: tuple[Parameter, ...]
+
+    @cached_property
+    def value_slices(self) -> dict[str, slice]:
+        return _slices({p.name: p.shape for p in self.parameters})
+
+    @cached_property
+    def free_slices(self) -> dict[str, slice]:
+        integers_first = sorted(self.parameters, key=lambda p: not p.integer)
+        return _slices({p.name: p.free_shape for p in integers_first})
+
+    @property
+    def n_values(self) -> int:
+        return sum(math.prod(p.shape) for p in self.parameters)
+
+    @property
+    def dimension(self) -> int:
+        return sum(math.prod(p.free_shape) for p in self.parameters)
+
+    @property
+    def n_integers(self) -> int:
+        return sum(math.prod(p.shape) for p in self.parameters if p.integer)
+
+    @property
+    def free_labels(self) -> list[str]:
+        """A name for each coordinate of `x`."""
+        shapes = {p.name: p.free_shape for p in self.parameters}
+        return [
+            f"{name}[{', '.join(map(str, index))}]" if index else name
+            for name in self.free_slices
+            for index in np.ndindex(shapes[name])
+        ]
+
+    def marked(self, flag: str) -> np.ndarray:
+        """Which coordinates of `x` belong to parameters with this flag."""
+        marks = np.zeros(self.dimension, bool)
+        for p in self.parameters:
+            marks[self.free_slices[p.name]] = getattr(p, flag)
+        return marks
+
+    @property
+    def shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
+        return {
+            p.name: array_shape(*p.shape, dtype=int if p.integer else float)
+            for p in self.parameters
+        }
+
+    def unpack(self, values: Any) -> Point:
+        """Name the parts of `values`, a JAX or NumPy array with any leading axes."""
+        point = {}
+        for p in self.parameters:
+            part = values[..., self.value_slices[p.name]].reshape(values.shape[:-1] + p.shape)
+            point[p.name] = part.astype(int) if p.integer else part
+        return point
+
+    def one(self, values: np.ndarray) -> Point:
+        """One point, with its scalars as Python's own."""
+        return {k: v if v.ndim else v.item() for k, v in self.unpack(values).items()}
+
+    def pack(self, points: Mapping[str, Any]) -> Float[np.ndarray, "n values"]:
+        """The inverse of `unpack`, for a batch of points that a user supplied."""
+        columns: list[np.ndarray] = []
+        for p in self.parameters:
+            if p.name not in points:
+                names = ", ".join(q.name for q in self.parameters)
+                raise ValueError(f'No value was given for "{p.name}". Give all of: {names}.')
+            part = np.asarray(points[p.name], float)
+            if (
+                not part.ndim
+                or part.shape[1:] != p.shape
+                or columns
+                and len(part) != len(columns[0])
+            ):
+                wanted = ", ".join(["n", *map(str, p.shape)])
+                raise ValueError(
+                    f'"{p.name}" has shape {part.shape}. Give it shape ({wanted}), where n is '
+                    "the number of points and the same for every parameter."
+                )
+            if p.integer and (part != np.round(part)).any():
+                raise ValueError(f'"{p.name}" is an integer parameter. Give it whole numbers.')
+            columns.append(part.reshape(len(part), math.prod(p.shape)))
+        return np.hstack(columns)
+
+
+class Prior:
+    """A joint prior, defined by `walk(visit, chart_for)`, which visits each parameter in turn.
+
+    A later parameter's distribution, and its support, may depend on the earlier values.
+
+    Attributes:
+        fixed: The parameters that were given as numbers. The model's functions find them in `p`.
+        distributions: By name, if the parameters are independent.
+    """
+
+    def __init__(
+        self,
+        walk: Callable[[Visit, Callable[..., Chart]], Any],
+        fixed: Point | None = None,
+        plain: bool = False,
+    ) -> None:
+        self._steps, self._plain, self.fixed = walk, plain, fixed or {}
+        self.distributions: dict[str, dist.Distribution] = {}
+        self.layout = self._survey()
+        self.constrain: Traced = trace(self._constrain, array_shape(self.layout.dimension))
+        """x -> (values, log density of x, log Jacobian of the map)."""
+
+    @classmethod
+    def independent(cls, given: "Mapping[str, Any] | Prior") -> "Prior":
+        if isinstance(given, Prior):
+            return given
+        if not isinstance(given, Mapping) or not given:
+            raise TypeError(
+                "prior must map at least one name to a NumPyro distribution, such as "
+                '{"rate": dist.LogNormal(0, 1)}.'
+            )
+        parts = {name: _as_prior(name, part) for name, part in given.items()}
+        free = {name: d for name, d in parts.items() if isinstance(d, dist.Distribution)}
+        fixed = {name: value for name, value in parts.items() if name not in free}
+        if not free:
+            raise ValueError(
+                f'Every parameter is fixed: "{next(iter(fixed))}" is a number, and not a NumPyro '
+                "distribution. Give at least one of them a distribution."
+            )
+        prior = cls(lambda visit, chart: [visit(k, chart(k, d)) for k, d in free.items()], fixed)
+        prior.distributions = free
+        return prior
+
+    def __getitem__(self, name: str) -> dist.Distribution:
+        return self.distributions[name]
+
+    def in_plain_coordinates(self) -> "Prior":
+        """The same prior by NumPyro's own transforms, which checkpoints of format 1 are in."""
+        return Prior(self._steps, self.fixed, plain=True)
+
+    def _walk(self, visit: Visit) -> None:
+        self._steps(visit, partial(chart_for, plain=self._plain))
+
+    @cached_property
+    def draw(self) -> Traced:
+        """key data -> x."""
+        return trace(self._draw, KEY_DATA)
+
+    def some_values(self, n: int = 64) -> Float[np.ndarray, "n values"]:
+        """A fixed few draws, on which to try a model's functions."""
+        seeds = np.random.default_rng(0).integers(2**32, size=(n, 2), dtype=np.uint32)
+        return np.asarray(_values_drawn(self.draw, self.constrain, seeds))
+
+    @cached_property
+    def unconstrain(self) -> Traced:
+        """values -> x."""
+
+        def unconstrain(values: Array) -> Array:
+            point = self.layout.unpack(values)
+            return self._free(lambda name, chart, row: chart.locate(point[name][_at(row)]))
+
+        return trace(unconstrain, array_shape(self.layout.n_values))
+
+    @cached_property
+    def terms(self) -> Traced:
+        """x -> each parameter's log density on the user's scale, given those before it."""
+
+        def terms(x: Array) -> dict[str, Array]:
+            placed = self._place(x).items()
+            return {k: sum(p.log_density - p.log_jacobian for p in v.values()) for k, v in placed}  # type: ignore[misc]
+
+        return trace(terms, array_shape(self.layout.dimension))
+
+    def _survey(self) -> Layout:
+        found: dict[str, Parameter] = {}
+
+        def visit(name: str, chart: Chart, row: int | None = None) -> Array:
+            earlier = found[name].shape[:1] if name in found else ()
+            rows = () if row is None else max((row + 1,), earlier)
+            shapes = (*rows, *chart.d.shape()), (*rows, *chart.free_shape)
+            flags = isinstance(chart, Integers), chart.flat, chart.bounded, chart.logarithmic
+            found[name] = Parameter(name, *shapes, *flags)
+            return chart.place(jnp.zeros(chart.free_shape)).value
+
+        jax.eval_shape(lambda: self._walk(visit))
+        if not found:
+            raise ValueError("The model has no unobserved sample site, so there is nothing to fit.")
+        return Layout(tuple(found.values()))
+
+    def _place(self, x: Array) -> dict[str, dict[int | None, Placed]]:
+        shapes = {p.name: p.free_shape for p in self.layout.parameters}
+        placed: dict[str, dict[int | None, Placed]] = {name: {} for name in shapes}
+
+        def visit(name: str, chart: Chart, row: int | None = None) -> Array:
+            free = x[self.layout.free_slices[name]].reshape(shapes[name])
+            placed[name][row] = chart.place(free[_at(row)])
+            return placed[name][row].value
+
+        self._walk(visit)
+        return placed
+
+    def _constrain(self, x: Array) -> tuple[Array, Array, Array]:
+        placed = [part for rows in self._place(x).values() for part in _in_order(rows)]
+        values, densities, jacobians = zip(*placed, strict=True)
+        flat = jnp.concatenate([jnp.ravel(value).astype(float) for value in values])
+        return flat, sum(densities, jnp.zeros(())), sum(jacobians, jnp.zeros(()))
+
+    def _draw(self, key_data: Array) -> Array:
+        keys = iter(jax.random.split(as_key(key_data), self.layout.n_values))
+        return self._free(lambda name, chart, row: chart.draw(next(keys)))
+
+    def _free(self, choose: Callable[[str, Chart, int | None], Array]) -> Array:
+        free: dict[str, dict[int | None, Array]] = {name: {} for name in self.layout.free_slices}
+
+        def visit(name: str, chart: Chart, row: int | None = None) -> Array:
+            free[name][row] = choose(name, chart, row)
+            # With independent parameters, no later one reads this value.
+            return free[name][row] if self.distributions else chart.place(free[name][row]).value
+
+        self._walk(visit)
+        parts = [part for rows in free.values() for part in _in_order(rows)]
+        return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])
+
+
+def _at(row: int | None) -> Any:
+    return ... if row is None else row
+
+
+def _in_order(rows: dict[int | None, Any]) -> list[Any]:
+    return [rows[row] for row in sorted(rows, key=lambda row: row or 0)]
+
+
+@jax.jit
+def _values_drawn(draw: Traced, constrain: Traced, seeds: Any) -> Any:
+    return jax.lax.map(lambda seed: constrain(draw(seed))[0], seeds)
+
+
+def _as_prior(name: str, given: Any) -> Any:
+    """One of NumPyro's distributions, or a fixed value."""
+    if not isinstance(name, str):
+        raise TypeError(f"The prior has the key {name!r}. Name parameters with strings.")
+    if isinstance(given, Ordered):
+        return Ordered(_as_prior(name, given.each), given.n)
+    if isinstance(given, dist.Distribution):
+        return given
+    if is_scipys(given):
+        return from_scipy(name, given)
+    # A pair is more likely to be meant as bounds than as a fixed vector.
+    if isinstance(given, numbers.Real | np.ndarray | jax.Array) and not np.isnan(given).any():
+        return np.asarray(given) if np.ndim(given) else np.asarray(given).item()
+    raise TypeError(
+        f'The prior of "{name}" is {given!r}, which is not a NumPyro distribution. Use one such '
+        "as dist.Normal(0, 1), one of scipy.stats, or a number or array to fix it."
+    )
+
+
+def _slices(shapes: dict[str, tuple[int, ...]]) -> dict[str, slice]:
+    slices, start = {}, 0
+    for name, shape in shapes.items():
+        slices[name] = slice(start, start + math.prod(shape))
+        start = slices[name].stop
+    return slices

@@ -1,0 +1,64 @@
+"""The synthetic likelihood (Wood, 2010). It imports no JAX, so that workers start quickly."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+SEED, SUBSET = " seed", " subset"
+"""The keys under which a point carries its seed, and which summaries to score."""
+
+
+def fitted_normal(
+    xp: Any, observed: Any, simulated: Any, ridge: Any, subset: Any
+) -> tuple[Any, Any]:
+    """The observed summaries' residual from the simulated ones, and the covariance of those.
+
+    `xp` is NumPy or JAX's.
+    """
+    # Measuring from the first replicate makes a constant summary's variance exactly zero.
+    shifted = xp.where(subset, simulated - simulated[0], 0)
+    mean = shifted.mean(0)
+    covariance = (shifted - mean).T @ (shifted - mean) / (len(simulated) - 1)
+    variance = xp.diag(covariance)
+    size = xp.where(variance > 0, variance, xp.where(observed == 0, 1, observed**2))
+    jitter = xp.finfo(variance.dtype).eps ** (2 / 3) * xp.where(ridge > 0, variance, size)
+    # A summary that is left out gets residual 0 and variance 1 / 2 pi: a density of one.
+    diagonal = xp.where(subset, ridge + jitter, 1 / (2 * np.pi))
+    return xp.where(subset, observed - simulated[0] - mean, 0), covariance + xp.diag(diagonal)
+
+
+@dataclass(frozen=True)
+class PlainSimulator:
+    """Called with a point, it gives the synthetic log likelihood."""
+
+    simulate: Callable[..., Any]
+    summarize: Callable[..., Any]
+    observed: np.ndarray
+    ridge: np.ndarray
+    n_simulations: int
+
+    def summaries(self, data: Any) -> np.ndarray:
+        found = np.ravel(np.asarray(self.summarize(data), float))
+        if found.shape != self.observed.shape:
+            raise ValueError(
+                f"summarize() gives {len(self.observed)} summaries of the observed data but "
+                f"{len(found)} of a simulation. Shape `observed` like what simulate() returns."
+            )
+        return found
+
+    def __call__(self, p: dict[str, Any]) -> float:
+        # A stream for each data set keeps common random numbers common, however many each uses.
+        streams, subset = (
+            np.random.default_rng(p.pop(SEED)).spawn(self.n_simulations),
+            p.pop(SUBSET),
+        )
+        simulated = np.array([self.summaries(self.simulate(rng, dict(p))) for rng in streams])
+        with np.errstate(all="ignore"):
+            residual, covariance = fitted_normal(np, self.observed, simulated, self.ridge, subset)
+            if not np.isfinite(covariance).all():
+                return np.nan
+            factor = np.linalg.cholesky(covariance)
+            z = np.linalg.solve(factor, residual)
+            return -0.5 * (z @ z + len(z) * np.log(2 * np.pi)) - np.log(np.diag(factor)).sum()

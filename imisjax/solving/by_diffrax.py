@@ -1,0 +1,127 @@
+"""The diffrax engine: `diffeqsolve` itself takes a lane from one stop to the next."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from imisjax.solving import lanes
+from imisjax.solving.equations import Control, Equations, State, select
+from imisjax.solving.lanes import Lane, Phase
+from imisjax.solving.mapped import Arrays, slope_of
+
+_FIXED_STEPS = 1000
+"""In an experiment, for a controller that does not choose its own."""
+_LOOKS = 64
+"""How often in an experiment, at least, events are looked for."""
+_SETTLING = 64
+"""In spans. From then on, a state that holds still while the time doubles is at rest."""
+
+
+@dataclass(frozen=True)
+class Diffrax:
+    solver: Any
+    controller: Any
+    """None for diffrax's PID controller, at the model's tolerances."""
+    max_steps: int
+
+    def __call__(
+        self,
+        equations: Equations,
+        values: Array,
+        lane: Lane,
+        due: Array,
+        control: Control,
+        saved: State,
+        n_read: Array,
+    ) -> tuple[Lane, State, Array]:
+        xp, running = Arrays(), lane.phase == Phase.RUNNING.value
+        origin, length = stop_gradient((lane.origin, lane.stop - lane.origin))
+        unbounded, t0 = length == jnp.inf, lane.elapsed
+        reach = jnp.minimum(lane.aim, lane.span / _LOOKS) if lane.levels else jnp.inf
+        reach = jnp.where(unbounded, jnp.minimum(lane.aim, t0 + lane.span), reach)
+        t1 = jnp.where(running, jnp.minimum(length, t0 + reach), 0.0)
+        t0 = jnp.where(running, t0, 0.0)
+
+        flat, unravel = ravel_pytree(lane.y)
+
+        def field(t: Any, y: Array, _: None) -> Array:
+            at = lanes.inside(xp, lane, origin + t)
+            return ravel_pytree(slope_of(equations, values, lane, at, unravel(y)))[0]
+
+        times = jnp.clip(jnp.nan_to_num(due - origin, nan=jnp.inf), t0, t1)
+        wanted = [diffrax.SubSaveAt(ts=ts) for ts in (times, jnp.stack([(t0 + t1) / 2, t1]))]
+        size = stop_gradient(self._size(ravel_pytree(lane.peak)[0], field(t0, flat, None), lane))
+        solver, controller, dt0 = self._parts(control, size, lane.span + t0 * unbounded)
+        solution = diffrax.diffeqsolve(
+            self._terms(field), solver, t0, t1, dt0, flat,
+            saveat=diffrax.SaveAt(subs=wanted), stepsize_controller=controller,
+            adjoint=diffrax.ForwardMode(), max_steps=self.max_steps, throw=False,
+        )  # fmt: skip
+        path, (middle, end) = (jnp.where(t1 > t0, ys, flat) for ys in solution.ys)
+        solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(end).all()
+
+        crossed, accepted, aim, levels = False, solved, lane.aim, lane.levels
+        if lane.levels:
+            half, last = (
+                stop_gradient(
+                    equations.levels(
+                        lanes.inside(xp, lane, origin + t), unravel(y), values, lane.leg
+                    )
+                )
+                for t, y in (((t0 + t1) / 2, middle), (t1, end))
+            )
+            crossed, fine, aim, levels = lanes.watch(xp, lane, half, last, t1 - t0, control)
+            accepted &= fine
+        still = (abs(end - flat) <= control.rtol * (abs(end) + 1e-6 * size)).all()
+        rests = unbounded & still & (t0 > _SETTLING * lane.span) & (t1 > 1.9 * t0)
+        lands = accepted & ((t1 >= length) | rests)
+
+        reached = jnp.where(lands, stop_gradient(lane.stop), origin + t1)
+        reads = (due <= reached) & (jnp.arange(len(due)) >= n_read)
+        reads &= running & accepted & ~lane.hidden
+        saved = jax.vmap(select)(reads, jax.vmap(unravel)(path), saved)
+
+        steps = lane.steps + jnp.maximum(solution.stats["num_steps"], 1)
+        tired = (solution.result == diffrax.RESULTS.max_steps_reached) | (steps > control.max_steps)
+        phase = xp.where(solved, Phase.RUNNING, Phase.FAILED)
+        phase = xp.where(lands | (accepted & crossed), Phase.ARRIVED, phase)
+        phase = xp.where(tired, xp.where(unbounded, Phase.FAILED, Phase.OUT_OF_STEPS), phase)
+        peak = jnp.maximum(ravel_pytree(lane.peak)[0], abs(stop_gradient(path)).max(0))
+        moved = lane._replace(
+            elapsed=jnp.where(lands, length, t1), y=unravel(end), peak=unravel(peak), levels=levels
+        )
+        after = select(accepted, moved, lane)._replace(phase=phase, steps=steps, aim=aim)
+        return after, saved, n_read + reads.sum(dtype="int32")
+
+    @staticmethod
+    def _size(peak: Array, slope: Array, lane: Lane) -> Array:
+        """One size for all the states, since diffrax takes one absolute tolerance."""
+        size = jnp.where(peak.max() > 0, peak.max(), abs(slope).max() * lane.span)
+        return jnp.where(size > 0, size, 1e-6)
+
+    def _parts(self, control: Control, size: Array, span: Array) -> tuple[Any, Any, Any]:
+        solver, controller = self.solver, self.controller
+        if controller is None:
+            atol = 1e-6 * control.rtol * size if control.atol is None else control.atol
+            controller = diffrax.PIDController(control.rtol, atol, dtmax=control.longest * span)
+        if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+            return solver, controller, span / _FIXED_STEPS
+        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            solver = diffrax.HalfSolver(solver)
+        return solver, controller, None
+
+    def _terms(self, field: Any) -> Any:
+        solver = self.solver
+        while isinstance(solver, diffrax.AbstractWrappedSolver):
+            solver = solver.solver
+        if not isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau):
+            return diffrax.ODETerm(field)
+        # An implicit-explicit method gets the whole field as its implicit part.
+        nothing = diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y))
+        return diffrax.MultiTerm(nothing, diffrax.ODETerm(field))

@@ -1,0 +1,206 @@
+"""The JAX engine: lanes under `vmap`, on any device.
+
+Every lane works through its experiment at its own pace, so a block costs as many steps as its
+slowest lane needs in all, and not the sum over readings of the slowest lane in each.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from imisjax.numerics.derivatives import without_nan_slope
+from imisjax.solving import lanes, stops
+from imisjax.solving.equations import Control, Equations, State, select, take
+from imisjax.solving.lanes import Lane, Phase, Style
+from imisjax.solving.steps import Linearisation, Method, Parts, combine
+
+Mover = Callable[[Equations, Array, Lane, Array, Control, State, Array], tuple[Lane, State, Array]]
+"""(equations, values, lane, its readings' times, control, states so far, how many) -> the last
+three after one move."""
+
+
+class Arrays:
+    """The operations that `steps` and `lanes` ask for, on JAX arrays."""
+
+    minimum, maximum = staticmethod(jnp.minimum), staticmethod(jnp.maximum)
+    sum, max, all, size = map(staticmethod, (jnp.sum, jnp.max, jnp.all, jnp.size))
+    frozen = staticmethod(jax.lax.stop_gradient)
+
+    def __init__(self) -> None:
+        limits = jnp.finfo(jnp.result_type(float))
+        self.eps, self.tiny = float(limits.eps), float(limits.tiny)
+
+    @staticmethod
+    def where(condition: Any, *options: Any) -> Array:
+        one, other = (jnp.int32(o.value) if isinstance(o, Phase) else o for o in options)
+        return jnp.where(condition, one, other)
+
+    @staticmethod
+    def scaled(h: Array, parts: Parts) -> Parts:
+        # XLA recomputes cheap arithmetic in every kernel that reads it, which makes a step's
+        # cost quadratic in its stages. The result of a division it stores.
+        inverse = jax.lax.optimization_barrier(1 / h)
+        return [part / inverse for part in parts]
+
+    @staticmethod
+    def rough_power(base: Array, exponent: float) -> Array:
+        # A step size needs few digits, and XLA vectorises exp and log in single precision.
+        return jnp.exp(exponent * jnp.log(jnp.minimum(base, 1e30).astype("float32"))).astype(float)
+
+
+def solve(
+    move: Mover, equations: Equations, control: Control, values: Array, horizon: Any = 1.0
+) -> tuple[State, Array]:
+    """The states at every reading, NaN from where a solve failed, and how the worst one ended."""
+    readings, width = equations.readings, equations.most_readings
+
+    def one(first: Array, count: Array, first_leg: Array) -> tuple[State, Array]:
+        due = take(readings.due, first + jnp.minimum(jnp.arange(width + 1), count))
+        wanted = jnp.ceil(horizon * count)
+
+        def going(carry: tuple[Lane, State, Array]) -> Array:
+            return _any_lane(carry[0].phase <= Phase.ARRIVED.value)
+
+        def onward(carry: tuple[Lane, State, Array]) -> tuple[Lane, State, Array]:
+            lane, saved, n_read = carry
+            moved, saved, n_read = move(equations, values, lane, due, control, saved, n_read)
+            lane = select(lane.phase == Phase.RUNNING.value, moved, lane)
+            lane = lane._replace(phase=jnp.where(n_read >= wanted, Phase.DONE.value, lane.phase))
+            arrived = stops.arrive(equations, values, lane, control)
+            return select(lane.phase == Phase.ARRIVED.value, arrived, lane), saved, n_read
+
+        start = stops.begin(equations, values, first_leg)
+        empty = {k: jnp.full((width + 1, *y.shape), jnp.nan) for k, y in start.y.items()}
+        end, saved, _ = jax.lax.while_loop(going, onward, (start, empty, jnp.zeros((), "int32")))
+        return {k: saved[k].at[count].set(end.peak[k]) for k in saved}, end.phase
+
+    if len(readings.first) == 1:
+        return one(readings.first[0], readings.count[0], readings.first_leg[0])
+    saved, phases = jax.vmap(one)(readings.first, readings.count, readings.first_leg)
+    entry = jnp.arange(len(readings.due))
+    experiment = (entry[:, None] >= readings.first[1:]).sum(1)
+    row = entry - take(readings.first, experiment)
+    failed = (phases == Phase.FAILED.value).any()
+    worst = jnp.where(failed, Phase.FAILED.value, phases.max())
+    return {name: states[experiment, row] for name, states in saved.items()}, worst
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """Moves a lane by one of our steps, which end at each reading."""
+
+    method: Method
+    hands_on: bool = False
+
+    def __call__(
+        self,
+        equations: Equations,
+        values: Array,
+        lane: Lane,
+        due: Array,
+        control: Control,
+        saved: State,
+        n_read: Array,
+    ) -> tuple[Lane, State, Array]:
+        names, next_due = list(lane.y), take(due, n_read)
+        style = Style(self.method, self.hands_on, False, equations.endless)
+
+        def levels(t: Array, y: Parts) -> Parts:
+            return equations.levels(t, dict(zip(names, y, strict=True)), values, lane.leg)
+
+        listed = lane._replace(y=list(lane.y.values()), peak=list(lane.peak.values()))
+        field = _Field(partial(slope_of, equations, values, lane), names)
+        after, reached, *_ = lanes.advance(
+            Arrays(), style, field, levels, listed, next_due, control
+        )
+        y, peak = (dict(zip(names, parts, strict=True)) for parts in (after.y, after.peak))
+        reads = (lane.phase == Phase.RUNNING.value) & (next_due <= reached)
+        row = jnp.where(reads, n_read, len(due) - 1)
+        saved = {
+            k: saved[k].at[row].set(y[k], mode="promise_in_bounds", wrap_negative_indices=False)
+            for k in y
+        }
+        return after._replace(y=y, peak=peak), saved, n_read + reads
+
+
+def slope_of(equations: Equations, values: Array, lane: Lane, t: Array, y: State) -> State:
+    since = jax.lax.stop_gradient(lane.origin + lane.margin)
+    slopes = equations.slope(t, y, values, lane.leg, since)
+    if equations.vector_field.uses("pow", "sqrt"):
+        # At a state of exactly 0, as initial ones often are, a root's derivative is inf * 0.
+        return jax.tree.map(without_nan_slope, slopes)
+    return slopes
+
+
+class _Field:
+    def __init__(self, slope: Callable[[Array, State], State], names: list[str]) -> None:
+        self.names, self.slope = names, jax.jit(slope)  # Traced once for all the stages.
+
+    def __call__(self, t: Array, y: Parts) -> Parts:
+        return list(self.slope(t, dict(zip(self.names, y, strict=True))).values())
+
+    def linearise(self, t: Array, y: Parts) -> Linearisation:
+        flat, unravel = ravel_pytree(y)
+
+        def flat_slope(t: Array, flat: Array) -> tuple[Array, Parts]:
+            slope = self(t, unravel(flat))
+            return ravel_pytree(slope)[0], slope
+
+        derivatives, slope = jax.jacfwd(flat_slope, (0, 1), has_aux=True)(t, flat)
+        drift, jacobian = (jnp.where(abs(d) < jnp.inf, d, 0) for d in derivatives)
+
+        def solver(diagonal: float, h: Array) -> tuple[Callable[[Parts], Parts], Array]:
+            matrix = diagonal * jnp.eye(len(flat)) - h * jacobian
+            inverse, pivot = _inverse(jax.lax.stop_gradient(matrix))
+
+            def solve(right: Parts) -> Parts:
+                product, undo = partial(_times, matrix), lambda _, b: _times(inverse, b)
+                return unravel(jax.lax.custom_linear_solve(product, ravel_pytree(right)[0], undo))
+
+            return solve, pivot
+
+        def flux(sizes: Parts) -> Parts:
+            return unravel(_times(abs(jacobian), ravel_pytree(sizes)[0]))
+
+        return Linearisation(slope, unravel(drift), flux, solver)
+
+
+def _times(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    """`matrix @ vector`. Written out, a small product fuses with its neighbours."""
+    if len(vector) > 12:
+        return matrix @ vector
+    return combine(list(vector), [[column] for column in matrix.T])[0]
+
+
+def _inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
+    """Gauss-Jordan without pivoting, and the smallest pivot's size. LAPACK would not batch."""
+    n = len(matrix)
+
+    def eliminate(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        both, smallest = carry
+        row = both[i] / both[i, i]
+        reduced = jnp.where(jnp.arange(n)[:, None] == i, row, both - both[:, i, None] * row)
+        return reduced, jnp.minimum(smallest, abs(both[i, i]))
+
+    start = jnp.hstack([matrix, jnp.eye(n)]), jnp.full((), jnp.inf)
+    both, smallest = jax.lax.fori_loop(0, n, eliminate, start)
+    return both[:, n:], smallest
+
+
+@custom_vmap
+def _any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`flag`, or under `vmap` whether it holds in any lane."""
+    return flag
+
+
+@_any_lane.def_vmap
+def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    # With a predicate for each lane, vmap would copy the whole output buffer at every step.
+    return _any_lane(flags.any()), False

@@ -1,0 +1,291 @@
+"""The loop around the kernels, in LLVM's language. In outline:
+
+    while any lane is busy, and nobody has asked to stop:
+        each lane that has ended reports, and takes the next task from a shared counter
+        begin;  arrive, while any lane has arrived;  prepare     (each only if it is needed)
+        step
+        each lane whose step passed a reading writes it out
+
+A task is one point in one experiment, so a slow one holds up nothing but its own lane.
+"""
+
+import contextlib
+import platform
+from collections.abc import Iterator
+from enum import IntEnum
+from math import nan
+from typing import Any
+
+from numpy.polynomial import Polynomial
+
+from imisjax.solving.lanes import Phase, Style
+from imisjax.solving.native.emitting import Module, literal
+from imisjax.solving.native.kernels import Slots
+
+PARAMETERS = ("work", "scratch", "links", "book", "tasks", "shared", "values", "due", "out")
+_IDLE = -1
+
+
+class Task(IntEnum):
+    """The columns of `%tasks`. A lane keeps a copy in its row of `%book`."""
+
+    VALUES = 0
+    """Where the point starts in `%values`."""
+    OUT = 1
+    LEG = 2
+    ROW = 3
+    """The next reading."""
+    ENOUGH = 4
+    PEAK = 5
+    """The entry after the experiment's last reading."""
+    OUTCOME = 6
+    """In `%tasks`, where the last phase is written. In `%book`, the task's number plus one."""
+
+
+class Shared(IntEnum):
+    """The entries of `%shared`, which all threads see."""
+
+    NEXT = 0
+    COUNT = 1
+    STOP = 2
+
+
+class _Code:
+    """Structured control flow, as text."""
+
+    def __init__(self) -> None:
+        self.lines, self.label = ["entry:"], "entry"
+
+    def __call__(self, text: str) -> str:
+        self.lines.append(f"%d{len(self.lines)} = {text}")
+        return f"%d{len(self.lines) - 1}"
+
+    def do(self, text: str) -> None:
+        self.lines.append(text)
+
+    def enter(self, label: str, by: str | None = None) -> None:
+        self.lines += [by or f"br label %{label}", f"{label}:"]
+        self.label = label
+
+    def at(self, base: str, index: Any) -> str:
+        return self(f"getelementptr i64, ptr {base}, i64 {index}")
+
+    def get(self, kind: str, base: str, index: Any) -> str:
+        return self(f"load {kind}, ptr {self.at(base, index)}")
+
+    def put(self, kind: str, base: str, index: Any, value: Any) -> None:
+        self.do(f"store {kind} {value}, ptr {self.at(base, index)}")
+
+    def affine(self, index: Any, stride: int, offset: Any) -> str:
+        return self(f"add i64 {self(f'mul i64 {index}, {stride}')}, {offset}")
+
+    @contextlib.contextmanager
+    def when(self, condition: str) -> Iterator[None]:
+        n = len(self.lines)
+        self.enter(f"then{n}", f"br i1 {condition}, label %then{n}, label %after{n}")
+        yield
+        self.enter(f"after{n}")
+
+    @contextlib.contextmanager
+    def loop(self, start: Any = 0, update: str = "add i64 @, 1") -> Iterator[tuple[str, Any]]:
+        """Yields a running value, and a function that leaves unless its condition holds."""
+        n, before = len(self.lines), self.label
+        self.enter(f"head{n}")
+        value = self(f"phi i64 [{start}, %{before}], [%next{n}, %latch{n}]")
+
+        def go_on_if(condition: str) -> None:
+            label = f"body{len(self.lines)}"
+            self.enter(label, f"br i1 {condition}, label %{label}, label %exit{n}")
+
+        yield value, go_on_if
+        self.enter(f"latch{n}")
+        less = self(f"sub i64 {value}, 1")
+        self.do(f"%next{n} = {update.replace('@', value).replace('#', less)}")
+        self.enter(f"exit{n}", f"br label %head{n}")
+
+    @contextlib.contextmanager
+    def each(self, stop: Any, start: Any = 0) -> Iterator[str]:
+        with self.loop(start) as (index, go_on_if):
+            go_on_if(self(f"icmp slt i64 {index}, {stop}"))
+            yield index
+
+    @contextlib.contextmanager
+    def each_bit(self, mask: str) -> Iterator[str]:
+        with self.loop(mask, "and i64 @, #") as (left, go_on_if):
+            go_on_if(self(f"icmp ne i64 {left}, 0"))
+            yield self(f"call i64 @llvm.cttz.i64(i64 {left}, i1 true)")
+
+
+class Driver:
+    def __init__(
+        self, module: Module, calls: dict[str, Any], slots: Slots, style: Style, n_directions: int
+    ) -> None:
+        self.module, self.calls, self.slots, self.style = module, calls, slots, style
+        self.n_directions, self.n_states = n_directions, len(slots.lane.y)
+        self.code, self.width = _Code(), module.width
+
+    def text(self) -> str:
+        c, phase = self.code, self.slots.lane.phase
+        with self._without_denormals(), c.loop() as (_, go_on_if):
+            with c.when(self._any(self._mask("oge", phase, Phase.ARRIVED))):
+                self._between_steps()
+            stop = c(f"load volatile i64, ptr {c.at('%shared', Shared.STOP)}")
+            go_on_if(c(f"icmp eq i64 {stop}, 0"))
+            go_on_if(self._any(self._mask("oge", phase, Phase.RUNNING)))
+            self._call("step")
+            due, reached = self._vector(self.slots.due), self._vector(self.slots.reached)
+            with c.each_bit(self._bits(f"fcmp ole {self.module.vector} {due}, {reached}")) as lane:
+                self._take_readings(lane)
+        parameters = ", ".join(f"ptr %{name}" for name in PARAMETERS)
+        return "\n".join([
+            *self.module.functions,
+            f"define void @solve({parameters}) #0 {{", *c.lines, "ret void", "}",
+            "declare i64 @llvm.cttz.i64(i64, i1)",
+            "declare i64 @llvm.umin.i64(i64, i64)",
+            'attributes #0 = { nounwind noinline "min-legal-vector-width"="512" }',
+        ])  # fmt: skip
+
+    def _between_steps(self) -> None:
+        c, phase = self.code, self.slots.lane.phase
+        ended = self._mask("oge", phase, Phase.DONE)
+        with c.when(self._any(ended)):
+            with c.each_bit(ended) as lane:
+                with c.when(c(f"icmp ne i64 {self._book(lane, Task.OUTCOME)}, 0")):
+                    self._report(lane)
+                self._refill(lane)
+            self._call("begin")
+        with c.loop() as (_, go_on_if):
+            go_on_if(self._any(self._mask("oeq", phase, Phase.ARRIVED)))
+            self._call("arrive")
+        self._call("prepare")
+
+    def _report(self, lane: str) -> None:
+        c, slots, size = self.code, self.slots, (1 + self.n_directions) * self.n_states
+        row, peak = (self._out(lane, self._book(lane, k)) for k in (Task.ROW, Task.PEAK))
+        with c.each(c(f"add i64 {peak}, {size}"), row) as index:
+            c.put("double", "%out", index, literal(nan))
+        with c.each(self.n_states) as i:
+            value = self._scalar(c(f"add i64 {i}, {slots.lane.peak[0]}"), lane)
+            c.put("double", "%out", c(f"add i64 {peak}, {i}"), value)
+        phase = c(f"fptosi double {self._scalar(slots.lane.phase, lane)} to i64")
+        place = c.affine(self._book(lane, Task.OUTCOME), len(Task), Task.OUTCOME - len(Task))
+        c.put("i64", "%tasks", place, phase)
+
+    def _refill(self, lane: str) -> None:
+        c, slots = self.code, self.slots
+        self._set(slots.lane.phase, lane, literal(_IDLE))
+        task = c(f"atomicrmw add ptr {c.at('%shared', Shared.NEXT)}, i64 1 monotonic")
+        with c.when(c(f"icmp slt i64 {task}, {c.get('i64', '%shared', Shared.COUNT)}")):
+            for column in Task:
+                given = c.get("i64", "%tasks", c.affine(task, len(Task), column))
+                self._note(
+                    lane, column, c(f"add i64 {task}, 1") if column == Task.OUTCOME else given
+                )
+            with c.each(len(slots.values)) as k:
+                place = c(f"add i64 {self._book(lane, Task.VALUES)}, {k}")
+                self._set(
+                    c(f"add i64 {k}, {slots.values[0]}"), lane, c.get("double", "%values", place)
+                )
+            self._set(slots.lane.leg, lane, c(f"sitofp i64 {self._book(lane, Task.LEG)} to double"))
+            self._set(slots.due, lane, c.get("double", "%due", self._book(lane, Task.ROW)))
+            self._set(slots.lane.phase, lane, literal(Phase.FRESH))
+
+    def _take_readings(self, lane: str) -> None:
+        c, slots = self.code, self.slots
+        with c.loop() as (_, go_on_if):
+            due, row = self._scalar(slots.due, lane), self._book(lane, Task.ROW)
+            weights = self._weights(due, lane) if self.style.interpolates else []
+            start = self._out(lane, row)
+            with c.each(1 + self.n_directions) as direction, c.each(self.n_states) as i:
+                offset = c.affine(direction, slots.size, i)
+                value, *stages = (
+                    self._scalar(c(f"add i64 {offset}, {block[0]}"), lane) for block in slots.basis
+                )
+                for weight, stage in zip(weights, stages, strict=True):
+                    term = c(f"fmul contract double {weight}, {stage}")
+                    value = c(f"fadd contract double {value}, {term}")
+                place = c(f"add i64 {start}, {c.affine(direction, self.n_states, i)}")
+                c.put("double", "%out", place, value)
+            self._note(lane, Task.ROW, row := c(f"add i64 {row}, 1"))
+            self._set(slots.due, lane, due := c.get("double", "%due", row))
+            with c.when(c(f"icmp sge i64 {row}, {self._book(lane, Task.ENOUGH)}")):
+                self._set(slots.lane.phase, lane, literal(Phase.DONE))
+            go_on_if(c(f"fcmp ole double {due}, {self._scalar(slots.reached, lane)}"))
+
+    def _weights(self, due: str, lane: str) -> list[str]:
+        c = self.code
+        share = c(f"fsub double {due}, {self._scalar(self.slots.step_start, lane)}")
+        share = c(f"fdiv double {share}, {self._scalar(self.slots.step_length, lane)}")
+        for test, bound in (("olt", 1.0), ("ogt", 0.0)):  # 0 / 0 and infinity become 1.
+            inside = c(f"fcmp {test} double {share}, {literal(bound)}")
+            share = c(f"select i1 {inside}, double {share}, double {literal(bound)}")
+
+        def at_share(polynomial: Polynomial) -> str:
+            value = literal(polynomial.coef[-1])
+            for coefficient in polynomial.coef[-2::-1]:
+                value = c(f"fmul contract double {value}, {share}")
+                if coefficient:
+                    value = c(f"fadd contract double {value}, {literal(coefficient)}")
+            return value
+
+        return [at_share(weight) for weight in self.style.method.weights]
+
+    def _call(self, kernel: str) -> None:
+        c, (first, each, last) = self.code, self.calls[kernel]
+
+        def call(names: list[str], tangents: str = "null") -> None:
+            for name in names:
+                c.do(f"call void @{name}(ptr %work, ptr {tangents}, ptr %scratch, ptr %links)")
+
+        call(first)
+        if each:
+            with c.each(1 + self.n_directions, 1) as direction:
+                call(each, c.at("%work", c.affine(direction, self.slots.size * self.width, 0)))
+        call(last)
+
+    @contextlib.contextmanager
+    def _without_denormals(self) -> Iterator[None]:
+        """As XLA does. A state that decays for long enough would otherwise slow every lane."""
+        c = self.code
+        if platform.machine().lower() not in ("x86_64", "amd64"):
+            yield
+            return
+        self.module.functions += [f"declare void @llvm.x86.sse.{k}mxcsr(ptr)" for k in ("st", "ld")]
+        old, new = c("alloca i32"), c("alloca i32")
+        c.do(f"call void @llvm.x86.sse.stmxcsr(ptr {old})")
+        flags = c(f"or i32 {c(f'load i32, ptr {old}')}, {0x8040}")
+        c.do(f"store i32 {flags}, ptr {new}")
+        c.do(f"call void @llvm.x86.sse.ldmxcsr(ptr {new})")
+        yield
+        c.do(f"call void @llvm.x86.sse.ldmxcsr(ptr {old})")
+
+    def _out(self, lane: str, row: str) -> str:
+        size = (1 + self.n_directions) * self.n_states
+        return self.code.affine(row, size, self._book(lane, Task.OUT))
+
+    def _book(self, lane: str, column: Task) -> str:
+        return self.code.get("i64", "%book", self.code.affine(lane, len(Task), column))
+
+    def _note(self, lane: str, column: Task, value: str) -> None:
+        self.code.put("i64", "%book", self.code.affine(lane, len(Task), column), value)
+
+    def _scalar(self, slot: Any, lane: str) -> str:
+        return self.code.get("double", "%work", self.code.affine(slot, self.width, lane))
+
+    def _set(self, slot: Any, lane: str, value: str) -> None:
+        self.code.put("double", "%work", self.code.affine(slot, self.width, lane), value)
+
+    def _vector(self, slot: int) -> str:
+        address = self.code.at("%work", slot * self.width)
+        return self.code(f"load {self.module.vector}, ptr {address}, align 8")
+
+    def _mask(self, test: str, slot: int, phase: Phase) -> str:
+        value = f"splat (double {literal(phase)})"
+        return self._bits(f"fcmp {test} {self.module.vector} {self._vector(slot)}, {value}")
+
+    def _bits(self, comparison: str) -> str:
+        bits = self.code(f"bitcast <{self.width} x i1> {self.code(comparison)} to i{self.width}")
+        return self.code(f"zext i{self.width} {bits} to i64")
+
+    def _any(self, mask: str) -> str:
+        return self.code(f"icmp ne i64 {mask}, 0")

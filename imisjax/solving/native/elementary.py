@@ -1,0 +1,107 @@
+"""exp, log and their kin in plain arithmetic, since LLVM would call the C library lane by lane.
+
+Each is within a few roundings. `two_to`, `exponent` and `mantissa` work on a float's bits.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from math import inf, nan
+from typing import Any
+
+from imisjax.solving.native.graph import ALIASES, Node, make, where
+
+# Each constant in pieces whose products with a whole number are exact (Cody and Waite, 1980).
+_LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)
+_PI = (3.1415926218032837, 3.178650942459171e-08, 1.2246467991473532e-16)
+
+
+def expanded(op: str, *args: Any) -> Any:
+    """`make`, for a graph that will be differentiated no further."""
+    if op in ALIASES:
+        return args[0]
+    if op in _EXPANSIONS and any(type(arg) is Node for arg in args):
+        return _EXPANSIONS[op](*args)
+    return make(op, *args)
+
+
+def _polynomial(coefficients: Sequence[float], x: Any) -> Any:
+    """By Estrin's scheme, whose terms need not wait for one another."""
+    terms = list[Any](coefficients)
+    while len(terms) > 1:
+        terms = [a + b * x for a, b in zip(terms[::2], [*terms[1::2], 0.0], strict=False)]
+        x = x * x
+    return terms[0]
+
+
+def _reduced(x: Any) -> tuple[Any, Any]:
+    """k and exp(r) - 1, where x = k log 2 + r."""
+    x = where(x < -750.0, -750.0, where(x > 710.0, 710.0, x))
+    k = make("rint", x * (1 / math.log(2)))
+    r = x - k * _LOG_2[0] - k * _LOG_2[1]
+    return k, r + r * r * _polynomial([1 / math.factorial(n) for n in range(2, 14)], r)
+
+
+def _exp(x: Any) -> Any:
+    k, rest = _reduced(x)
+    half = make("floor", 0.5 * k)
+    return (1 + rest) * make("two_to", half) * make("two_to", k - half)
+
+
+def _expm1(x: Any) -> Any:
+    k, rest = _reduced(x)
+    return where(make("eq", k, 0.0), rest, _exp(x) - 1)
+
+
+def _log(x: Any) -> Any:
+    if type(x) is not Node:
+        return make("log", x)
+    high = make("mantissa", x) > math.sqrt(2)
+    m = make("mantissa", x) * where(high, 0.5, 1.0)
+    k = make("exponent", x) + where(high, 1.0, 0.0)
+    s = (m - 1) / (m + 1)
+    series = s * _polynomial([2 / (2 * n + 1) for n in range(11)], s * s)
+    value = k * _LOG_2[0] + (series + k * _LOG_2[1])
+    return where(x > 0.0, where(x < inf, value, inf), where(make("eq", x, 0.0), -inf, nan))
+
+
+def _log1p(x: Any) -> Any:
+    u = 1 + x
+    return _log(u) + where((u > 0.0) & (u < inf), (x - (u - 1)) / u, 0.0)
+
+
+def _pow(base: Any, exponent: Any) -> Any:
+    size = _exp(exponent * _log(make("abs", base)))
+    whole = make("eq", make("floor", exponent), exponent)
+    sign = where(base < 0.0, where(whole, _alternating(exponent), nan), 1.0)
+    return where(make("eq", exponent, 0.0) | make("eq", base, 1.0), 1.0, sign * size)
+
+
+def _alternating(k: Any) -> Any:
+    return 1 - 2 * (k - 2 * make("floor", 0.5 * k))
+
+
+def _wave(x: Any, shift: float) -> Any:
+    """sin(x + shift pi)."""
+    k = make("rint", x * (1 / math.pi) + shift)
+    r = x
+    for piece in _PI:
+        r = r - (k - shift) * piece
+    odd = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]
+    return _alternating(k) * r * _polynomial(odd, r * r)
+
+
+def _tanh(x: Any) -> Any:
+    below = _expm1(-2 * abs(x))
+    return where(x < 0.0, 1.0, -1.0) * below / (below + 2)
+
+
+_EXPANSIONS: dict[str, Callable[..., Any]] = {
+    "exp": _exp,
+    "expm1": _expm1,
+    "log": _log,
+    "log1p": _log1p,
+    "pow": _pow,
+    "sin": lambda x: _wave(x, 0.0),
+    "cos": lambda x: _wave(x, 0.5),
+    "tanh": _tanh,
+}

@@ -1,0 +1,245 @@
+"""Kernels as text in LLVM's language, with each node a vector operation."""
+
+import itertools
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+from imisjax.solving.native.elementary import expanded
+from imisjax.solving.native.graph import (
+    LIBRARY,
+    TRUTHS,
+    Graph,
+    Node,
+    Table,
+    depending_on,
+    in_order,
+    rebuild,
+)
+from imisjax.solving.native.kernels import Kernel
+
+ARGUMENTS = "ptr noalias %work, ptr noalias %tangents, ptr noalias %scratch, ptr noalias %links"
+_CHUNK = 1200
+"""Operations in one function. LLVM's time grows faster than a function's length."""
+_ARITHMETIC = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract"}
+_ARITHMETIC |= {
+    "div": "fdiv",
+    "lt": "fcmp olt",
+    "le": "fcmp ole",
+    "eq": "fcmp oeq",
+    "ne": "fcmp une",
+}
+_INTRINSICS = {"abs": "fabs"} | {op: op for op in ("sqrt", "floor", "ceil", "trunc", "rint")}
+
+
+def literal(number: float) -> str:
+    return "0x" + struct.pack(">d", number).hex().upper()
+
+
+def final(kernel: Kernel) -> Kernel:
+    """`kernel` in the operations that can be emitted."""
+    outputs = [*kernel.stores.values(), *kernel.tangent_stores.values()]
+    nodes, graph = in_order(outputs, through_aliases=False), Graph()
+    inputs = {n: graph.node(n.op, *n.args) for n in nodes if n.op in ("slot", "tangent")}
+    values = iter(rebuild(nodes, outputs, inputs, expanded))
+    return Kernel(*({slot: next(values) for slot in stores} for stores in kernel))
+
+
+class Module:
+    """Functions for `width` lanes.
+
+    Attributes:
+        links: What the code reaches through `%links`: tables, and names in the C library. Each
+            has two 64-bit entries there: an address, and a table's last index.
+        n_scratch: Vectors of scratch memory, which carry values from one function to the next.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.width, self.vector = width, f"<{width} x double>"
+        self.functions = [
+            f"declare {self.vector} @llvm.{name}.v{width}f64({self.vector})"
+            for name in _INTRINSICS.values()
+        ]
+        self.links: dict[Table | str, int] = {}
+        self.n_scratch = 0
+
+    def add(self, name: str, kernel: Kernel) -> tuple[list[str], list[str], list[str]]:
+        """Returns the functions to call first, then for each direction, and last."""
+        nodes = in_order([*kernel.stores.values(), *kernel.tangent_stores.values()])
+        moving = depending_on(nodes, [node for node in nodes if node.op == "tangent"])
+        computed = [node for node in nodes if node.op not in ("slot", "tangent")]
+        first = _chunks([node for node in computed if node not in moving])
+        each = (
+            _chunks([node for node in computed if node in moving]) if kernel.tangent_stores else []
+        )
+        chunks = first + each + [[]] * bool(each)
+        stores: list[dict[tuple[str, int], Any]] = [{} for _ in chunks]
+        stores[-1] = {("%work", slot): value for slot, value in kernel.stores.items()}
+        if each:
+            stores[-2] = {("%tangents", k): value for k, value in kernel.tangent_stores.items()}
+
+        places = self._scratch(chunks, stores, len(first))
+        names = [f"{name}{i}" for i in range(len(chunks))]
+        for parts in zip(names, chunks, stores, strict=True):
+            self.functions.append(_Writer(self, places).function(*parts))
+        return names[: len(first)], names[len(first) : -1], names[-1:] * bool(each)
+
+    def _scratch(
+        self, chunks: list[list[Node]], stores: list[dict[Any, Any]], n_first: int
+    ) -> dict[Node, int]:
+        """A place for each value that a later function needs, used again once it is dead."""
+        home = {node: i for i, chunk in enumerate(chunks) for node in chunk}
+        last_use = {}
+        for i, chunk in enumerate(chunks):
+            for value in itertools.chain(stores[i].values(), *(node.args for node in chunk)):
+                if home.get(value, i) < i:  # What the loop reads must outlive the loop.
+                    last_use[value] = len(chunks) if home[value] < n_first <= i else i
+        places, free, dying, used = (
+            {},
+            list[int](),
+            [list[int]() for _ in range(len(chunks) + 1)],
+            0,
+        )
+        for i, chunk in enumerate(chunks):
+            for node in chunk:
+                if node in last_use:
+                    places[node], used = (free.pop(), used) if free else (used, used + 1)
+                    dying[last_use[node]].append(places[node])
+            free += dying[i]
+        self.n_scratch = max(self.n_scratch, used)
+        return places
+
+
+def _chunks(nodes: list[Node]) -> list[list[Node]]:
+    size = -(-len(nodes) // -(-len(nodes) // _CHUNK)) if nodes else 1
+    return [nodes[start : start + size] for start in range(0, max(len(nodes), 1), size)]
+
+
+class _Writer:
+    def __init__(self, module: Module, places: dict[Node, int]) -> None:
+        self.module, self.places, self.lines = module, places, list[str]()
+        self.names: dict[Node, str] = {}
+        self.width, self.v = module.width, module.vector
+        self.mask, self.bits = f"<{self.width} x i1>", f"<{self.width} x i64>"
+
+    def function(self, name: str, nodes: Sequence[Node], stores: dict[Any, Any]) -> str:
+        for node in nodes:
+            self.names[node] = value = self._compute(node)
+            if node in self.places:
+                if node.op in TRUTHS:
+                    value = self.op(f"uitofp {self.mask} {value} to {self.v}")
+                self._store("%scratch", self.places[node], value)
+        for (base, slot), value in {k: self._value(v) for k, v in stores.items()}.items():
+            self._store(base, slot, value)
+        body = "\n".join(self.lines)
+        return f"define internal void @{name}({ARGUMENTS}) #0 {{\n{body}\nret void\n}}"
+
+    def op(self, text: str) -> str:
+        self.lines.append(f"%v{len(self.lines)} = {text}")
+        return f"%v{len(self.lines) - 1}"
+
+    def _address(self, base: str, slot: int) -> str:
+        return self.op(f"getelementptr {self.v}, ptr {base}, i64 {slot}")
+
+    def _store(self, base: str, slot: int, value: str) -> None:
+        address = self._address(base, slot)
+        self.lines.append(f"store {self.v} {value}, ptr {address}, align 8")
+
+    def _value(self, value: Any) -> str:
+        if type(value) is not Node:
+            return f"splat (double {literal(value)})"
+        if value not in self.names:
+            base = {"slot": "%work", "tangent": "%tangents"}.get(value.op, "%scratch")
+            address = self._address(
+                base, self.places[value] if base == "%scratch" else value.args[0]
+            )
+            name = self.op(f"load {self.v}, ptr {address}, align 8")
+            if value.op in TRUTHS:
+                name = self.op(f"fcmp one {self.v} {name}, zeroinitializer")
+            self.names[value] = name
+        return self.names[value]
+
+    def _compute(self, node: Node) -> str:
+        op, v = node.op, self.v
+        if op == "load":
+            return self._load(self._value(node.args[0]), node.args[1])
+        a, *others = args = [self._value(arg) for arg in node.args]
+        if op in _ARITHMETIC:
+            return self.op(f"{_ARITHMETIC[op]} {v} {a}, {others[0]}")
+        if op == "neg":
+            return self.op(f"fneg contract {v} {a}")
+        if op == "select":
+            return self.op(f"select {self.mask} {a}, {v} {others[0]}, {v} {others[1]}")
+        if op in ("and", "or"):
+            return self.op(f"{op} {self.mask} {a}, {others[0]}")
+        if op == "not":
+            return self.op(f"xor {self.mask} {a}, splat (i1 true)")
+        if op in _INTRINSICS:
+            return self.op(f"call {v} @llvm.{_INTRINSICS[op]}.v{self.width}f64({v} {a})")
+        if op in LIBRARY:
+            return self._call(op, args)
+        return self._rough_power(a, node.args[1]) if op == "rough_pow" else self._on_bits(op, a)
+
+    def _on_bits(self, op: str, a: str) -> str:
+        v, bits = self.v, self.bits
+        if op == "two_to":  # Adding 2^52 leaves a small whole number in the lowest bits.
+            a = self.op(f"fadd {v} {a}, {self._value(2.0**52 + 1023)}")
+        raw = self.op(f"bitcast {v} {a} to {bits}")
+        if op == "two_to":
+            raw = self.op(f"shl {bits} {raw}, splat (i64 52)")
+        elif op == "mantissa":
+            raw = self.op(f"and {bits} {raw}, splat (i64 {2**52 - 1})")
+            raw = self.op(f"or {bits} {raw}, splat (i64 {1023 << 52})")
+        else:
+            raw = self.op(f"lshr {bits} {raw}, splat (i64 52)")
+            raw = self.op(f"or {bits} {raw}, splat (i64 {(1023 + 52) << 52})")
+        value = self.op(f"bitcast {bits} {raw} to {v}")
+        if op == "exponent":
+            return self.op(f"fsub {v} {value}, {self._value(2.0**52 + 1023)}")
+        return value
+
+    def _rough_power(self, base: str, exponent: float) -> str:
+        """Within 7%, and exact at 1: a float's bits, read as an integer, are nearly its log."""
+        single, whole, one = f"<{self.width} x float>", f"<{self.width} x i32>", 127 << 23
+        (factor,) = struct.unpack("f", struct.pack("f", exponent))
+        value = base
+        for text in (
+            f"fptrunc {self.v} @ to {single}",
+            f"bitcast {single} @ to {whole}",
+            f"sub {whole} @, splat (i32 {one})",
+            f"sitofp {whole} @ to {single}",
+            f"fmul {single} @, splat (float {literal(factor)})",
+            f"fptosi {single} @ to {whole}",
+            f"add {whole} @, splat (i32 {one})",
+            f"bitcast {whole} @ to {single}",
+            f"fpext {single} @ to {self.v}",
+        ):
+            value = self.op(text.replace("@", value))
+        return value
+
+    def _link(self, to: Table | str, entry: int, kind: str) -> str:
+        number = self.module.links.setdefault(to, len(self.module.links))
+        address = self.op(f"getelementptr i64, ptr %links, i64 {2 * number + entry}")
+        return self.op(f"load {kind}, ptr {address}")
+
+    def _load(self, index: str, table: Table) -> str:
+        """Clamped, since an idle lane holds anything."""
+        start, last = self._link(table, 0, "ptr"), self._link(table, 1, "i64")
+        whole = self.op(f"fptosi {self.v} {index} to <{self.width} x i32>")
+        whole, value = self.op(f"freeze <{self.width} x i32> {whole}"), "poison"
+        for lane in range(self.width):
+            place = self.op(f"extractelement <{self.width} x i32> {whole}, i32 {lane}")
+            place = self.op(f"zext i32 {place} to i64")
+            place = self.op(f"call i64 @llvm.umin.i64(i64 {place}, i64 {last})")
+            address = self.op(f"getelementptr double, ptr {start}, i64 {place}")
+            one = self.op(f"load double, ptr {address}")
+            value = self.op(f"insertelement {self.v} {value}, double {one}, i32 {lane}")
+        return value
+
+    def _call(self, name: str, args: list[str]) -> str:
+        function, value = self._link(name, 0, "ptr"), "poison"
+        for lane in range(self.width):
+            own = [self.op(f"extractelement {self.v} {arg}, i32 {lane}") for arg in args]
+            one = self.op(f"call double {function}({', '.join(f'double {a}' for a in own)})")
+            value = self.op(f"insertelement {self.v} {value}, double {one}, i32 {lane}")
+        return value

@@ -1,0 +1,169 @@
+"""The shared numerics, run once on nodes, as updates to a workspace of vector slots."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import reduce
+from math import nan
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from imisjax.solving import lanes
+from imisjax.solving.equations import Control
+from imisjax.solving.lanes import Lane, Phase, Style
+from imisjax.solving.native import sparse
+from imisjax.solving.native.derivatives import forward
+from imisjax.solving.native.graph import Graph, Node, as_number, make, where
+from imisjax.solving.native.translation import Translation, flatten
+from imisjax.solving.steps import Linearisation, Parts
+
+
+class Kernel(NamedTuple):
+    """New values by slot. All are computed from the old values."""
+
+    stores: dict[int, Any]
+    tangent_stores: dict[int, Any]
+    """The same for each direction's own copy of the slots."""
+
+
+class Slots:
+    """Where each quantity lives."""
+
+    def __init__(self, model: Translation, style: Style) -> None:
+        counter, n = itertools.count(), model.n_states
+
+        def block(size: int) -> list[int]:
+            return list(itertools.islice(counter, size))
+
+        sizes = {"y": n, "peak": n, "levels": model.n_events}
+        parts: list[Any] = [block(sizes[k]) if k in sizes else next(counter) for k in Lane._fields]
+        self.lane, self.control = Lane(*parts), Control(*block(len(Control._fields)))
+        self.due, self.reached, self.step_start, self.step_length = block(4)
+        self.values = block(model.n_values)
+        self.constants = block(len(model.constants.outputs))
+        self.basis = [self.lane.y]
+        """A reading is the first of these, plus the others times the method's weights."""
+        if style.interpolates:
+            self.basis = [block(n) for _ in range(1 + len(style.method.weights))]
+        self.size = next(counter)
+
+
+class Nodes:
+    """The operations that `steps` and `lanes` ask for, on nodes."""
+
+    eps, tiny = float(np.finfo(float).eps), float(np.finfo(float).tiny)
+    sum = max = all = staticmethod(lambda part: part)
+    size = staticmethod(lambda _: 1)
+    minimum = staticmethod(lambda a, b: where(a < b, a, b))
+    maximum = staticmethod(lambda a, b: where(a > b, a, b))
+    scaled = staticmethod(lambda h, parts: [h * part for part in parts])
+    rough_power = staticmethod(lambda base, exponent: make("rough_pow", base, exponent))
+
+    @staticmethod
+    def where(condition: Any, *options: Any) -> Any:
+        return where(condition, *(float(o) if isinstance(o, Phase) else o for o in options))
+
+    @classmethod
+    def frozen(cls, value: Any) -> Any:
+        return [cls.frozen(v) for v in value] if isinstance(value, list) else make("frozen", value)
+
+
+class Kernels:
+    """Attributes `begin`, `arrive`, `prepare` and `step`, each a `Kernel`."""
+
+    def __init__(self, model: Translation, style: Style, has_atol: bool, tangents: bool) -> None:
+        self.slots = slots = Slots(model, style)
+        self._graph, self._tangents = Graph(), tangents
+        times = [slots.lane.origin, slots.lane.stop]
+        self._moving = {*slots.lane.y, *times, *(slots.values[k] for k in model.active)}
+
+        parts = [self._read(part) for part in slots.lane]
+        lane, control = Lane(*parts), Control(*self._read(list(slots.control)))
+        values, old = self._read(slots.values), flatten(lane)
+
+        def only(phase: Phase, new: list[Any]) -> Kernel:
+            chosen = make("eq", lane.phase, float(phase))
+            masked = [where(chosen, a, b) for a, b in zip(new, old, strict=True)]
+            return self._kernel(flatten(slots.lane), masked, [*slots.lane.y, *times])
+
+        self.begin = only(Phase.FRESH, model.begin(*values, lane.leg))
+        self.arrive = only(Phase.ARRIVED, model.arrive(*values, *old, control.max_steps))
+        constants = model.constants(*values, lane.leg, Nodes.frozen(lane.origin) + lane.margin)
+        self.prepare = self._kernel(slots.constants, constants, slots.constants)
+        self._moving |= {k for k, v in self.prepare.tangent_stores.items() if type(v) is Node}
+        lane = lane._replace(hidden=make("ne", lane.hidden, 0.0))
+        self.step = self._step(
+            model, style, lane, control if has_atol else control._replace(atol=None)
+        )
+
+    def _step(self, model: Translation, style: Style, lane: Lane, control: Control) -> Kernel:
+        slots, constants = self.slots, self._read(self.slots.constants)
+        after, reached, h, stages = lanes.advance(
+            Nodes,
+            style,
+            _Field(model, constants, self._tangents),
+            lambda t, y: model.levels(t, *y, *constants),
+            lane,
+            self._read(slots.due),
+            control,
+        )
+        # A lane that is not running may compute what it likes, so long as nobody is told.
+        running = make("eq", lane.phase, float(Phase.RUNNING))
+        after = after._replace(
+            phase=where(running, after.phase, lane.phase), hidden=self._read(slots.lane.hidden)
+        )
+        stores = dict(zip(flatten(slots.lane), flatten(after), strict=True))
+        stores[slots.reached] = where(running, reached, nan)
+        if style.interpolates:
+            stores |= {slots.step_start: lane.origin + lane.elapsed, slots.step_length: h}
+            for where_to, parts in zip(slots.basis, [lane.y, *stages], strict=True):
+                stores |= zip(where_to, parts, strict=True)
+        return self._kernel(list(stores), list(stores.values()), sum(slots.basis, slots.lane.y))
+
+    def _read(self, slot: Any) -> Any:
+        if isinstance(slot, list):
+            return [self._read(one) for one in slot]
+        return self._graph.node("slot", slot)
+
+    def _kernel(self, slots: Sequence[int], values: Sequence[Any], moving: list[int]) -> Kernel:
+        stores = {k: as_number(v) for k, v in zip(slots, values, strict=True)}
+        changed = {k: v for k, v in stores.items() if v is not self._read(k)}
+        if not self._tangents:
+            return Kernel(changed, {})
+        seeds = {self._read(k): {0: self._graph.node("tangent", k)} for k in sorted(self._moving)}
+        tangents = forward([stores[k] for k in moving], seeds)
+        return Kernel(changed, {k: t.get(0, 0.0) for k, t in zip(moving, tangents, strict=True)})
+
+
+class _Field:
+    def __init__(self, model: Translation, constants: Parts, tangents: bool) -> None:
+        self.model, self.constants, self.tangents = model, constants, tangents
+
+    def __call__(self, t: Any, y: Parts) -> Parts:
+        return self.model.slope(t, *y, *self.constants)
+
+    def linearise(self, t: Any, y: Parts) -> Linearisation:
+        n, outputs = len(y), self.model.linear(t, *y, *self.constants)
+        entries = iter(outputs[2 * n :])
+        jacobian = [{j: next(entries) for j in columns} for columns in self.model.pattern]
+
+        def flux(sizes: Parts) -> Parts:
+            return sparse.times([{j: abs(v) for j, v in row.items()} for row in jacobian], sizes)
+
+        def solver(diagonal: float, h: Any) -> tuple[Callable[[Parts], Parts], Any]:
+            matrix = [{j: -h * v for j, v in row.items()} for row in jacobian]
+            for i, row in enumerate(matrix):
+                row[i] = diagonal + row.get(i, 0.0)
+            held = [{j: make("frozen", v) for j, v in row.items()} for row in matrix]
+            solve, pivots = sparse.factorise(held, self.model.order)
+
+            def with_tangent(right: Parts) -> Parts:
+                """If A u = b, then A du = db - dA u: the factors need no derivatives."""
+                u = solve(Nodes.frozen(right))
+                product = sparse.times(matrix, Nodes.frozen(u))
+                carrier = solve([b - a for b, a in zip(right, product, strict=True)])
+                return [make("graft", *pair) for pair in zip(u, carrier, strict=True)]
+
+            return with_tangent if self.tangents else solve, reduce(Nodes.minimum, map(abs, pivots))
+
+        return Linearisation(outputs[:n], outputs[n : 2 * n], flux, solver)

@@ -1,0 +1,113 @@
+"""From LLVM's text to a function for this processor, with a cache on disk."""
+
+import contextlib
+import ctypes
+import ctypes.util
+import functools
+import hashlib
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+
+from imisjax.solving.native.graph import Unsupported
+from imisjax.tracing.cache import cache_folder
+
+_MOST_BYTES = 64 * 2**20
+_CHECKSUM = hashlib.sha256().digest_size
+
+
+@functools.cache
+def _processor() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.get_host_cpu_name(), features
+
+
+def vector_width() -> int:
+    """Doubles in one of this processor's vector registers."""
+    features = _processor()[1].split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+def library_address(name: str) -> int:
+    try:
+        return ctypes.cast(getattr(_c_library(), name), ctypes.c_void_p).value or 0
+    except (AttributeError, OSError):
+        raise Unsupported(f"the C library here has no {name}") from None
+
+
+@functools.cache
+def _c_library() -> ctypes.CDLL:
+    return ctypes.CDLL("ucrtbase" if os.name == "nt" else ctypes.util.find_library("m"))
+
+
+_loaded: dict[str, Any] = {}
+_MOST_LOADED = 256
+
+
+def function_from(text: str, name: str, n_pointers: int) -> Any:
+    """A ctypes function, which frees the GIL while it runs."""
+    key = hashlib.sha256(f"{llvmlite.__version__}{_processor()}{text}".encode()).hexdigest()
+    if (function := _loaded.get(key)) is None:
+        code = _read(key) or _write(key, _compile(text))
+        empty = llvm.parse_assembly("", llvm.create_context())
+        # llvmlite's memory manager keeps code and constants near enough for short addresses.
+        engine = llvm.create_mcjit_compiler(empty, _machine(), use_lmm=True)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_pointers)
+        function = signature(engine.get_function_address(name))
+        function.owner = engine  # type: ignore[attr-defined]
+        if len(_loaded) >= _MOST_LOADED:
+            _loaded.clear()
+        _loaded[key] = function
+    return function
+
+
+def _machine() -> Any:
+    cpu, features = _processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu, features, 1, "pic", "small", jit=True)
+
+
+def _compile(text: str) -> bytes:
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple = llvm.get_process_triple()
+    return _machine().emit_object(module)
+
+
+def _path(key: str) -> Path | None:
+    return (folder := cache_folder()) and folder / "native" / key
+
+
+def _read(key: str) -> bytes | None:
+    if (path := _path(key)) is not None:
+        with contextlib.suppress(OSError):
+            stored = path.read_bytes()
+            path.touch()
+            if hashlib.sha256(stored[_CHECKSUM:]).digest() == stored[:_CHECKSUM]:
+                return stored[_CHECKSUM:]
+    return None
+
+
+def _write(key: str, code: bytes) -> bytes:
+    if (path := _path(key)) is not None:
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(mode=0o700, exist_ok=True)
+            temporary = path.with_name(secrets.token_hex(8))
+            temporary.write_bytes(hashlib.sha256(code).digest() + code)
+            temporary.replace(path)
+            entries = sorted(os.scandir(path.parent), key=lambda entry: -entry.stat().st_mtime)
+            total = 0
+            for entry in entries:
+                if (total := total + entry.stat().st_size) > _MOST_BYTES:
+                    os.unlink(entry)
+    return code

@@ -1,0 +1,165 @@
+"""What happens to a lane between steps: it begins, and it arrives at stops and events."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from imisjax.solving.equations import Control, Equations, State, choose, select, take
+from imisjax.solving.jumps import earliest, next_jump
+from imisjax.solving.lanes import Lane, Phase
+
+_FIRST_STEP = 1e-3
+"""In spans. A wrong guess costs one step for each power of ten."""
+
+
+def begin(equations: Equations, values: Array, leg: Any) -> Lane:
+    """A lane on the first leg of an experiment."""
+    legs, zero = equations.legs, jnp.zeros(())
+    t0, span, y = take(legs.start, leg), take(legs.span, leg), equations.initial(values, leg)
+    levels = stop_gradient(equations.levels(t0, y, values, leg))
+    phase = jnp.asarray(Phase.RUNNING.value, "int32")
+    if equations.dosing:  # A dose before the start cannot be given, and must not be left out.
+        times = equations.dosing(t0, equations.inputs(values, leg, t0)).times
+        phase = jnp.where((times >= t0).all(), phase, Phase.FAILED.value)
+    return Lane(
+        phase=phase,
+        leg=leg,
+        origin=t0,
+        stop=t0,
+        elapsed=zero,
+        y=y,
+        peak=stop_gradient({name: abs(state) for name, state in y.items()}),
+        h=_FIRST_STEP * span,
+        steps=zero,
+        stiffness=zero,
+        levels=[
+            zero - 1 if effect.at_start else level
+            for effect, level in zip(equations.effects, levels, strict=True)
+        ],
+        aim=zero + jnp.inf,
+        span=span,
+        margin=take(legs.margin, leg),
+        hidden=take(legs.hidden, leg),
+    )
+
+
+def arrive(equations: Equations, values: Array, lane: Lane, control: Control) -> Lane:
+    """Make the changes of this moment, and find the next stop.
+
+    If an event fires, the lane arrives once more, since one event can set off another.
+    """
+    legs, margin = equations.legs, lane.margin
+    at_stop = (lane.elapsed >= lane.stop - lane.origin) & (lane.aim > 0)
+    ends_leg = at_stop & (lane.stop >= take(legs.end, lane.leg))
+    leg = lane.leg + ends_leg
+    t = jnp.where(at_stop, lane.stop, lane.origin + lane.elapsed)
+    t = jnp.where(ends_leg, take(legs.start, leg), t)
+    now = stop_gradient(t)
+
+    def slope(y: State, leg: Any, since: Any) -> State:
+        return stop_gradient(equations.slope(since, y, values, leg, since))
+
+    def moving(t: Array, y: State) -> tuple[State, list[Array]]:
+        since = now + margin
+        return equations.slope(t, y, values, leg, since), equations.levels(t, y, values, leg)
+
+    jump = next_jump(moving, now + margin, lane.y, lane.span)
+    may_move = jump is not None or equations.dosing or equations.triggers
+
+    # Where the parameters move this moment, go along with it under the old field, make the
+    # changes there, and come back under the new. That changes derivatives only.
+    y = lane.y
+    if may_move:
+        before = slope(y, lane.leg, jnp.where(at_stop, now - margin, now + margin))
+        if equations.triggers:
+            crossing = _time_of_event(equations, values, lane, now, before)
+            t = jnp.where(at_stop | (lane.aim <= 0), t, crossing)
+        y = _carried(y, before, t)
+
+    y = select(ends_leg, _changed(equations, values, lane.leg, t, y), y)
+    stops = [take(legs.end, leg)[None]]
+    if jump is not None:
+        stops.append(jump[None])
+    if equations.dosing:
+        times, added, _ = equations.dosing(now, equations.inputs(values, leg, now))
+        given = at_stop & ~lane.hidden
+        y = y | {name: y[name] + jnp.where(given, amount, 0) for name, amount in added.items()}
+        stops.append(jnp.where((times > now) & ~take(legs.hidden, leg), times, jnp.inf))
+    y, levels, fired = _fire(equations, values, lane._replace(leg=leg), t, y)
+    if may_move:
+        y = _carried(y, jax.tree.map(jnp.negative, slope(y, leg, now + margin)), t)
+
+    steps = lane.steps + fired
+    phase = jnp.where(fired, Phase.ARRIVED.value, Phase.RUNNING.value)
+    phase = jnp.where(steps >= control.max_steps, Phase.OUT_OF_STEPS.value, phase)
+    return lane._replace(
+        phase=phase.astype("int32"),
+        leg=leg,
+        origin=t,
+        stop=earliest(jnp.concatenate(stops)),
+        elapsed=jnp.zeros(()),
+        y=y,
+        peak={name: jnp.maximum(lane.peak[name], abs(stop_gradient(y[name]))) for name in y},
+        h=jnp.minimum(lane.h, lane.span),
+        steps=steps,
+        levels=levels,
+        aim=jnp.where(fired, 0.0, jnp.inf),  # Zero marks a second arrival at the same moment.
+        hidden=take(legs.hidden, leg),
+    )
+
+
+def _changed(equations: Equations, values: Array, leg: Any, t: Array, y: State) -> State:
+    """`y` after what the tables do at the end of `leg`."""
+    if equations.changes:
+        p = equations.inputs(values, leg, t)
+        options = [y | change(t, y, p) for change in equations.changes]
+        y = choose(take(equations.legs.change, leg), options, y)
+    return y | {name: y[name] + take(added, leg) for name, added in equations.legs.doses.items()}
+
+
+def _fire(
+    equations: Equations, values: Array, lane: Lane, t: Array, y: State
+) -> tuple[State, list[Array], Any]:
+    """The state after the events whose conditions have just turned true, in their order."""
+
+    def levels_at(y: State) -> list[Array]:
+        return stop_gradient(equations.levels(t + lane.margin, y, values, lane.leg))
+
+    p, levels = equations.inputs(values, lane.leg, t), levels_at(y)
+    at_trigger, any_fired = y, jnp.zeros((), bool)
+    for i, effect in enumerate(equations.effects):
+        fires = (lane.levels[i] < 0) & (levels[i] >= 0)
+        fires &= effect.persistent or levels_at(y)[i] >= 0
+        y = select(fires, y | effect.then(t, at_trigger if effect.values_from_trigger else y, p), y)
+        any_fired |= fires
+    return y, levels, any_fired
+
+
+def _time_of_event(equations: Equations, values: Array, lane: Lane, t: Array, slope: State) -> Any:
+    """`t`, with the derivative that keeps the first level that has just risen at zero."""
+
+    def levels(t: Array, y: State) -> list[Array]:
+        return equations.levels(t + lane.margin, y, values, lane.leg)
+
+    now, rates = jax.jvp(levels, (t, lane.y), (jnp.ones_like(t), slope))
+    moved = t
+    for before, level, rate in list(zip(lane.levels, now, stop_gradient(rates), strict=True))[::-1]:
+        moved = jnp.where((before < 0) & (level >= 0), _carried(t, -1 / rate, level), moved)
+    return moved
+
+
+@jax.custom_jvp
+def _carried(y: Any, slope: Any, along: Array) -> Any:
+    """`y`, whose derivative gains `slope` times that of `along`."""
+    return y
+
+
+@_carried.defjvp
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    def gain(tangent: Array, slope: Array) -> Array:
+        return tangent + jnp.where(abs(slope) < jnp.inf, slope, 0) * tangents[2]
+
+    return _carried(*primals), jax.tree.map(gain, tangents[0], primals[1])
