@@ -1,9 +1,10 @@
 """The diffrax engine: `diffeqsolve` itself takes a lane from one stop to the next."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
+import equinox
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -21,6 +22,20 @@ _LOOKS = 64
 """How often in an experiment, at least, events are looked for."""
 _SETTLING = 64
 """In spans. From then on, a state that holds still while the time doubles is at rest."""
+
+
+class _Halved(diffrax.HalfSolver):
+    """diffrax's forward mode looks for a Runge-Kutta solver's `scan_kind` on its wrapper."""
+
+    scan_kind: ClassVar[str] = "lax"
+
+    @classmethod
+    def of(cls, solver: Any) -> "_Halved":
+        if isinstance(solver, diffrax.AbstractRungeKutta):
+            solver = equinox.tree_at(
+                lambda s: s.scan_kind, solver, "lax", is_leaf=lambda x: x is None
+            )
+        return cls(solver)
 
 
 @dataclass(frozen=True)
@@ -47,6 +62,7 @@ class Diffrax:
         reach = jnp.where(unbounded, jnp.minimum(lane.aim, t0 + lane.span), reach)
         t1 = jnp.where(running, jnp.minimum(length, t0 + reach), 0.0)
         t0 = jnp.where(running, t0, 0.0)
+        still_here = t1 <= t0  # Some solvers fail on an empty interval.
 
         flat, unravel = ravel_pytree(lane.y)
 
@@ -63,8 +79,10 @@ class Diffrax:
             saveat=diffrax.SaveAt(subs=wanted), stepsize_controller=controller,
             adjoint=diffrax.ForwardMode(), max_steps=self.max_steps, throw=False,
         )  # fmt: skip
-        path, (middle, end) = (jnp.where(t1 > t0, ys, flat) for ys in solution.ys)
-        solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(end).all()
+        path, (middle, end) = (jnp.where(still_here, flat, ys) for ys in solution.ys)
+        solved = ((solution.result == diffrax.RESULTS.successful) | still_here) & jnp.isfinite(
+            end
+        ).all()
 
         crossed, accepted, aim, levels = False, solved, lane.aim, lane.levels
         if lane.levels:
@@ -110,11 +128,12 @@ class Diffrax:
         if controller is None:
             atol = 1e-6 * control.rtol * size if control.atol is None else control.atol
             controller = diffrax.PIDController(control.rtol, atol, dtmax=control.longest * span)
-        if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-            return solver, controller, span / _FIXED_STEPS
-        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-            solver = diffrax.HalfSolver(solver)
-        return solver, controller, None
+        adapts = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+        if type(solver) is diffrax.HalfSolver:
+            solver = _Halved.of(solver.solver)
+        elif adapts and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            solver = _Halved.of(solver)
+        return solver, controller, None if adapts else span / _FIXED_STEPS
 
     def _terms(self, field: Any) -> Any:
         solver = self.solver

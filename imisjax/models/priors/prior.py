@@ -186,9 +186,9 @@ class Prior:
         """key data -> x."""
         return trace(self._draw, KEY_DATA)
 
-    def some_values(self, n: int = 64) -> Float[np.ndarray, "n values"]:
-        """A fixed few draws, on which to try a model's functions."""
-        seeds = np.random.default_rng(0).integers(2**32, size=(n, 2), dtype=np.uint32)
+    def some_values(self, n: int = 64, rng: Any = 0) -> Float[np.ndarray, "n values"]:
+        """Draws on the user's scale: by default a fixed few, on which to try a model."""
+        seeds = np.random.default_rng(rng).integers(2**32, size=(n, 2), dtype=np.uint32)
         return np.asarray(_values_drawn(self.draw, self.constrain, seeds))
 
     @cached_property

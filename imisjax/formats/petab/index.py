@@ -1,0 +1,83 @@
+"""The YAML file that names a problem's other files."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from imisjax.formats.files import missing_extra, read_text
+
+try:
+    import yaml
+except ImportError as error:
+    raise missing_extra("PyYAML") from error
+
+
+class Index(NamedTuple):
+    version: int
+    model: Path
+    parameters: list[Path]
+    observables: list[Path]
+    measurements: list[Path]
+    conditions: list[Path]
+    experiments: list[Path]
+    mappings: list[Path]
+
+
+def read_index(path: Path) -> Index:
+    """`path` may be a folder that holds one problem."""
+    if path.is_dir():
+        found = [p for p in sorted(path.glob("*.y*ml")) if "format_version" in read_text(p)]
+        if len(found) != 1:
+            raise ValueError(f"{path} holds {len(found)} PEtab problems. Name one YAML file.")
+        path = found[0]
+    try:
+        text = read_text(path, 2**20)
+        if any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text)):
+            raise yaml.YAMLError("aliases are not supported")
+        index = yaml.safe_load(text)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise ValueError(f"{path} cannot be read as YAML: {error}. Correct it.") from None
+
+    def refusal(reason: str) -> ValueError:
+        return ValueError(f"{path} cannot be taken: {reason}.")
+
+    if not isinstance(index, dict) or "format_version" not in index:
+        raise refusal("it has no format_version. Name the YAML file of a PEtab problem")
+    if (version := str(index["format_version"]).split(".")[0]) not in ("1", "2"):
+        raise refusal(f"it is PEtab version {version}, and only 1 and 2 are supported")
+    if extensions := index.get("extensions"):
+        raise refusal(
+            f"PEtab extensions are not supported, and it uses {', '.join(map(str, extensions))}"
+        )
+    problems = index.get("problems") or [{}]
+    if not isinstance(problems, list) or len(problems) != 1 or not isinstance(problems[0], dict):
+        raise refusal("several problems in one file are not supported. Keep one")
+    index |= problems[0]
+
+    def files(*keys: str, needed: bool = False) -> list[Path]:
+        names: Any = next((index[key] for key in keys if index.get(key)), [])
+        names = names if isinstance(names, list) else [names]
+        if (needed and not names) or not all(isinstance(name, str) for name in names):
+            raise refusal(f"it must list its {keys[0]}")
+        if any("://" in name for name in names):
+            raise refusal(f"its {keys[0]} are web addresses. Download them, and name the files")
+        return [path.parent / name.replace("\\", "/") for name in names]
+
+    models = index.get("model_files")
+    for model in models.values() if isinstance(models, dict) else ():
+        language = str(model.get("language") if isinstance(model, dict) else None)
+        if language.lower() != "sbml":
+            name = "PySB" if language.lower() == "pysb" else language
+            raise refusal(f"its model is in {name}, and only SBML is supported. Export it as SBML")
+        index["sbml_files"] = [*index.get("sbml_files", []), model.get("location")]
+    if len(sbml := files("sbml_files", needed=True)) > 1:
+        raise refusal("several models in one problem are not supported. Keep one")
+    return Index(
+        version=int(version),
+        model=sbml[0],
+        parameters=files("parameter_files", "parameter_file", needed=True),
+        observables=files("observable_files", needed=True),
+        measurements=files("measurement_files", needed=True),
+        conditions=files("condition_files"),
+        experiments=files("experiment_files"),
+        mappings=files("mapping_files"),
+    )

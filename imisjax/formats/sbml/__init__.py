@@ -1,0 +1,1 @@
+"""SBML: a file as formulas, and those as the functions of a model."""
