@@ -43,8 +43,10 @@ def sbml_case(folder, **options):
     amounts, concentrations = (
         {name.strip() for name in settings[key].split(",")} for key in ("amount", "concentration")
     )
-    expected = pd.read_csv(next(folder.glob("*-results.csv")), skipinitialspace=True).astype(float)
-    times, names = expected.iloc[:, 0].to_numpy(), [name.strip() for name in expected.columns[1:]]
+    results = next(folder.glob("*-results.csv"))
+    names = [name.strip() for name in results.read_text().splitlines()[0].split(",")[1:]]
+    expected = pd.read_csv(results, skipinitialspace=True).astype(float)
+    times = expected.iloc[:, 0].to_numpy()
     path = max(folder.glob("*-sbml-*.xml"))
 
     import libsbml

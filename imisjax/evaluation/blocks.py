@@ -22,6 +22,12 @@ _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     "heavy": {"xla_cpu_prefer_vector_width": 512},
     # The older code generator compiles in about half the time, for somewhat slower code.
     "moderate": {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False},
+    # Blocks already run side by side, and sharing out a small one costs more than it does.
+    "small": {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    },
     "light": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
 }
 _HOST_NUMBERS = 2**21
@@ -190,10 +196,11 @@ def _place(array: Any, spec: PartitionSpec) -> jax.Array:
 
 
 def _compile(lowered: Any, use: str) -> Any:
-    if jax.default_backend() == "cpu":
+    options = dict(_CPU_OPTIONS[use]) if jax.default_backend() == "cpu" else {}
+    while True:
         try:
-            return lowered.compile(_CPU_OPTIONS[use])
-        except jax.errors.JaxRuntimeError as error:
-            if "option" not in str(error):  # XLA's options come and go between releases.
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:  # XLA's options come and go between releases.
+            if not options or "option" not in str(error):
                 raise
-    return lowered.compile()
+            del options[next((name for name in options if name in str(error)), min(options))]

@@ -32,7 +32,7 @@ class Program:
     attempts: tuple[Any, ...]
     widths: tuple[Any, ...]
     block: int
-    use: Literal["heavy", "moderate", "light"] = "moderate"
+    use: Literal["heavy", "moderate", "small", "light"] = "moderate"
     host: Callable[..., tuple[np.ndarray, ...]] | None = None
     n_efforts: int = 1
     efforts: tuple[int, ...] = (0,)

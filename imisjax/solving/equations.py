@@ -15,7 +15,8 @@ State = dict[str, Any]
 class Legs(NamedTuple):
     """All experiments end to end, cut wherever their tables say that something changes.
 
-    An experiment opens with a leg of length zero. One that ends at infinity is *endless*: it is
+    If anything may happen at an experiment's start, or at times that only the equations know,
+    it opens with a leg of length zero. A leg that ends at infinity is *endless*: it is
     followed until the state comes to rest.
     """
 

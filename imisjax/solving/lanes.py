@@ -67,7 +67,7 @@ class Style(NamedTuple):
 
 
 _MOST_GROWTH, _MOST_SHRINKING, _SAFETY = 10.0, 0.1, 0.9
-_STIFF_RUN = 8
+_STIFF_RUN = 6
 """Steps limited by stability, net of the others, after which that is no passing phase."""
 _IMPLICIT_COST = 300
 """What the stiff method needs for a typical solve, in steps of the explicit one."""
@@ -149,7 +149,7 @@ def advance(
         slow = lane.span - lane.elapsed > lane.h * (_IMPLICIT_COST + 4 * steps)
         phase = xp.where((stiffness >= _STIFF_RUN) & slow, Phase.STIFF, phase)
     phase = xp.where(at_stop | (accepted & crossed), Phase.ARRIVED, phase)
-    failed = ~accurate & (cornered | (left <= 0))
+    failed = xp.where(accurate, False, cornered | (left <= 0))
     if style.endless:
         restless = (steps >= control.max_steps) | (elapsed > _FOREVER * lane.span)
         failed = failed | (unbounded & restless)

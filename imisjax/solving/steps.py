@@ -6,6 +6,7 @@ lack. The parts are JAX arrays for one engine and expression nodes for another.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -52,8 +53,9 @@ class Method:
     weights: tuple[Polynomial, ...]
     """The state at a share s of the step is y plus each stage times its weight at s."""
 
-    def within(self, share: float, y: Parts, stages: list[Parts]) -> Parts:
-        return combine([float(w(share)) for w in self.weights], stages, y)
+    def within(self, share: Any, y: Parts, stages: list[Parts]) -> Parts:
+        weights = [reduce(lambda a, b: a * share + b, w.coef[::-1].tolist()) for w in self.weights]
+        return combine(weights, stages, y)
 
 
 def combine(weights: Sequence[Any], stages: Sequence[Parts], start: Parts | None = None) -> Parts:

@@ -28,7 +28,7 @@ def begin(equations: Equations, values: Array, leg: Any) -> Lane:
         phase=phase,
         leg=leg,
         origin=t0,
-        stop=t0,
+        stop=take(legs.end, leg),
         elapsed=zero,
         y=y,
         peak=stop_gradient({name: abs(state) for name, state in y.items()}),

@@ -38,17 +38,19 @@ class System:
 
     def at_rows(self, states: State) -> State:
         rows, found = self.rows, {}
-        largest = jnp.stack([take(y, rows.peak).max() for y in states.values()]).max()
+        peaks = {name: take(path, rows.peaks).max(0) for name, path in states.items()}
+        largest = jnp.stack([peak.max() for peak in peaks.values()]).max()
         for name, path in states.items():
-            found[name], peak = take(path, rows.reading), take(path, rows.peak)
-            slack = self.noise[0] + self.noise[1] * (peak + 1e-9 * largest)
+            y, slack = (
+                take(path, rows.reading),
+                self.noise[0] + self.noise[1] * (peaks[name] + 1e-9 * largest),
+            )
             if name in self.incidence:
-                found[name] -= take(path, rows.previous)
-                slack += self.noise[2] * peak
+                y -= take(path, rows.previous)
+                slack += self.noise[2] * peaks[name]
             # A state that dips below zero by no more than the solver's error is a positive
             # one. Reflecting it keeps log(y), sqrt(y) and Poisson(y) defined.
-            reflect = (found[name] < 0) & (found[name] > -10 * slack).all(0)
-            found[name] = jnp.where(reflect, -found[name], found[name])
+            found[name] = jnp.where((y < 0) & (y.min(0) > -10 * slack), -y, y)
         return found
 
     def each_row(self, function: Any, values: Array, states: State, *more: Any) -> Any:

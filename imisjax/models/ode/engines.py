@@ -184,7 +184,7 @@ class Solver:
                 len(equations.readings.due), 1 + len(active), native.model.n_states
             )
             return Program(
-                function, ((shared, source),), (*widths, solved, array_shape(dtype="int32")), block,
+                function, ((shared, source),), (*widths, solved, array_shape(dtype="int32")), block, "small",
                 host=partial(self._solve, native, bool(active)), n_efforts=len(self.allowances),
             )  # fmt: skip
         tries = [

@@ -56,9 +56,9 @@ class Functions:
         )
         shapes = {name: state.shape for name, state in y.items()}
         before_rows = any(event._before_rows for event in events)
-        self.needs = Needs(
-            initial_state, shapes, incidence, self.vector_field.reads(0), before_rows
-        )
+        clocked, forced = self.vector_field.reads(0), any(s.forcing for s in schedules)
+        finds_stops = bool(clocked or forced or events or catalogue.moving)
+        self.needs = Needs(initial_state, shapes, incidence, clocked, before_rows, finds_stops)
 
     def equations(
         self, schedules: Sequence[Schedule], times: Sequence[np.ndarray]

@@ -24,8 +24,8 @@ class Rows(NamedTuple):
     reading: Any
     previous: Any
     """The reading at the preceding row's time, or at `t0`."""
-    peak: Any
-    """The entry that holds the largest sizes in the row's experiment."""
+    peaks: Any
+    """For each experiment, the entry that holds its states' largest sizes."""
     progress: Any
     """The share of its experiment's readings that come before it."""
     inputs: dict[str, Any]
@@ -73,6 +73,7 @@ class Needs(NamedTuple):
     incidence: bool
     reads_the_clock: bool
     events_before_rows: bool
+    finds_stops: bool
 
 
 def timetable(
@@ -88,7 +89,7 @@ def timetable(
             experiment=rows.experiment + index,
             reading=rows.reading + n_readings,
             previous=rows.previous + n_readings,
-            peak=rows.peak + n_readings,
+            peaks=rows.peaks + n_readings,
         )
         places = {
             "first": np.array([n_readings], np.int32),
@@ -138,6 +139,8 @@ def _one(
         marks += list(due[:: len(due) // _MOST_LOOKS + 1])
     end = np.unique([t0, *marks, *(time for _, time, _ in doses), due[-1]])
     end = end[(end >= t0) & (end <= due[-1])]
+    plain = not (needs.finds_stops or t0 in marks or schedule.settling is not None)
+    end = end[1:] if plain and len(end) > 1 else end
     start = np.r_[t0, end[:-1]]
 
     settings = [dict(covariates)]
@@ -198,7 +201,7 @@ def _one(
             experiment=np.zeros_like(reading),
             reading=reading,
             previous=np.maximum(reading - 1, 0),
-            peak=np.full_like(reading, len(due)),
+            peaks=np.array([len(due)], np.int32),
             progress=reading / len(due),
             inputs=row_inputs,
             choices={name: column[leg] for name, column in choices.items()},

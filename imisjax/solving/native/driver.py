@@ -4,7 +4,7 @@
         each lane that has ended reports, and takes the next task from a shared counter
         begin;  arrive, while any lane has arrived;  prepare     (each only if it is needed)
         step
-        each lane whose step passed a reading writes it out
+        while any lane's step has passed a reading: read, and those lanes write it out
 
 A task is one point in one experiment, so a slow one holds up nothing but its own lane.
 """
@@ -16,9 +16,7 @@ from enum import IntEnum
 from math import nan
 from typing import Any
 
-from numpy.polynomial import Polynomial
-
-from imisjax.solving.lanes import Phase, Style
+from imisjax.solving.lanes import Phase
 from imisjax.solving.native.emitting import Module, literal
 from imisjax.solving.native.kernels import Slots
 
@@ -118,9 +116,9 @@ class _Code:
 
 class Driver:
     def __init__(
-        self, module: Module, calls: dict[str, Any], slots: Slots, style: Style, n_directions: int
+        self, module: Module, calls: dict[str, Any], slots: Slots, n_directions: int
     ) -> None:
-        self.module, self.calls, self.slots, self.style = module, calls, slots, style
+        self.module, self.calls, self.slots = module, calls, slots
         self.n_directions, self.n_states = n_directions, len(slots.lane.y)
         self.code, self.width = _Code(), module.width
 
@@ -133,9 +131,13 @@ class Driver:
             go_on_if(c(f"icmp eq i64 {stop}, 0"))
             go_on_if(self._any(self._mask("oge", phase, Phase.RUNNING)))
             self._call("step")
-            due, reached = self._vector(self.slots.due), self._vector(self.slots.reached)
-            with c.each_bit(self._bits(f"fcmp ole {self.module.vector} {due}, {reached}")) as lane:
-                self._take_readings(lane)
+            with c.loop() as (_, read_on_if):
+                due, reached = self._vector(self.slots.due), self._vector(self.slots.reached)
+                passed = self._bits(f"fcmp ole {self.module.vector} {due}, {reached}")
+                read_on_if(self._any(passed))
+                self._call("read")
+                with c.each_bit(passed) as lane:
+                    self._take_reading(lane)
         parameters = ", ".join(f"ptr %{name}" for name in PARAMETERS)
         return "\n".join([
             *self.module.functions,
@@ -190,45 +192,19 @@ class Driver:
             self._set(slots.due, lane, c.get("double", "%due", self._book(lane, Task.ROW)))
             self._set(slots.lane.phase, lane, literal(Phase.FRESH))
 
-    def _take_readings(self, lane: str) -> None:
-        c, slots = self.code, self.slots
-        with c.loop() as (_, go_on_if):
-            due, row = self._scalar(slots.due, lane), self._book(lane, Task.ROW)
-            weights = self._weights(due, lane) if self.style.interpolates else []
-            start = self._out(lane, row)
-            with c.each(1 + self.n_directions) as direction, c.each(self.n_states) as i:
-                offset = c.affine(direction, slots.size, i)
-                value, *stages = (
-                    self._scalar(c(f"add i64 {offset}, {block[0]}"), lane) for block in slots.basis
-                )
-                for weight, stage in zip(weights, stages, strict=True):
-                    term = c(f"fmul contract double {weight}, {stage}")
-                    value = c(f"fadd contract double {value}, {term}")
-                place = c(f"add i64 {start}, {c.affine(direction, self.n_states, i)}")
-                c.put("double", "%out", place, value)
-            self._note(lane, Task.ROW, row := c(f"add i64 {row}, 1"))
-            self._set(slots.due, lane, due := c.get("double", "%due", row))
-            with c.when(c(f"icmp sge i64 {row}, {self._book(lane, Task.ENOUGH)}")):
-                self._set(slots.lane.phase, lane, literal(Phase.DONE))
-            go_on_if(c(f"fcmp ole double {due}, {self._scalar(slots.reached, lane)}"))
-
-    def _weights(self, due: str, lane: str) -> list[str]:
-        c = self.code
-        share = c(f"fsub double {due}, {self._scalar(self.slots.step_start, lane)}")
-        share = c(f"fdiv double {share}, {self._scalar(self.slots.step_length, lane)}")
-        for test, bound in (("olt", 1.0), ("ogt", 0.0)):  # 0 / 0 and infinity become 1.
-            inside = c(f"fcmp {test} double {share}, {literal(bound)}")
-            share = c(f"select i1 {inside}, double {share}, double {literal(bound)}")
-
-        def at_share(polynomial: Polynomial) -> str:
-            value = literal(polynomial.coef[-1])
-            for coefficient in polynomial.coef[-2::-1]:
-                value = c(f"fmul contract double {value}, {share}")
-                if coefficient:
-                    value = c(f"fadd contract double {value}, {literal(coefficient)}")
-            return value
-
-        return [at_share(weight) for weight in self.style.method.weights]
+    def _take_reading(self, lane: str) -> None:
+        c, slots, row = self.code, self.slots, self._book(lane, Task.ROW)
+        start = self._out(lane, row)
+        with c.each(1 + self.n_directions) as direction:
+            source = c.affine(direction, slots.size, slots.reading[0])
+            goal = c.affine(direction, self.n_states, start)
+            for i in range(self.n_states):
+                value = self._scalar(c(f"add i64 {source}, {i}"), lane)
+                c.put("double", "%out", c(f"add i64 {goal}, {i}"), value)
+        self._note(lane, Task.ROW, row := c(f"add i64 {row}, 1"))
+        self._set(slots.due, lane, c.get("double", "%due", row))
+        with c.when(c(f"icmp sge i64 {row}, {self._book(lane, Task.ENOUGH)}")):
+            self._set(slots.lane.phase, lane, literal(Phase.DONE))
 
     def _call(self, kernel: str) -> None:
         c, (first, each, last) = self.code, self.calls[kernel]

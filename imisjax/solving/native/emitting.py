@@ -143,7 +143,8 @@ class _Writer:
 
     def _store(self, base: str, slot: int, value: str) -> None:
         address = self._address(base, slot)
-        self.lines.append(f"store {self.v} {value}, ptr {address}, align 8")
+        # Volatile, or LLVM turns a selection into a masked store, which some processors run slowly.
+        self.lines.append(f"store volatile {self.v} {value}, ptr {address}, align 8")
 
     def _value(self, value: Any) -> str:
         if type(value) is not Node:

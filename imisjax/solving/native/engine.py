@@ -1,5 +1,6 @@
 """Solve a batch of points with the compiled lanes, on every core."""
 
+import math
 import threading
 from collections import OrderedDict
 from concurrent.futures import wait
@@ -16,13 +17,9 @@ from imisjax.solving.lanes import Phase, Style
 from imisjax.solving.native import machine_code
 from imisjax.solving.native.driver import PARAMETERS, Driver, Shared, Task
 from imisjax.solving.native.emitting import Module, final
-from imisjax.solving.native.graph import LIBRARY, Table, Unsupported, in_order
+from imisjax.solving.native.graph import LIBRARY, Table, Unsupported
 from imisjax.solving.native.kernels import Kernels
 from imisjax.solving.native.translation import Translation
-
-_REGISTERS_BY_SIZE = ((600, 4), (2500, 2))
-"""A short step waits on its own results, so several registers of lanes run as fast as one."""
-_MOST_LANES = 16
 
 
 class Solved(NamedTuple):
@@ -65,7 +62,7 @@ class Engine:
         tasks[..., Task.ENOUGH] = readings.first + np.ceil(np.outer(horizon, readings.count))
         tasks[..., Task.PEAK] = readings.first + readings.count
 
-        out, phases = np.empty((n, *shape)), np.full(tasks.shape[:2], Phase.STIFF.value)
+        out, phases = _aligned(n, *shape), np.full(tasks.shape[:2], Phase.STIFF.value)
         data = np.ascontiguousarray(values, float), np.ascontiguousarray(readings.due, float), out
         for style in self.styles:
             again = (phases == Phase.STIFF) | (persist & (phases == Phase.OUT_OF_STEPS))
@@ -122,16 +119,16 @@ def _code_for(equations: Equations) -> _Code:
 class _Compiled:
     def __init__(self, model: Translation, style: Style, has_atol: bool, tangents: bool) -> None:
         built = Kernels(model, style, has_atol, tangents)
-        kernels = {k: final(getattr(built, k)) for k in ("begin", "arrive", "prepare", "step")}
-        size = len(in_order(kernels["step"].stores.values()))
-        # Sensitivities come in small batches, which would leave more lanes idle.
-        registers = next((r for most, r in _REGISTERS_BY_SIZE if size < most and not tangents), 1)
-        module = Module(min(registers * machine_code.vector_width(), _MOST_LANES))
+        kernels = {
+            k: final(getattr(built, k)) for k in ("begin", "arrive", "prepare", "step", "read")
+        }
+        # One register of lanes: two or four spill so much that they measured no faster.
+        module = Module(machine_code.vector_width())
         calls = {name: module.add(name, kernel) for name, kernel in kernels.items()}
 
         self.slots, self.active = built.slots, model.active * tangents
         self.width, self.n_scratch, self.links = module.width, module.n_scratch, list(module.links)
-        text = Driver(module, calls, self.slots, style, len(self.active)).text()
+        text = Driver(module, calls, self.slots, len(self.active)).text()
         self.function = machine_code.function_from(text, "solve", len(PARAMETERS))
 
     def run(
@@ -162,6 +159,7 @@ class _Compiled:
     ) -> None:
         slots = self.slots
         work = _aligned(1 + len(self.active), slots.size, self.width)
+        work[:] = 0
         work[0, slots.lane.phase] = Phase.DONE
         for slot, value in zip(slots.control, control, strict=True):
             work[0, slot] = value or 0.0
@@ -176,8 +174,8 @@ class _Compiled:
 
 
 def _aligned(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    size = shape[0] * shape[1] * shape[2]
-    raw = np.zeros(size + 8)
+    """An empty array that starts on a cache line, which XLA can also read in place."""
+    size = math.prod(shape)
+    raw = np.empty(size + 8)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + size].reshape(shape)

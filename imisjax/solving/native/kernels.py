@@ -41,10 +41,10 @@ class Slots:
         self.due, self.reached, self.step_start, self.step_length = block(4)
         self.values = block(model.n_values)
         self.constants = block(len(model.constants.outputs))
-        self.basis = [self.lane.y]
-        """A reading is the first of these, plus the others times the method's weights."""
+        self.reading, self.basis = self.lane.y, list[list[int]]()
+        """The state at `due`; and to interpolate it, the last step's first state and stages."""
         if style.interpolates:
-            self.basis = [block(n) for _ in range(1 + len(style.method.weights))]
+            self.reading, *self.basis = (block(n) for _ in range(2 + len(style.method.weights)))
         self.size = next(counter)
 
 
@@ -69,7 +69,7 @@ class Nodes:
 
 
 class Kernels:
-    """Attributes `begin`, `arrive`, `prepare` and `step`, each a `Kernel`."""
+    """Attributes `begin`, `arrive`, `prepare`, `step` and `read`, each a `Kernel`."""
 
     def __init__(self, model: Translation, style: Style, has_atol: bool, tangents: bool) -> None:
         self.slots = slots = Slots(model, style)
@@ -95,14 +95,29 @@ class Kernels:
         self.step = self._step(
             model, style, lane, control if has_atol else control._replace(atol=None)
         )
+        self.read = self._interpolate(style) if style.interpolates else Kernel({}, {})
+
+    def _interpolate(self, style: Style) -> Kernel:
+        slots = self.slots
+        self._moving = set(itertools.chain(*slots.basis))
+        due, start, length = self._read([slots.due, slots.step_start, slots.step_length])
+        share = Nodes.maximum(Nodes.minimum((due - start) / length, 1.0), 0.0)  # 0 / 0 is 1.
+        y, *stages = self._read(slots.basis)
+        return self._kernel(slots.reading, style.method.within(share, y, stages), slots.reading)
 
     def _step(self, model: Translation, style: Style, lane: Lane, control: Control) -> Kernel:
         slots, constants = self.slots, self._read(self.slots.constants)
+
+        def levels(t: Any, y: Parts) -> Parts:
+            """As nodes even if constant, since Python's own numbers raise where these give NaN."""
+            found = model.levels(t, *y, *constants)
+            return [v if type(v) is Node else self._graph.node("add", v, 0.0) for v in found]
+
         after, reached, h, stages = lanes.advance(
             Nodes,
             style,
             _Field(model, constants, self._tangents),
-            lambda t, y: model.levels(t, *y, *constants),
+            levels,
             lane,
             self._read(slots.due),
             control,
