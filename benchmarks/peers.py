@@ -32,7 +32,10 @@ def roadrunner(folder, points):
     model = rr.RoadRunner(str(folder / files["sbml_files"][0]))
     model.integrator.relative_tolerance, model.integrator.absolute_tolerance = RTOL, ATOL
     model.integrator.maximum_num_steps = MAX_STEPS
-    constants, species = set(model.getGlobalParameterIds()), set(model.getFloatingSpeciesIds())
+    constants, species = (
+        set(model.model.getGlobalParameterIds()),
+        set(model.model.getFloatingSpeciesIds()),
+    )
     nominal, total = dict(parameters[["parameterId", "nominalValue"]].to_numpy()), 0.0
     for point in points:
         for condition, rows in measurements.groupby("simulationConditionId"):
@@ -72,7 +75,12 @@ def amici(folder, points):
     solver.set_absolute_tolerance(ATOL)
     solver.set_max_steps(MAX_STEPS)
     logging.disable(logging.CRITICAL)
-    runs = [simulate_petab(problem, model, solver, point, failfast=False) for point in points]
+    runs = [
+        simulate_petab(
+            problem, amici_model=model, solver=solver, problem_parameters=point, failfast=False
+        )
+        for point in points
+    ]
     return 1e3 * sum(data.cpu_time for run in runs for data in run["rdatas"]) / len(points)
 
 

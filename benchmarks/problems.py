@@ -111,6 +111,10 @@ def faults(result, reference):
         draws = result.draws[name]
         if max(abs((draws == int(value)).mean() - p) for value, p in chances.items()) > 0.025:
             found.append(f"probabilities of {name}")
+    for name, quantiles in reference.get("quantiles", {}).items():
+        shares = (result.draws[name][:, None] < quantiles).mean(0)
+        if (off := abs(shares - [0.05, 0.5, 0.95]).max()) > 0.03:
+            found.append(f"quantiles of {name} off by {off:.3f}")
     if "masses" in reference:
         masses = [mode.mass for mode in result.modes if mode.mass > 0.01]
         expected = sorted(reference["masses"], reverse=True)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from imisjax.climbing.climbs import polish
+from imisjax.diagnostics.seams import across_seams
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.gaussian import cholesky, squared_distances
@@ -15,6 +16,7 @@ from imisjax.results.weights import log_sum, normalise, resample
 from imisjax.search.peaks import Peaks, absorb, heights, level, profile, with_a_peak
 
 _MOST_EMPTY_MODES = 12
+_HURRIED_WORK, _FEWEST_CELLS = 1e9, 4
 _ONE_HEAP = 0.3
 """Two equal normals that share this much of their draws are too close to make two modes."""
 
@@ -36,6 +38,9 @@ def find_basins(
     """The mixture cuts the particles into cells, and a climb from each cell names its mode."""
     if mixture is None:
         peaks, mixture = _cover(target, particles, peaks, rng)
+    if not target.budget.left():  # There is no time to set every particle against every component.
+        room = max(_FEWEST_CELLS, int(_HURRIED_WORK / particles.x.size / target.dimension))
+        mixture = mixture.subset(np.argsort(-mixture.shares, kind="stable")[:room])
     weights, cell = normalise(particles.log_weights), mixture.nearest(particles.x)
     occupied = np.flatnonzero(np.bincount(cell, weights) > 1e-6).tolist()
     centres = np.stack([_central(particles, weights, cell == k, mixture, k) for k in occupied])
@@ -45,6 +50,7 @@ def find_basins(
 
     sample = particles.x[resample(particles.log_weights, 4000, rng)]
     merged = _merge_touching(peaks, mixture, head_of_cell, sample)
+    merged = across_seams(target, peaks, merged, rng)
     head = merged[head_of_cell[cell]]
     mass = np.bincount(head, weights, len(peaks))
     hits = np.bincount(merged[peaks.head], peaks.hits, len(peaks))

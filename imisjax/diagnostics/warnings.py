@@ -1,5 +1,7 @@
 """Warnings: what happened, and what to do about it."""
 
+import math
+
 import jax
 import numpy as np
 
@@ -8,8 +10,14 @@ from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.gaussian import cholesky
 from imisjax.proposals.mixture import Mixture
-from imisjax.results.weights import resample
 from imisjax.search.starts import OUT_OF_STEPS_ADVICE
+
+_LESS_LIKELY = 1.5
+"""Nats by which the prior's density must have fallen from that at its centre."""
+_SHORT_ARRAY = 3
+_MOST_LOOKED_AT = 20_000
+_LOST = 0.005
+"""The share of a prior that may round onto the edge of its support unremarked."""
 
 
 class NotConvergedWarning(UserWarning):
@@ -19,12 +27,37 @@ class NotConvergedWarning(UserWarning):
 def prior_conflict(target: Target, draws: Points) -> list[str]:
     low, high = np.quantile(target.prior_sample, [0.002, 0.998], axis=0)
     outside = ((draws < low) | (draws > high)).mean(0) > 0.9
+    # A tail that ends at a wall may be where the prior is highest, as it is for a half-normal.
+    moved = np.where(np.eye(target.dimension, dtype=bool), np.median(draws, 0), target.centre)
+    _, log_prior, log_jacobian = target.constrain(np.vstack([moved, target.centre]))
+    density = log_prior - log_jacobian
+    outside &= (density[:-1] < density[-1] - _LESS_LIKELY) & ~target.layout.marked("flat")
     if not outside.any():
         return []
     return [
         f"The posterior of {_listing(target, outside)} lies far in the prior's tail. The answer "
         "is right for this prior, but the prior and the data disagree, and the evidence pays for "
         "it: check the prior and its units."
+    ]
+
+
+def lost_prior_mass(target: Target, draws: Points) -> list[str]:
+    """Prior mass that floats cannot hold, at an edge where the posterior has mass too."""
+    x = target.draw_prior_unmended(np.random.default_rng(0), 2048)
+    lost = target.constrain(x)[1] == -np.inf
+    if lost.mean() <= _LOST or lost.all():
+        return []
+    edges = np.quantile(x[~lost], [0.01, 0.99], axis=0)
+    at_risk = np.zeros(target.dimension, bool)
+    for sign, edge in zip((-1, 1), edges, strict=True):
+        beyond = (~(sign * x[lost] < sign * edge)).mean(0) * lost.mean() > _LOST / 2
+        at_risk |= beyond & ((sign * draws > sign * edge).mean(0) > 0.002)
+    if not at_risk.any():
+        return []
+    return [
+        f"{lost.mean():.1%} of the prior of {_listing(target, at_risk)} is too near an edge for floating "
+        "point to represent, and is lost to underflow or overflow, so the evidence is too low. Use a "
+        "less extreme prior, or put it on the parameter's log."
     ]
 
 
@@ -37,7 +70,11 @@ def unidentified(target: Target, draws: Points) -> list[str]:
         return np.atleast_2d(np.cov(np.clip((x - np.median(x, 0)) / target.scale, -5, 5).T))
 
     posterior, prior = spread(draws), spread(target.prior_sample) + 1e-9 * np.eye(target.dimension)
-    alone = np.diag(posterior) > 0.8 * np.diag(prior)
+    # The members of a long array are latent values, which are meant to lean on their prior.
+    named = np.zeros(target.dimension, bool)
+    for p in target.layout.parameters:
+        named[target.layout.free_slices[p.name]] = math.prod(p.shape) <= _SHORT_ARRAY
+    alone = named & (np.diag(posterior) > 0.8 * np.diag(prior))
     messages = []
     if alone.any():
         messages.append(
@@ -49,7 +86,7 @@ def unidentified(target: Target, draws: Points) -> list[str]:
     ridge = (np.diag(posterior) * (inverse**2).sum(0) > 10) & (
         np.diag(posterior) > 0.1 * np.diag(prior)
     )
-    if ridge.sum() > 1:
+    if (ridge := ridge & named).sum() > 1:
         messages.append(
             f"A direction is not identified: the data pin down only a combination of "
             f"{_listing(target, ridge)}. Fix one of them, or fit the combination."
@@ -60,16 +97,16 @@ def unidentified(target: Target, draws: Points) -> list[str]:
 def failures(
     target: Target,
     particles: Particles,
+    draws: Points,
     prior_draws: Particles,
     mixture: Mixture,
-    rng: np.random.Generator,
 ) -> tuple[list[str], list[str]]:
     """Doubts and remarks about points at which the model failed."""
     if not (particles.failed.any() or prior_draws.failed.any()):
         return [], []
-    draws = particles.x[resample(particles.log_weights, 1000, rng)]
-    edge = np.quantile(mixture.log_density(draws), 0.002)
-    near = particles[mixture.log_density(particles.x) >= edge]
+    edge = np.quantile(mixture.log_density(draws[:1000]), 0.002)
+    near = particles[-_MOST_LOOKED_AT:]
+    near = near[mixture.log_density(near.x) >= edge]
     what = "solves" if target.model.time_courses else "evaluations"
     traceback = target.likelihood.first_traceback
     raised = f" The first error was: {traceback.strip().splitlines()[-1]}" if traceback else ""
@@ -85,11 +122,11 @@ def failures(
             f"{target.describe(near.x[near.failed.argmax()])}. Unless the model is meant to be "
             f"impossible there, the answer is biased: mend the model at that point.{raised}"
         ]
-    if not prior_draws.failed.any() and not traceback:
+    if not traceback:  # Failures far from the posterior need no action, and `n_failed` counts them.
         return [], []
     return [], [
         f"{prior_draws.failed.sum():,} of the {len(prior_draws):,} {what} at prior draws failed "
-        f"and got zero weight. They lie far from the posterior, so this needs no action.{raised}"
+        f"and got zero weight. They lie far from the posterior, but check that the error is meant.{raised}"
     ]
 
 

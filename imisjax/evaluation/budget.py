@@ -17,8 +17,11 @@ class Budget:
         self.max_evaluations, self.max_seconds = max_evaluations, max_seconds
         self.spent = 0
         self.refused = False
-        """Whether a limit has kept any call from being made."""
-        self._share = 1.0
+        """Whether a limit, or a stage's share of one, has changed the run in any way."""
+        self.n_refusals = 0
+        self.exhausted = False
+        """Whether a call was refused because the whole of a limit was used."""
+        self._share, self._own = 1.0, threading.local()
         self._lock = threading.Lock()
         self._began = time.monotonic()
 
@@ -28,22 +31,24 @@ class Budget:
 
     def quick_since(self, began: float) -> bool:
         """Whether so little time has passed that more could be done between looks at the clock."""
-        return self.max_seconds is not None and _agreed(self.seconds - began < 0.25)
+        return self.max_seconds is not None and _agreed(
+            self.seconds - began < min(0.25, self.max_seconds / 100)
+        )
 
     def left(self) -> float:
         """How many more calls may be made."""
-        late = self.max_seconds is not None and _agreed(
-            self.seconds > self._share * self.max_seconds
-        )
-        if late or not self._share:
+        share = self._present_share
+        late = self.max_seconds is not None and _agreed(self.seconds > share * self.max_seconds)
+        if late or not share:
             return 0
         if self.max_evaluations is None:
             return math.inf
-        return max(0, math.ceil(self._share * self.max_evaluations) - self.spent)
+        return max(0, math.ceil(share * self.max_evaluations) - self.spent)
 
     def allows_more(self) -> bool:
         """Whether to go on. A "no" counts as a refusal."""
-        self.refused |= (empty := not self.left())
+        if empty := not self.left():
+            self._refuse()
         return not empty
 
     def spend(self, wanted: int) -> int:
@@ -52,7 +57,8 @@ class Budget:
             left = self.left() or (0 if self.spent else self.max_evaluations or wanted)
             granted = int(min(wanted, left))
             self.spent += granted
-            self.refused |= granted < wanted
+            if granted < wanted:
+                self._refuse()
             return granted
 
     @contextlib.contextmanager
@@ -63,6 +69,23 @@ class Budget:
             yield
         finally:
             self._share = before
+
+    @contextlib.contextmanager
+    def in_full(self) -> Iterator[None]:
+        """Let this thread go past the present stage's share, for a few calls that it cannot spare."""
+        self._own.in_full = True
+        try:
+            yield
+        finally:
+            self._own.in_full = False
+
+    @property
+    def _present_share(self) -> float:
+        return 1.0 if self._share and getattr(self._own, "in_full", False) else self._share
+
+    def _refuse(self) -> None:
+        self.refused, self.n_refusals = True, self.n_refusals + 1
+        self.exhausted |= self._present_share == 1
 
 
 def _agreed(flag: bool) -> bool:

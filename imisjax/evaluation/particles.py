@@ -22,6 +22,15 @@ class Particles:
         return cls(x, *assessed, np.log(len(x)) + assessed.log_prior)
 
     @classmethod
+    def of(
+        cls, target: Target, x: Points, log_posterior: Vector, status: np.ndarray, log_cover: Vector
+    ) -> "Particles":
+        log_prior = target.constrain(x)[1]
+        possible = np.isfinite(log_posterior)
+        fit = np.subtract(log_posterior, log_prior, out=np.full(len(x), -np.inf), where=possible)
+        return cls(x, log_prior, fit, status, log_cover)
+
+    @classmethod
     def evaluate(cls, target: Target, x: Points, rng: np.random.Generator) -> "Particles":
         """As many leading rows of `x` as the budget allows, with `log_cover` yet to be set."""
         assessed = target.assess(x, new_seeds(rng, len(x)))

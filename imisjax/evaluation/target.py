@@ -1,6 +1,7 @@
 """The posterior as strategies and samplers see it: NumPy in, NumPy out, every call counted."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from imisjax.tracing.traced import KEY_DATA, Traced, array_shape
 Points = Float[np.ndarray, "n dimension"]
 Vector = Float[np.ndarray, " n"]
 Matrices = Float[np.ndarray, "n dimension dimension"]
+_FIRST_PIECE = 2e8
+"""Operations between two looks at the clock, until it is known how long those take."""
 
 
 class Assessment(NamedTuple):
@@ -29,6 +32,10 @@ class Assessment(NamedTuple):
     @property
     def log_posterior(self) -> Vector:
         return self.log_prior + self.log_likelihood
+
+
+def _finite(log_density: Vector) -> Vector:
+    return np.where(np.isfinite(log_density), log_density, -np.inf)
 
 
 def _apply(function: Traced, argument: Any) -> tuple[Any, ...]:
@@ -55,15 +62,18 @@ class Target:
         self.n_failed = 0
         self._effort: int | None = None
         self._runners: dict[Any, Runner] = {}
-        self._draw = Runner(Program(_apply, (model.prior.draw,), (KEY_DATA,), 512, "light"))
+        self._draw = Runner(Program(_apply, (model.prior.draw,), (KEY_DATA,), 2048, "small"))
         x = array_shape(self.dimension)
-        self._constrain = Runner(Program(_apply, (model.prior.constrain,), (x,), 256))
+        self._constrain = Runner(Program(_apply, (model.prior.constrain,), (x,), 1024, "small"))
 
     # The prior
 
     def draw_prior(self, rng: np.random.Generator, n: int) -> Points:
         # A draw can round onto the edge of its support, which is infinitely far away here.
-        return np.nan_to_num(self._draw(new_seeds(rng, n))[0], nan=0.0, posinf=700, neginf=-700)
+        return np.nan_to_num(self.draw_prior_unmended(rng, n), nan=0.0, posinf=700, neginf=-700)
+
+    def draw_prior_unmended(self, rng: np.random.Generator, n: int) -> Points:
+        return self._draw(new_seeds(rng, n))[0]
 
     @cached_property
     def prior_sample(self) -> Points:
@@ -166,17 +176,37 @@ class Target:
         """Run the model's `gradient`, `curvature` or `hessian` program."""
         runner = self.prepare(kind)
         assert runner is not None
-        rows = np.flatnonzero(np.isfinite(x).all(1))
-        rows = rows[: self.budget.spend(len(rows))]
-        horizon, program = np.broadcast_to(horizon, len(x))[rows], runner.program
-        columns = (x[rows], horizon) if self.model.time_courses else (x[rows],)
-        values = self.constrain(x[rows])[0] if program.host else None
-        outputs = []
-        for part in runner(*columns, effort=self._effort, values=values, horizon=horizon):
-            outputs.append(np.full((len(x), *part.shape[1:]), np.nan))
-            outputs[-1][rows] = part
-        outputs[0][~np.isfinite(outputs[0])] = -np.inf
-        return tuple(outputs)
+        horizon, usable = np.broadcast_to(horizon, len(x)), np.flatnonzero(np.isfinite(x).all(1))
+        outputs: list[np.ndarray] = []
+        passes = 1 if kind == "cheap_gradient" else self.dimension
+        for rows in itertools.chain(self._affordable(usable, passes), [usable[:0]]):
+            columns = (x[rows], horizon[rows]) if self.model.time_courses else (x[rows],)
+            values = self.constrain(x[rows])[0] if runner.program.host else None
+            parts = runner(*columns, effort=self._effort, values=values, horizon=horizon[rows])
+            if len(rows) == len(x):
+                outputs = list(parts)
+                break
+            outputs = outputs or [np.full((len(x), *part.shape[1:]), np.nan) for part in parts]
+            for output, part in zip(outputs, parts, strict=True):
+                output[rows] = part
+        return tuple(outputs) if kind == "cheap_gradient" else (_finite(outputs[0]), *outputs[1:])
+
+    @property
+    def has_cheap_gradient(self) -> bool:
+        """Whether a gradient costs only a few likelihoods, whatever the dimension."""
+        return self.differentiable and self.prepare("cheap_gradient") is not None
+
+    def cheap_gradient(self, x: Points) -> tuple[Vector, Points, np.ndarray]:
+        """The log posterior, its gradient and each point's `Status`."""
+        value, gradient = self.derivatives("cheap_gradient", x)
+        failed = np.isnan(value) & np.isfinite(x).all(1) & (not self.budget.exhausted)
+        self.n_failed += int(failed.sum())
+        return _finite(value), gradient, (failed * Status.FAILED).astype(np.int8)
+
+    @cached_property
+    def n_efforts(self) -> int:
+        program = self.model.likelihood()
+        return program.n_efforts if program else 1
 
     @contextlib.contextmanager
     def no_slower_than(self, typical: Points) -> Iterator[None]:
@@ -184,9 +214,8 @@ class Target:
 
         For searches only: one stiff point would hold up every iteration of all the others.
         """
-        program = self.model.likelihood()
         try:
-            for self._effort in range(program.n_efforts - 1 if program and len(typical) else 0):
+            for self._effort in range(self.n_efforts - 1 if len(typical) else 0):
                 if (self.assess(typical).status == Status.OUT_OF_STEPS).mean() < 0.5:
                     break
             else:
@@ -201,9 +230,10 @@ class Target:
             self._runners[kind] = Runner(program)
         return self._runners.get(kind)
 
-    def _affordable(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """`rows` in pieces that the budget grants: about a second's worth, if time is limited."""
-        first = 16 if self.model.python_likelihood else 1024
+    def _affordable(self, rows: np.ndarray, passes: int = 1) -> Iterator[np.ndarray]:
+        """`rows` in pieces that the budget grants: short ones, if time is limited."""
+        first = int(np.clip(_FIRST_PIECE / max(passes * self.model.cost, 1), 8, 4096))
+        first = 16 if self.model.python_likelihood else first
         size = 2**16 if self.budget.max_seconds is None else first
         while len(rows) and (granted := self.budget.spend(min(size, len(rows)))):
             began = self.budget.seconds

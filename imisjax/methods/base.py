@@ -9,6 +9,8 @@ import numpy as np
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.proposals.mixture import Mixture
+from imisjax.results import weights
+from imisjax.search.earlier import Start
 from imisjax.search.firing import Shots
 from imisjax.search.peaks import Peaks
 
@@ -21,13 +23,32 @@ class Context(NamedTuple):
     target: Target
     n_draws: int
     rng: np.random.Generator
+    start: Start | None = None
+
+
+class Estimate(NamedTuple):
+    """The best weighted sample so far, and how good it is."""
+
+    particles: Particles
+    n_components: int
+    ess: float
+    error: float
+    """Of the log evidence."""
+    pareto_k: float
+
+    @classmethod
+    def of(cls, particles: Particles, n_components: int) -> "Estimate":
+        """For independent draws."""
+        logs = particles.log_weights
+        ess, error = weights.effective_sample_size(logs), weights.log_evidence(logs)[1]
+        return cls(particles, n_components, ess, error, weights.pareto_k(logs))
 
 
 @dataclass(frozen=True)
 class Outcome:
     """A method's answer so far, before it is put in the user's terms."""
 
-    particles: Particles
+    estimate: Estimate
     shots: Shots
     peaks: Peaks
     mixture: Mixture | None
@@ -37,6 +58,11 @@ class Outcome:
     remarks: list[str] = field(default_factory=list)
     strict: bool = False
     """Whether trouble near the posterior also counts against convergence."""
+    tried: Particles | None = None
+    """Draws that show where the model fails, if the estimate's own cannot."""
+    smallest_basin: float = np.nan
+    notes: dict[str, Any] = field(default_factory=dict)
+    """For the result's settings: worth recording, and no cause for action."""
 
 
 class Method(ABC):
@@ -53,8 +79,7 @@ class Method(ABC):
     def step(self, context: Context, state: Any) -> Any: ...
 
     @abstractmethod
-    def progress(self, state: Any) -> tuple[Particles, int]:
-        """The best weighted sample so far, and the number of components behind it."""
+    def progress(self, state: Any) -> Estimate: ...
 
     @abstractmethod
     def conclude(self, context: Context, state: Any) -> Outcome: ...

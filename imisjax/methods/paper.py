@@ -9,7 +9,7 @@ from imisjax.climbing.climbs import polish
 from imisjax.climbing.curvature import negative_hessians
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Matrices, Points, Target
-from imisjax.methods.base import DONE, Context, Method, Outcome
+from imisjax.methods.base import DONE, Context, Estimate, Method, Outcome
 from imisjax.models.base import require_count
 from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.proposals.mixture import Mixture
@@ -118,8 +118,8 @@ class _PaperMethod(Method):
     def step(self, context: Context, state: PaperState) -> PaperState:
         return replace(state, stage=DONE)
 
-    def progress(self, state: PaperState) -> tuple[Particles, int]:
-        return state.particles, len(state.components)
+    def progress(self, state: PaperState) -> Estimate:
+        return Estimate.of(state.particles, len(state.components))
 
     def conclude(self, context: Context, state: PaperState) -> Outcome:
         target, shots, rng = context.target, state.shots, context.rng
@@ -127,7 +127,7 @@ class _PaperMethod(Method):
         if len(shots.x):
             found = polish(target, shots.x, rng, -np.inf)
             peaks, _ = absorb(target, peaks, found, shots.strategy, rng)
-        doubts, remarks = [], []
+        doubts = []
         if not weights_are_even(state.particles, context.n_draws):
             unique = expected_unique(state.particles.log_weights, context.n_draws)
             setting = "max_iterations" if isinstance(self, IMIS) else "n_initial"
@@ -135,14 +135,9 @@ class _PaperMethod(Method):
                 f"The stopping rule was not met: only about {unique:,.0f} of the "
                 f"{context.n_draws:,} draws are distinct. Raise {setting}, or use Auto."
             )
-        if state.n_repaired:
-            remarks.append(
-                f"At {state.n_repaired} of {len(shots.x)} candidates the posterior's Hessian was "
-                "not negative definite, and its spectrum was repaired. That is usual where a "
-                "criterion's optimum is not a posterior mode, and needs no action."
-            )
+        notes = {"Hessians repaired": state.n_repaired} if len(shots.x) else {}
         prior_draws = state.particles[: state.n_initial]
-        return Outcome(state.particles, shots, peaks, None, prior_draws, doubts, remarks)
+        return Outcome(self.progress(state), shots, peaks, None, prior_draws, doubts, notes=notes)
 
 
 @dataclass(frozen=True)

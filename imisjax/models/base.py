@@ -135,6 +135,10 @@ class AbstractModel:
         """x -> (log posterior, gradient, ...)."""
         return None
 
+    def cheap_gradient(self) -> Program | None:
+        """x -> (log posterior, gradient), in reverse mode and for large batches."""
+        return None
+
     def curvature(self) -> Program | None:
         """x -> (log posterior, gradient, a cheap stand-in for the negative Hessian, ...)."""
         return None

@@ -14,6 +14,11 @@ from imisjax.models.priors.prior import Layout, Point, Prior
 from imisjax.tracing.indices import check_indices, may_stray
 from imisjax.tracing.traced import Traced, array_shape, call_user, trace_user
 
+_OPERATIONS_FOR_A_NUMBER = 25
+"""So that a block of 32 MiB and one of a tenth of a second count alike."""
+_WIDE, _TINY = 256, 4000
+"""A Hessian of so few operations costs less than its share of a call, so its blocks are wide."""
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -90,11 +95,22 @@ class Model(AbstractModel):
     def likelihood(self) -> Program:
         layout = self.prior.layout
         shared = (layout, self._log_likelihood)
-        block = block_for(256, self._log_likelihood.largest)
+        block = self._block(256, 1)
         return Program(_likelihood, (shared,), (array_shape(layout.n_values),), block, "heavy")
 
     def gradient(self) -> Program | None:
         return self.hessian() or self._derivative(_gradient)
+
+    def cheap_gradient(self) -> Program | None:
+        program = self._derivative(_gradient)
+        if program is None or not program.attempts[0].reverse:
+            return None
+        return replace(program, block=self._block(1024, 4))
+
+    def _block(self, wanted: int, passes: int) -> int:
+        """Small enough to stay in memory, and for one block to take little time."""
+        numbers = max(self._log_likelihood.largest, self.cost / _OPERATIONS_FOR_A_NUMBER)
+        return block_for(wanted, passes * numbers)
 
     def curvature(self) -> Program | None:
         return self.hessian()
@@ -113,7 +129,7 @@ class Model(AbstractModel):
         layout = self.prior.layout
         posterior = _Posterior(layout, self.prior.constrain, self._log_likelihood, reverse=True)
         x = array_shape(layout.dimension)
-        block = block_for(32, self._log_likelihood.largest * layout.dimension)
+        block = self._block(_WIDE if self.cost * layout.dimension < _TINY else 32, layout.dimension)
         for shared in (posterior, replace(posterior, reverse=False)):
             try:
                 jax.eval_shape(function, shared, x)

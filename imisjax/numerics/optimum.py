@@ -14,6 +14,8 @@ STALLED = "stalled"
 """No step helps, although the slope is not zero: a wall, a kink, or noise."""
 UNFINISHED = "iteration limit"
 FAILED = "failed"
+INTERRUPTED = "interrupted"
+"""By a limit on calls or time."""
 
 
 @dataclass

@@ -11,8 +11,15 @@ from imisjax.results.weights import effective_sample_size, log_sum, normalise
 from imisjax.search.peaks import Peaks
 
 MAX_COMPONENTS = 96
+_NEGLIGIBLE, _EVEN = 2e-4, 0.03
+"""A component with less of a sample is dropped, and this much is shared evenly by the rest."""
+_PEAK_NUMBERS = 40_000
+"""Entries in the covariances of peaks without weight, beyond which more only slow the mixture."""
 _N_CLIPPED = 8
 _MAX_POINTS = 12_000
+_FEW_DIMENSIONS = 12
+_REPEATS = 1.5
+"""How much noisier than independent draws a chain's or a weighted sample's are taken to be."""
 _INTEGER_VARIANCE = 0.005
 """Keeps a component that has settled on one value of an integer from becoming singular."""
 
@@ -33,7 +40,10 @@ def refit(
     d = x.shape[1]
     # A few stray weights call for new components, and should not drag the old ones about.
     heaviest = np.sort(log_weights[np.isfinite(log_weights)])[-_N_CLIPPED:]
-    clipped, power = temper(np.minimum(log_weights, heaviest[0]), 10 * d + 5 * len(mixture) + 20)
+    clipped, power = temper(
+        np.minimum(log_weights, heaviest[0]),
+        min(10 * d + 5 * len(mixture) + 20, np.isfinite(log_weights).sum() / 2),
+    )
     rows, weights = _thin(normalise(clipped), rng)
     x, log_posterior = x[rows], log_posterior[rows]
     ess = 1 / (weights**2).sum()
@@ -48,15 +58,26 @@ def refit(
     return _expect_maximise(mixture, x, weights, 8 if n_new > 0 else 3)
 
 
+def fit_to_sample(
+    mixture: Mixture, x: Points, log_posterior: Vector, rng: np.random.Generator, n_rounds: int = 2
+) -> Mixture:
+    """To equally weighted draws that are not independent, so that they count as fewer."""
+    rows = rng.permutation(len(x))[:_MAX_POINTS]
+    for _ in range(n_rounds):
+        mixture = refit(mixture, x[rows], log_posterior[rows], np.zeros(len(rows)), rng)
+        mixture = mixture.subset(mixture.shares > _NEGLIGIBLE)
+        mixture = replace(mixture, shares=(1 - _EVEN) * mixture.shares + _EVEN / len(mixture))
+    return mixture
+
+
 def temper(log_weights: Vector, ess: float) -> tuple[Vector, float]:
     """The weights raised to the highest power, up to 1, that leaves them this `ess`.
 
     They then describe a point on the geometric path from the proposal to the posterior.
     """
-    ess = min(ess, 0.5 * np.isfinite(log_weights).sum())
     if effective_sample_size(log_weights) >= ess:
         return log_weights, 1.0
-    low, high = -40.0, 0.0
+    low, high = -60.0, 0.0
     for _ in range(16):
         middle = (low + high) / 2
         if effective_sample_size(2**middle * log_weights) >= ess:
@@ -105,20 +126,39 @@ def _expect_maximise(mixture: Mixture, x: Points, weights: Vector, n_steps: int)
             trust = count / (count + 5 * (d + 2))
             means[k] = old_means[k] + count / (count + 1) * (columns @ own - old_means[k])
             offsets = columns - means[k, :, None]
-            covariance = trust * (offsets * own) @ offsets.T + (1 - trust) * old_covariances[k]
+            sample = _shrunk((offsets * own) @ offsets.T, mixture.factors[k], count)
+            covariance = trust * sample + (1 - trust) * old_covariances[k]
             covariance[range(m), range(m)] += _INTEGER_VARIANCE
             factors[k] = cholesky(covariance)
     return replace(mixture, shares=shares / shares.sum(), means=means, factors=factors)
 
 
+def _shrunk(covariance: np.ndarray, old_factor: np.ndarray, count: float) -> np.ndarray:
+    """Keep only as much of the change in correlations as stands out from its own noise.
+
+    In many dimensions there are far more of them than a sample can estimate.
+    """
+    if len(covariance) <= _FEW_DIMENSIONS:
+        return covariance
+    inverse = np.linalg.inv(old_factor)
+    white = inverse @ covariance @ inverse.T
+    variances = np.diag(white)
+    change = white - np.diag(variances)
+    noise = _REPEATS * (variances.sum() ** 2 - variances @ variances) / count
+    kept = max(0.0, 1 - noise / max((change**2).sum(), 1e-300))
+    return old_factor @ (np.diag(variances) + kept * change) @ old_factor.T
+
+
 def on_peaks(peaks: Peaks, n_integers: int, tail: float) -> Mixture:
     """A component on each head that may matter, and on a few more points of each ridge."""
     masses = dict(zip(peaks.heads, peaks.masses, strict=True))
-    rows, shares = [], []
-    for head, mass in masses.items():
-        if mass > 1e-7 or peaks.height[head] > peaks.top - 8:
+    rows, shares, weighty = list[int](), [], set(peaks.weighty)
+    room = max(8, _PEAK_NUMBERS // peaks.x.shape[1] ** 2)
+    for head, mass in sorted(masses.items(), key=lambda item: -item[1]):
+        may_matter = mass > 1e-7 or peaks.height[head] > peaks.top - 8
+        if len(rows) < 4 * room and (head in weighty or (may_matter and len(rows) < room)):
             ridge = np.flatnonzero((peaks.head == head) & (peaks.height > peaks.height[head] - 4))
-            members = [head] if peaks.smooth[head] else sorted({head, *ridge[:15]})
+            members = [head] if peaks.smooth[head] else sorted({head, *ridge[: min(15, room // 4)]})
             rows += members
             shares += [(np.sqrt(mass) + 0.02) / len(members)] * len(members)
     factors = np.stack([cholesky(c) for c in peaks.covariance[peaks.head[rows]]])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import expit, gammaln
+from scipy.special import gammaln
 
 from imisjax.evaluation.target import Matrices, Points, Vector
 from imisjax.results.weights import log_sum
@@ -13,7 +13,7 @@ _DEGREES = 3.0
 _STRETCH = 3.0
 _CHUNK = 4096
 _LOGISTIC_SCALE = np.sqrt(3) / np.pi
-_NARROWEST_INTEGER = 0.25
+NARROWEST_INTEGER = 0.25
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,10 @@ class Mixture:
             factors=np.concatenate([self.factors, factors]),
         )
 
+    def subset(self, kept: np.ndarray) -> "Mixture":
+        shares = self.shares[kept] / self.shares[kept].sum()
+        return replace(self, shares=shares, means=self.means[kept], factors=self.factors[kept])
+
     def sample(self, rng: np.random.Generator, counts: Int[np.ndarray, " k"]) -> Points:
         """`counts[k]` draws from each component in turn."""
         return np.concatenate([self._sample(rng, k, count) for k, count in enumerate(counts)])
@@ -87,7 +91,7 @@ class Mixture:
         for j in range(m if self.tail else 0):
             centre = mean[j] + z[:, :j] @ factor[j, :j]
             noise = np.where(heavy, rng.standard_t(2, n), rng.logistic(0, _LOGISTIC_SCALE, n))
-            integers[:, j] = np.round(centre + max(factor[j, j], _NARROWEST_INTEGER) * noise)
+            integers[:, j] = np.round(centre + max(factor[j, j], NARROWEST_INTEGER) * noise)
             z[:, j] = (integers[:, j] - centre) / factor[j, j]
         return np.hstack([integers, mean[m:] + z @ factor[m:].T])
 
@@ -112,13 +116,23 @@ class Mixture:
             ratio = (1 - 2 * self.tail) * np.exp(-along_one) + self.tail
             core += along_one + np.log(ratio / (1 - self.tail))
         for j in range(m):
-            spread = max(factor[j, j], _NARROWEST_INTEGER)
+            spread = max(factor[j, j], NARROWEST_INTEGER)
             near, far = (abs(z[j]) * factor[j, j] + np.array([[-0.5], [0.5]])) / spread
-            core += np.log(expit(-near / _LOGISTIC_SCALE) - expit(-far / _LOGISTIC_SCALE))
+            core += log_rounded(abs(z[j]) * factor[j, j], spread)
             heavy += np.log(_t2_tail(near) - _t2_tail(far))
         return (
             log_sum(np.stack([heavy + np.log(self.tail), core + np.log1p(-self.tail)])) - log_volume
         )
+
+
+def rounded_logistic(centre: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return np.round(rng.logistic(centre, _LOGISTIC_SCALE * sd))
+
+
+def log_rounded(distance: np.ndarray, sd: float) -> np.ndarray:
+    """The log probability that `rounded_logistic` gives an integer this far from its centre."""
+    near, far = ((distance + half) / (_LOGISTIC_SCALE * sd) for half in (-0.5, 0.5))
+    return np.log(-np.expm1(near - far)) - np.logaddexp(0, near) - np.logaddexp(0, -far)
 
 
 def _t2_tail(u: np.ndarray) -> np.ndarray:

@@ -82,6 +82,5 @@ class Archive:
         if not positive.any():
             return 0.0
         ratio = self.particles.log_posterior[positive] - self.log_densities[-1, positive]
-        return float(
-            np.exp(2 * log_evidence(log_weights)[0] - log_sum(log_weights[positive] + ratio))
-        )
+        second_moment = log_sum(log_weights[positive] + ratio)
+        return float(np.exp(min(2 * log_evidence(log_weights)[0] - second_moment, 0)))

@@ -19,7 +19,6 @@ from imisjax.results.weights import normalise
 from imisjax.search.peaks import Peaks
 
 _MOST_STATIONS = 128
-_MOST_FOR_DIFFERENCES = 20
 _DEPTH = 11.0
 """A walk ends where the mass in a length of ridge has fallen by this many nats."""
 _SAG = 1.5
@@ -36,9 +35,6 @@ class _Station(NamedTuple):
 
 def along_ridges(target: Target, peaks: Peaks, mixture: Mixture) -> Mixture:
     """`mixture`, with half of its draws handed to components on the heaviest peaks' ridges."""
-    affordable = target.has_curvature or target.dimension <= _MOST_FOR_DIFFERENCES
-    if target.noisy or target.n_integers or target.dimension < 2 or not affordable:
-        return mixture
     stations: list[_Station] = []
     for head in peaks.heads[np.argsort(-peaks.masses, kind="stable")][: min(len(peaks.weighty), 2)]:
         for sign in (1, -1):

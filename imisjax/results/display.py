@@ -14,6 +14,7 @@ from imisjax.results.tabulation import flat_columns
 _MOST_PARAMETERS = 40
 _MOST_MODES = 20
 _EMPTY_MODES = 2
+_UNBOUNDED = {"below": "no lower bound", "above": "no upper bound", "both": "no bounds", "": ""}
 
 
 class Shown(NamedTuple):
@@ -26,6 +27,8 @@ class Shown(NamedTuple):
     ess: float
     pareto_k: float
     n_evaluations: int
+    smallest_basin: float
+    log_scale: list[str]
     modes: list[Mode]
     warnings: list[str]
     summary: pd.DataFrame
@@ -57,12 +60,16 @@ def figures(result: Shown) -> list[str]:
 def tables(result: Shown) -> list[Table]:
     summary = result.summary
     rows = [
-        [str(name), *(_round(row[key], row["sd"]) for key in summary.columns[:5])]
+        [str(name), *_numbers(row, str(name).split("[")[0] in result.log_scale)]
+        + ([_UNBOUNDED[row["unbounded"]]] if "unbounded" in row else [])
         for name, row in summary.head(_MOST_PARAMETERS).iterrows()
     ]
     hidden = len(summary) - len(rows)
     note = f"and {hidden} more in summary()" if hidden else ""
-    found = [Table(["parameter", *summary.columns[:5]], rows, "<>>>>>", note)]
+    extra = ["the data set"] * ("unbounded" in summary)
+    found = [
+        Table(["parameter", *summary.columns[:5], *extra], rows, "<>>>>>" + "<" * len(extra), note)
+    ]
 
     rows = []
     for name, chances in summary.get("probabilities", {}).items():
@@ -86,6 +93,11 @@ def tables(result: Shown) -> list[Table]:
     ]
     hidden = len(result.modes) - len(rows)
     note = f"and {hidden} more in .modes" if hidden else ""
+    if 0 < (share := result.smallest_basin) <= 1:
+        reach = f"{share:.0%}" if share >= 0.02 else f"1 part in {float(f'{1 / share:.2g}'):,.0f}"
+        note += (
+            "; " * bool(note) + f"a mode whose basin is under {reach} of the prior could be missing"
+        )
     return [*found, Table(["mode", "mass", "log posterior", "at", "found by"], rows, "<>><<", note)]
 
 
@@ -126,6 +138,11 @@ def as_html(result: Shown) -> str:
     parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in result.warnings]
     # These classes keep MathJax from reading a name with dollar signs as a formula.
     return f'<div class="imisjax tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _numbers(row: pd.Series, on_log_scale: bool) -> list[str]:
+    spans_decades = on_log_scale and row["97.5%"] > 10 * row["2.5%"]
+    return [f"{value:.3g}" if spans_decades else _round(value, row["sd"]) for value in row.iloc[:5]]
 
 
 def _round(value: float, sd: float) -> str:

@@ -3,6 +3,9 @@
 `posterior` and `prior` follow ArviZ's layout. `particles`, `weights`, `modes`, `history` and
 `candidates` hold the rest, and the root's attribute `imisjax` holds the scalars as JSON. Each
 variable's attribute `name` is its true name, since netCDF does not allow every one.
+
+Version 2 added derived quantities, which lie in `posterior` and are listed in the JSON, and three
+more entries there. A file of version 1 gets the defaults of `Result` for those.
 """
 
 import contextlib
@@ -18,10 +21,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SAMPLES = {"posterior": "draws", "prior": "prior_draws"}
 _TABLES = ("history", "candidates")
-_IN_GROUPS = {*_SAMPLES.values(), *_TABLES, "particles", "log_weights", "draw_modes", "modes"}
+_IN_GROUPS = {
+    *_SAMPLES.values(),
+    *_TABLES,
+    "particles",
+    "log_weights",
+    "draw_modes",
+    "modes",
+    "derived",
+}
 
 
 def require_writable(path: str | os.PathLike[str], purpose: str) -> None:
@@ -63,10 +74,8 @@ def as_tree(parts: Mapping[str, Any]) -> Any:
     import xarray
 
     modes = parts["modes"]
-    groups = {
-        group: _dataset({k: v[None] for k, v in parts[part].items()}, "chain", "draw")
-        for group, part in _SAMPLES.items()
-    }
+    samples = {"posterior": parts["draws"] | parts["derived"], "prior": parts["prior_draws"]}
+    groups = {group: chain_of(sample) for group, sample in samples.items()}
     groups |= {name: _dataset(dict(parts[name].items()), "row") for name in _TABLES}
     groups["particles"] = _dataset(parts["particles"], "particle")
     groups["weights"] = _dataset({"log_weights": parts["log_weights"]}, "particle")
@@ -76,6 +85,7 @@ def as_tree(parts: Mapping[str, Any]) -> Any:
 
     header = {name: value for name, value in parts.items() if name not in _IN_GROUPS}
     header["modes"] = [{k: v for k, v in vars(mode).items() if k != "location"} for mode in modes]
+    header["derived"] = list(parts["derived"])
     root = xarray.Dataset(attrs={"format_version": FORMAT_VERSION, "imisjax": json.dumps(header)})
     return xarray.DataTree.from_dict({"/": root} | groups)
 
@@ -110,6 +120,7 @@ def _parts(tree: Any) -> dict[str, Any]:
     parts = json.loads(tree.attrs["imisjax"])
     for group, part in _SAMPLES.items():
         parts[part] = {name: values[0] for name, values in _arrays(tree[group]).items()}
+    parts["derived"] = {name: parts["draws"].pop(name) for name in parts.get("derived", ())}
     parts |= {name: pd.DataFrame(_arrays(tree[name])) for name in _TABLES}
     parts |= _arrays(tree["weights"]) | {"particles": _arrays(tree["particles"])}
     parts["draw_modes"] = _arrays(tree["sample_stats"])["mode"][0]
@@ -118,6 +129,11 @@ def _parts(tree: Any) -> dict[str, Any]:
         mode["location"] = {k: v[i] if v.ndim > 1 else v[i].item() for k, v in locations.items()}
         mode["found_by"] = tuple(mode["found_by"])
     return parts
+
+
+def chain_of(sample: Mapping[str, np.ndarray]) -> Any:
+    """Draws by name, as a dataset of one chain."""
+    return _dataset({name: values[None] for name, values in sample.items()}, "chain", "draw")
 
 
 def _dataset(arrays: Mapping[str, Any], *leading: str) -> Any:

@@ -1,7 +1,8 @@
 """What a run returns."""
 
+import math
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,11 @@ class Result:
         log_evidence: With the full constants of likelihood and prior.
         log_evidence_se: Its standard error.
         modes: By falling mass. The chief modes without mass come last.
-        ess: The particles' effective sample size.
+        ess: The effective sample size: from the weights, or from a bridge's independent groups.
         pareto_k: The shape of the weights' tail. Above 0.7, estimates are unreliable.
-        converged: For `Auto`: the ESS was reached, Pareto k is below 0.7 and the search had
-            stopped finding modes of weight. For the paper's methods: only that the paper's
+        converged: For `Auto`: the ESS was reached, Pareto k is below 0.7, the search had
+            stopped finding modes of weight, a bridge's groups agree, and the solver was exact enough.
+            For the paper's methods: only that the paper's
             stopping rule was met, which a trapped run also does.
         warnings: Sentences that say what happened and what to do.
         n_evaluations: Likelihood calls in all stages. A gradient or Hessian counts as one.
@@ -38,9 +40,15 @@ class Result:
         prior_draws: By name, a sample of the prior.
         method: The method's name.
         seed: The run's seed.
-        settings: The method's settings, and the call's.
+        settings: The method's settings and the call's, and for an ODE which engine ran and why.
         versions: Of imisjax and the packages that decide its draws.
         seconds: Wall time, compiling included.
+        derived: By name, the model's derived quantities, aligned with `draws`.
+        smallest_basin: For `Auto`, the share of the prior that a mode's basin must have for this
+            search to find it with probability 0.95. A smaller one could still be hiding.
+        unbounded: The scalars that the data do not bound `"below"`, `"above"`, or on `"both"`
+            sides. There the posterior ends where the prior does.
+        log_scale: The parameters whose priors are stated on a log scale, between bounds.
     """
 
     draws: dict[str, np.ndarray]
@@ -65,24 +73,48 @@ class Result:
     settings: dict[str, Any]
     versions: dict[str, str]
     seconds: float
+    derived: dict[str, np.ndarray] = field(default_factory=dict)
+    smallest_basin: float = math.nan
+    unbounded: dict[str, str] = field(default_factory=dict)
+    log_scale: list[str] = field(default_factory=list)
 
     def summary(self) -> pd.DataFrame:
-        """A row for each scalar: mean, sd, quantiles, and an integer's `probabilities`."""
-        return summarise(self.draws)
+        """A row for each scalar: mean, sd, quantiles, and an integer's `probabilities`.
+
+        Derived quantities come last. If some parameter is `unbounded`, a column says so.
+        """
+        table = summarise(self.draws | self.derived)
+        if self.unbounded:
+            table["unbounded"] = [self.unbounded.get(name, "") for name in table.index]
+        return table
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write netCDF that `imisjax.load`, ArviZ and xarray open."""
-        files.write({field.name: getattr(self, field.name) for field in fields(self)}, path)
+        files.write(self._parts(), path)
 
-    def to_arviz(self) -> Any:
-        """The draws as one chain, with the prior's, in ArviZ's container."""
+    def to_arviz(self, model: Any = None) -> Any:
+        """The draws as one chain, with the prior's, in the container of ArviZ 0.x or 1.x.
+
+        Given the model, it adds `log_prior` and `log_likelihood`. For an ODE that is pointwise,
+        and comes with `observed_data` and `posterior_predictive`, each by the data's columns.
+        """
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz() needs ArviZ. Run: pip install arviz") from error
-        tree = files.as_tree({field.name: getattr(self, field.name) for field in fields(self)})
-        tree = tree.filter(lambda group: group.name in ("posterior", "prior"))
+        tree = files.as_tree(self._parts()).filter(
+            lambda group: group.name in ("posterior", "prior")
+        )
+        if model is not None:
+            # The one import that runs upward: only a model can be evaluated.
+            from imisjax.evaluation.checking import groups_for_arviz
+
+            for name, group in groups_for_arviz(model, self.draws, self.seed).items():
+                tree[name] = group
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+    def _parts(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
     def __repr__(self) -> str:
         return display.as_text(self._shown())

@@ -20,6 +20,7 @@ def flat_columns(points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 def summarise(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
     rows, probabilities = {}, {}
     for name, column in flat_columns(draws).items():
+        column = column.astype(int) if column.dtype == bool else column
         whole = column.dtype.kind == "i"
         levels = [0.025, 0.5, 0.975]
         quantiles = np.quantile(column, levels, method="inverted_cdf" if whole else "linear")

@@ -4,6 +4,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 LogWeights = Float[np.ndarray, " n"]
+K_LIMIT = 0.7
+"""The Pareto k above which estimates converge too slowly to be of use (Vehtari et al., 2024)."""
 
 
 def normalise(log_weights: LogWeights) -> Float[np.ndarray, " n"]:

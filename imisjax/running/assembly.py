@@ -8,8 +8,10 @@ import pandas as pd
 
 import imisjax
 from imisjax.diagnostics import warnings
+from imisjax.diagnostics.bounds import open_sides
 from imisjax.diagnostics.modes import find_basins
 from imisjax.evaluation.blocks import run
+from imisjax.evaluation.derived import derive
 from imisjax.methods.base import Context, Outcome
 from imisjax.results import weights
 from imisjax.results.result import Result
@@ -18,7 +20,7 @@ from imisjax.results.result import Result
 def assemble(
     context: Context, outcome: Outcome, settings: dict[str, Any], history: list[dict[str, Any]]
 ) -> Result:
-    target, particles, rng = context.target, outcome.particles, context.rng
+    target, particles, rng = context.target, outcome.estimate.particles, context.rng
     log_weights = particles.log_weights
     if not np.isfinite(log_weights).any():
         raise ValueError(
@@ -29,29 +31,30 @@ def assemble(
     sample = weights.resample(log_weights, 4000, rng)
     basins = find_basins(target, particles, outcome.peaks, outcome.mixture, rng)
 
-    serious, remarks = warnings.failures(
-        target, particles, outcome.prior_draws, basins.mixture, rng
-    )
+    draws, model = particles.x[sample], target.model
+    tried = outcome.tried or particles
+    serious, remarks = warnings.failures(target, tried, draws, outcome.prior_draws, basins.mixture)
     serious += warnings.single_precision(particles.log_posterior[sample[0]])
-    remarks += warnings.simulation_noise(target, particles.x[sample], rng)
-    remarks += warnings.prior_conflict(target, particles.x[sample])
-    remarks += warnings.unidentified(target, particles.x[sample[basins.of_particle[sample] == 0]])
+    serious += warnings.lost_prior_mass(target, draws)
+    best = target.constrain(particles.x[[particles.log_posterior.argmax()]])[0][0]
+    remarks += model.remarks + model.remarks_at(best, run)
+    remarks += warnings.simulation_noise(target, draws, rng)
+    remarks += warnings.prior_conflict(target, draws)
+    remarks += warnings.unidentified(target, draws[basins.of_particle[sample] == 0])
+    on_log_scale = [p.name for p in target.layout.parameters if p.logarithmic]
 
-    remarks += target.model.remarks
-    best = particles.x[[particles.log_posterior.argmax()]]
-    remarks += target.model.remarks_at(target.constrain(best)[0][0], run)
-
-    log_evidence, error = weights.log_evidence(log_weights)
-    points = target.to_points(particles.x)
+    log_evidence, values = weights.log_evidence(log_weights)[0], target.constrain(particles.x)[0]
+    with np.errstate(invalid="ignore"):
+        points = target.layout.unpack(values)
     return Result(
-        draws={name: values[chosen] for name, values in points.items()},
+        draws={name: column[chosen] for name, column in points.items()},
         particles=points,
         log_weights=log_weights - log_evidence,
         log_evidence=log_evidence,
-        log_evidence_se=error,
+        log_evidence_se=outcome.estimate.error,
         modes=basins.modes,
-        ess=weights.effective_sample_size(log_weights),
-        pareto_k=weights.pareto_k(log_weights),
+        ess=outcome.estimate.ess,
+        pareto_k=outcome.estimate.pareto_k,
         converged=not outcome.doubts and not (outcome.strict and serious),
         warnings=outcome.doubts + serious + remarks + outcome.remarks,
         n_evaluations=target.budget.spent,
@@ -63,9 +66,13 @@ def assemble(
         prior_draws=target.to_points(target.prior_sample[:2000]),
         method=settings["method"],
         seed=settings["seed"],
-        settings=settings,
+        settings=settings | model.settings() | outcome.notes,
         versions=versions(),
         seconds=target.budget.seconds,
+        derived=derive(model, values[chosen]),
+        smallest_basin=outcome.smallest_basin,
+        unbounded=open_sides(target, draws),
+        log_scale=on_log_scale,
     )
 
 

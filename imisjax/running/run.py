@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import numbers
 import os
+import warnings
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,7 +12,10 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from imisjax.diagnostics.solver import solver_error
+from imisjax.diagnostics.warnings import NotConvergedWarning
 from imisjax.evaluation.budget import Budget
+from imisjax.evaluation.derived import derive
 from imisjax.evaluation.executors import workers_of
 from imisjax.evaluation.likelihood import require_model
 from imisjax.evaluation.target import Target
@@ -19,11 +24,14 @@ from imisjax.methods.base import DONE, Context, Method
 from imisjax.models.base import AbstractModel, require_count
 from imisjax.results import weights
 from imisjax.results.result import Result
+from imisjax.running import probes
 from imisjax.running.assembly import assemble
 from imisjax.running.checkpoint import Checkpoint
 from imisjax.running.progress import Show, progress_line
-from imisjax.running.schema import Probe, Snapshot
+from imisjax.running.schema import Snapshot
+from imisjax.search.earlier import Start, start_from
 
+_MOST_REFINEMENTS = 2
 _interrupted: Result | None = None
 
 
@@ -38,19 +46,24 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    start: Result | None = None,
 ) -> Result:
     """Draw from a model's posterior, and estimate its modes and evidence.
 
+    A run that has not converged also raises a `NotConvergedWarning`.
+
     Args:
-        model: A `Model`, `ODEModel`, `SimulatorModel` or `BlackBoxModel`.
+        model: Any model.
         method: `Auto()`, or one of the paper's: `Resampling`, `IMIS`, `Opt`, `ShOpt`.
         n_draws: Equally weighted draws to return. `Auto` aims at this effective sample size.
         seed: The same seed gives the same draws.
         max_evaluations: End with the best result so far after this many likelihood calls.
         max_seconds: The same, after this time. Compiling counts, and is not cut short.
         checkpoint: A file that keeps the run's state. The same call resumes from it.
-        executor: Where a `BlackBoxModel` runs: any `concurrent.futures.Executor`.
+        executor: Where a plain Python model runs: any `concurrent.futures.Executor`.
         progress: Whether to show progress. By default, on a terminal and in a notebook.
+        start: An earlier fit of the same parameters, to other data or with another prior. `Auto`
+            begins from its modes and shape, and still searches.
     """
     require_model(model)
     settings = _settings(model, method, n_draws, seed)
@@ -58,21 +71,36 @@ def sample(
         require_count(max_evaluations=max_evaluations)
     if max_seconds is not None and not max_seconds > 0:
         raise ValueError(f"max_seconds must be positive, not {max_seconds}.")
+    if start is not None and not isinstance(method, Auto):
+        raise ValueError(
+            "The paper's methods always start from the prior. Leave start out, or use Auto."
+        )
+    budget = Budget(max_evaluations, max_seconds)
     store = None if checkpoint is None else Checkpoint(checkpoint, settings)
     resumed = store.read() if store else None
+    if resumed and resumed.plain:
+        model = model.in_plain_coordinates()
 
     with contextlib.ExitStack() as stack:
         show = stack.enter_context(progress_line(settings["method"], progress))
-        safe = stack.enter_context(workers_of(executor))
+        workers = stack.enter_context(workers_of(executor))
         if not model.python_likelihood:
             # Our matrices are small, and idle BLAS threads spin on the cores that JAX needs.
             stack.enter_context(threadpool_limits(1, "blas"))
-        target = Target(model, Budget(max_evaluations, max_seconds), safe)
+            stack.enter_context(np.errstate(all="ignore"))  # Far out, overflow is routine.
+        target = Target(model, budget, workers)
         method.prepare(target)
-        run = _Run(target, method, settings, store)
+        if model.derived:  # Fail now, and not after the run.
+            derive(model, target.constrain(target.centre[None])[0])
+        run = _Run(
+            target, method, settings, store, None if start is None else start_from(target, start)
+        )
         if resumed:
             run.resume(resumed)
-        return run.to_the_end(show)
+        result = run.to_the_end(show)
+    if not result.converged:
+        warnings.warn(f"The run has not converged. {result.warnings[0]}", NotConvergedWarning, 2)
+    return result
 
 
 def interrupted() -> Result | None:
@@ -82,31 +110,34 @@ def interrupted() -> Result | None:
 
 class _Run:
     def __init__(
-        self, target: Target, method: Method, settings: dict[str, Any], store: Checkpoint | None
+        self,
+        target: Target,
+        method: Method,
+        settings: dict[str, Any],
+        store: Checkpoint | None,
+        start: Start | None,
     ) -> None:
         self.target, self.method, self.settings = target, method, settings
-        self.store = store
+        self.store, self.start, self.refinements = store, start, 0
+        self._was_cut = False
         self.latest: Snapshot | None = None
         self.resumable: Snapshot | None = None
         """The latest snapshot that no limit has bent, from which a longer run can go on."""
 
     def to_the_end(self, show: Show) -> Result:
         global _interrupted
-        budget = self.target.budget
         try:
-            while self.latest is None or (self.latest.state.stage != DONE and budget.left()):
-                self.latest = self._advance(self.latest)
-                show(self.latest.state.stage, self.latest.history[-1])
-                if not budget.refused:
-                    self.resumable = self.latest
-                    self._save(when_due=True)
-            cut_short = budget.refused or self.latest.state.stage != DONE
-            return self._result(self._limit_reached() if cut_short else None)
+            self._finish(show, afresh=self.latest is None)
+            while (error := self._solver_error()) and self._refine():
+                self._finish(show, afresh=True)
+            assert self.latest is not None
+            cut_short = self.latest.state.stage != DONE or self._was_cut
+            return self._result([self._limit_reached()] * cut_short + ([error] if error else []))
         except KeyboardInterrupt as interrupt:
             _interrupted = None
             if self.latest is not None:
-                with budget.up_to(0), contextlib.suppress(ValueError):
-                    _interrupted = self._result("The run was interrupted. Run it to the end.")
+                with self.target.budget.up_to(0), contextlib.suppress(ValueError):
+                    _interrupted = self._result(["The run was interrupted. Run it to the end."])
                     interrupt.add_note("imisjax.interrupted() returns the result so far.")
             raise
         finally:
@@ -114,60 +145,73 @@ class _Run:
 
     def resume(self, snapshot: Snapshot) -> None:
         assert self.store is not None
-        then = snapshot.probe
-        log_prior, log_likelihood = self._values_at(then.x)
-        if not np.allclose(log_prior, then.log_prior, rtol=1e-9, atol=1e-9):
-            raise self.store.refusal("is from a model with another prior")
-        if not np.allclose(log_likelihood, then.log_likelihood, 1e-9, 1e-9 + 20 * then.noise):
-            raise self.store.refusal("is from another model or other data: the likelihood differs")
-        self.target.noisy |= then.noise > 0
-        self.target.check_gradients(then.x)
+        if (reason := probes.mismatch(self.target, snapshot)) is not None:
+            raise self.store.refusal(reason)
+        self.target.noisy |= snapshot.probe.noise > 0
+        self.target.check_gradients(snapshot.probe.x)
         self.target.budget.spent, self.target.n_failed = snapshot.n_evaluations, snapshot.n_failed
         self.target.likelihood.first_traceback = snapshot.first_traceback
         self.latest = self.resumable = snapshot
+        for _ in range(snapshot.refinements):
+            self._refine()
+
+    def _finish(self, show: Show, afresh: bool) -> None:
+        budget = self.target.budget
+        while afresh or (self.latest and self.latest.state.stage != DONE and budget.left()):
+            self.latest, afresh = self._advance(self.latest, afresh), False
+            show(self.latest.state.stage, self.latest.history[-1])
+            if not budget.refused:
+                self.resumable = self.latest
+                self._save(when_due=True)
+        self._was_cut = budget.exhausted
+
+    def _solver_error(self) -> str | None:
+        assert self.latest is not None
+        if self.latest.state.stage != DONE:
+            return None
+        particles = self.method.progress(self.latest.state).particles
+        return solver_error(self.target, particles, self._context(len(self.latest.history)).rng)
+
+    def _refine(self) -> bool:
+        """Go over to a more exact solver, if there is one and a limit leaves room to use it."""
+        old, budget = self.target, self.target.budget
+        has_room = (
+            budget.left() > budget.spent and budget.seconds < (budget.max_seconds or np.inf) / 2
+        )
+        replaying = self.latest is not None and self.refinements < self.latest.refinements
+        finer = old.model.refined() if self.refinements < _MOST_REFINEMENTS else None
+        if finer is None or not (has_room or replaying):
+            return False
+        self.target, self.refinements = Target(finer, budget), self.refinements + 1
+        self.target.n_failed = old.n_failed
+        return True
 
     def _context(self, step: int) -> Context:
         rng = np.random.default_rng([self.settings["seed"], step])
-        return Context(self.target, self.settings["n_draws"], rng)
+        return Context(self.target, self.settings["n_draws"], rng, self.start)
 
-    def _advance(self, last: Snapshot | None) -> Snapshot:
+    def _advance(self, last: Snapshot | None, afresh: bool) -> Snapshot:
         target, history = self.target, last.history if last else ()
-        context = self._context(len(history))
-        state = self.method.step(context, last.state) if last else self.method.start(context)
-        particles, n_components = self.method.progress(state)
-        probe = last.probe if last else self._probe(particles.x, particles.log_posterior)
-        log_weights = particles.log_weights
+        context, before = self._context(len(history)), None if afresh else last
+        state = self.method.step(context, before.state) if before else self.method.start(context)
+        estimate = self.method.progress(state)
+        probe = last.probe if last else probes.probe(target, estimate.particles, bool(self.store))
+        log_weights = estimate.particles.log_weights
         row = {
             "iteration": len(history),
-            "stage": last.state.stage if last else "initial",
+            "stage": before.state.stage if before else "initial",
             "n_evaluations": target.budget.spent,
-            "n_particles": len(particles),
-            "n_components": n_components,
-            "ess": weights.effective_sample_size(log_weights),
+            "n_particles": len(log_weights),
+            "n_components": estimate.n_components,
+            "ess": estimate.ess,
             "expected_unique": weights.expected_unique(log_weights, context.n_draws),
             "max_weight": float(weights.normalise(log_weights).max()),
             "log_evidence": weights.log_evidence(log_weights)[0],
         }
         counts = target.budget.spent, target.n_failed, target.likelihood.first_traceback
-        return Snapshot(state, probe, (*history, row), *counts)
-
-    def _probe(self, x: np.ndarray, log_posterior: np.ndarray) -> Probe:
-        """Note the best few prior draws, and learn from them if the model is noisy or smooth."""
-        best = np.argsort(-log_posterior, kind="stable")[:4]
-        x, target = x[best], self.target
-        if not target.model.python_likelihood:
-            target.check_gradients(x)
-            x = x if self.store else x[:0]
-            return Probe(x, *self._values_at(x), 0.0)
-        again = target.assess(x)
-        known = np.isfinite(again.log_posterior) & np.isfinite(log_posterior[best])
-        noise = abs(again.log_posterior[known] - log_posterior[best][known]).max(initial=0)
-        target.noisy |= noise > 1e-6
-        return Probe(x, again.log_prior, again.log_likelihood, float(noise * target.noisy))
-
-    def _values_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, log_prior, _ = self.target.constrain(x)
-        return log_prior, self.target.likelihood(values, np.zeros((len(x), 2)))[0]
+        return Snapshot(
+            state, probe, (*history, row), *counts, self.refinements, bool(last and last.plain)
+        )
 
     def _save(self, when_due: bool) -> None:
         if self.store and self.resumable and jax.process_index() == 0:
@@ -179,12 +223,19 @@ class _Run:
         named = " or ".join(f"{name}={limit}" for name, limit in limits.items() if limit)
         return f"The run was cut short by {named}. This is its best result so far: raise the limit."
 
-    def _result(self, cut_short: str | None) -> Result:
+    def _result(self, doubts: list[str]) -> Result:
         assert self.latest is not None
         context = self._context(len(self.latest.history))
         outcome = self.method.conclude(context, self.latest.state)
-        if cut_short:
-            outcome = dataclasses.replace(outcome, doubts=[cut_short, *outcome.doubts])
+        remarks = outcome.remarks
+        if self.refinements:
+            remarks = [
+                *remarks,
+                "The solver was not exact enough at its own tolerance, so the fit was made again at "
+                f"rtol={self.target.model.settings()['rtol']:g} with shorter steps. To spare that, and for "
+                "predictions, lower rtol or declare switches= at any brief input.",
+            ]
+        outcome = dataclasses.replace(outcome, doubts=doubts + outcome.doubts, remarks=remarks)
         return assemble(context, outcome, self.settings, list(self.latest.history))
 
 
@@ -205,4 +256,6 @@ def _settings(model: AbstractModel, method: Any, n_draws: int, seed: int) -> dic
 def _plain(setting: Any) -> Any:
     if isinstance(setting, tuple):
         return [repr(s) if dataclasses.is_dataclass(s) else s.name for s in setting]
-    return None if setting is None else int(setting)
+    if setting is None:
+        return None
+    return int(setting) if isinstance(setting, numbers.Integral) else float(setting)

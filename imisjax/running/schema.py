@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from imisjax.evaluation.particles import Particles
-from imisjax.methods.auto import AutoState
+from imisjax.methods.auto_state import AutoState
+from imisjax.methods.bridge import Bridge
 from imisjax.methods.paper import PaperState
+from imisjax.proposals.annealing import Schedule
 from imisjax.proposals.mixture import Mixture
 from imisjax.proposals.proposal import Archive, Proposal
 from imisjax.search.firing import Shots
@@ -41,6 +43,10 @@ class Snapshot:
     n_evaluations: int
     n_failed: int
     first_traceback: str | None
+    refinements: int = 0
+    """How often the run has started again with a more exact solver."""
+    plain: bool = False
+    """Whether points are in the coordinates of `Prior.in_plain_coordinates`."""
 
 
 class Record(NamedTuple):
@@ -54,7 +60,9 @@ def _record(kind: type, same: str, **renamed: str) -> Record:
 
 
 RECORDS = {
-    "run": _record(Snapshot, "state probe history n_evaluations n_failed first_traceback"),
+    "run": _record(
+        Snapshot, "state probe history n_evaluations n_failed first_traceback refinements plain"
+    ),
     "probe": _record(Probe, "x log_prior log_likelihood noise"),
     "draws": _record(Particles, "x log_prior log_likelihood status log_cover"),
     "mixture": _record(Mixture, "shares means factors n_integers tail"),
@@ -62,12 +70,18 @@ RECORDS = {
     "archive": _record(Archive, "particles proposals sizes log_densities"),
     "candidates": _record(Shots, "strategy start x log_posterior ended"),
     "peaks": _record(Peaks, "x height head covariance smooth hits found_by"),
-    "search": _record(Search, "peaks shots rounds quiet_rounds n_scouted"),
+    "search": _record(
+        Search, "peaks shots rounds quiet_rounds n_scouted n_followed n_calls limited"
+    ),
+    "schedule": _record(Schedule, "mixture moves archive memory"),
+    "bridge": _record(
+        Bridge, "mixture schedule pilots sample tried log_evidences drifts pareto_k n_calls"
+    ),
     "paper": _record(PaperState, "stage particles n_initial components shots n_repaired iteration"),
     "auto": _record(
         AutoState,
         "stage prior_draws search archive proposal efficiencies pilot_draws adaptations freezes "
-        "planned final walked",
+        "planned final walked bridge",
     ),
 }
 _NAMES = {record.kind: name for name, record in RECORDS.items()}
@@ -123,4 +137,5 @@ def _from_version_1(node: Any) -> Any:
     fields = {key: _from_version_1(item) for key, item in node["fields"].items()}
     if "class" not in node:
         return {"fields": fields}
+    fields |= {"plain": True} if node["class"] == "Snapshot" else {}
     return {"record": _VERSION_1_CLASSES[node["class"]], "fields": fields}

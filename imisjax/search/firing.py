@@ -12,7 +12,7 @@ from imisjax.evaluation.executors import workers_of
 from imisjax.evaluation.target import Matrices, Points, Target, Vector
 from imisjax.models.base import AbstractModel, require_count
 from imisjax.numerics.gaussian import cholesky, squared_distances
-from imisjax.numerics.optimum import FAILED
+from imisjax.numerics.optimum import CONVERGED, FAILED, INTERRUPTED
 from imisjax.results.tabulation import flat_columns
 from imisjax.search.starts import nothing_finite, survey_prior
 from imisjax.strategies.base import Strategy, as_strategies, require_fit
@@ -63,6 +63,7 @@ class Shots:
 def fire(target: Target, strategy: Strategy, starts: Points, rng: np.random.Generator) -> Shots:
     if not len(starts) or not target.budget.allows_more():
         return Shots.none(target.dimension)
+    refusals = target.budget.n_refusals
     x, ended = strategy.propose(target, starts.copy(), rng)
     x, expected = np.array(x, float), (len(starts) * strategy.n_candidates, target.dimension)
     if x.shape != expected:
@@ -72,7 +73,12 @@ def fire(target: Target, strategy: Strategy, starts: Points, rng: np.random.Gene
         )
     x[:, : target.n_integers] = np.round(x[:, : target.n_integers])
     x[~np.isfinite(x).all(1)] = np.nan
-    value = target.log_posterior(x)
+    if target.budget.n_refusals > refusals:
+        ended = np.where(np.asarray(ended) == CONVERGED, CONVERGED, INTERRUPTED)
+    with (
+        target.budget.in_full()
+    ):  # A candidate that a limit stopped is still its best point so far.
+        value = target.log_posterior(x)
     ended = np.where(np.isfinite(value), ended, FAILED)
     return Shots(
         np.full(len(x), strategy.name), starts.repeat(strategy.n_candidates, 0), x, value, ended

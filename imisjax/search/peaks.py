@@ -1,8 +1,10 @@
 """The tops that climbs have reached, and which of them share a basin."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from imisjax.climbing import curvature
 from imisjax.evaluation.likelihood import new_seeds
@@ -13,6 +15,7 @@ from imisjax.results.weights import log_sum, normalise
 
 WEIGHTY = 1e-3
 """A mode with this share of the mass, by Laplace's approximation, is a mode of weight."""
+_LEADING, _NEAR = 8, 20.0
 _JAGGED = 2.5
 _MOST_LOW_PEAKS = 8
 _MOST_NEW_PEAKS = 256
@@ -53,6 +56,12 @@ class Peaks:
         return np.unique(self.head)
 
     @property
+    def leading(self) -> np.ndarray:
+        """The heads of weight, and the next few by height: places to look around."""
+        highest = self.heads[np.argsort(-self.height[self.heads], kind="stable")[:_LEADING]]
+        return np.union1d(self.weighty, highest[self.height[highest] > self.top - _NEAR])
+
+    @cached_property
     def masses(self) -> Vector:
         """Laplace's approximation to the share of each of `heads`."""
         volumes = [np.log(np.diag(cholesky(c))).sum() for c in self.covariance[self.heads]]
@@ -159,7 +168,7 @@ def _link(target: Target, peaks: Peaks, n_old: int, rng: np.random.Generator) ->
     """
     x, height, head, tolerance = peaks.x, peaks.height, peaks.head.copy(), level(target)
     seekers = np.flatnonzero(head == np.arange(len(x)))
-    distance = (((x[seekers, None] - x) / target.scale) ** 2).sum(2)
+    distance = cdist(x[seekers] / target.scale, x / target.scale, "sqeuclidean")
     distance[(height < height[seekers, None] - tolerance) | (head == seekers[:, None])] = np.inf
     neighbours = np.argsort(distance, axis=1, kind="stable")[:, :3]
     risen = np.zeros(len(seekers), bool)

@@ -1,6 +1,6 @@
 """Auto's search for modes: rounds of the shotgun, until they bring nothing new."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,27 +10,28 @@ from imisjax.climbing.climbs import polish
 from imisjax.evaluation.blocks import side_by_side
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
-from imisjax.numerics.optimum import STALLED
-from imisjax.search.firing import Shots, fire, paper_strategies
+from imisjax.numerics.optimum import FAILED, STALLED, UNFINISHED, Optimum
+from imisjax.search import scouting
+from imisjax.search.effort import Effort, Plan
+from imisjax.search.firing import Shots, fire
 from imisjax.search.peaks import Peaks, absorb
-from imisjax.search.scouting import follow_clues, scouts_wanted
 from imisjax.search.starts import scatter, spread_out
-from imisjax.strategies import (
-    NLS,
-    Evolution,
-    Gradient,
-    GrowingHorizon,
-    Newton,
-    Profiling,
-    Strategy,
-    TwoStage,
-)
 
 _MOST_ROUNDS = 12
 _ENOUGH_HITS = 3
-
-Plan = list[tuple[Strategy, int]]
-"""Strategies, and the number of starts that each gets in a round."""
+"""A mode that fewer climbs have reached hints at others that none has."""
+_QUIET, _QUIET_IF_SEVERAL, _QUIET_IF_RARE = 1, 2, 4
+"""Rounds with no new mode of weight that settle a search: for one mode of a model whose calls are
+dear, for any other, and while some mode lacks enough hits."""
+_FIRING_SHARE, _POLISHING_SHARE = 0.5, 0.6
+"""Of a limit, spent by the time that each stops."""
+_NEAR_THE_TOP = 50.0
+"""In nats: a climb that stalled this near the best is worth taking further."""
+_MOST_BOOST = 8
+_UNEQUAL = 30.0
+"""A ratio of two modes' volumes that hints at narrower ones still (measured)."""
+EARLIER = "start"
+"""The name that a refit's guesses go by."""
 
 
 @dataclass(frozen=True)
@@ -41,92 +42,181 @@ class Search:
     quiet_rounds: int = 0
     """Rounds since the last that found a mode of weight."""
     n_scouted: int = 0
+    n_followed: float = 0.0
+    """Plain draws from the prior that were climbed from, or scouted and accounted for."""
+    n_calls: int = 0
+    limited: bool = False
+    """Whether it met its share of a limit."""
 
-    def settled(self, target: Target) -> bool:
-        """A mode that few starts have reached hints at others that none has, so go on longer."""
-        peaks = self.peaks
-        if not len(peaks):
+    @classmethod
+    def none(cls, dimension: int) -> "Search":
+        return cls(Peaks.none(dimension), Shots.none(dimension))
+
+    @property
+    def smallest_basin(self) -> float:
+        """A basin with this share of the prior holds one of those draws with probability 0.95."""
+        return float(1 - 0.05 ** (1 / self.n_followed)) if self.n_followed else 1.0
+
+    @property
+    def has_rare_mode(self) -> bool:
+        hits = np.bincount(self.peaks.head, self.peaks.hits)
+        return bool((hits[self.peaks.weighty] < _ENOUGH_HITS).any())
+
+    def is_settled(self, effort: Effort) -> bool:
+        if not len(self.peaks):
             return False
-        rare = (np.bincount(peaks.head, peaks.hits)[peaks.weighty] < _ENOUGH_HITS).any()
-        plain = len(peaks.weighty) == 1 and (target.model.dear or not target.differentiable)
-        return self.quiet_rounds >= (4 if rare else 1 if plain else 2)
+        thrifty = effort.target.model.dear or not effort.target.differentiable
+        plain = thrifty and len(self.peaks.weighty) == 1
+        needed = _QUIET_IF_RARE if self.has_rare_mode else _QUIET if plain else _QUIET_IF_SEVERAL
+        return self.quiet_rounds >= needed
 
-    def over(self, target: Target) -> bool:
-        scouting = 0 < self.n_scouted < scouts_wanted(target, self.peaks)
-        return (self.settled(target) and not scouting) or self.rounds >= _MOST_ROUNDS
+    def is_over(self, effort: Effort) -> bool:
+        scouts_are_in = self.n_scouted >= _scouts_wanted(effort, self.peaks)
+        tired = self.rounds >= _MOST_ROUNDS or (
+            self.rounds > 1 and self.n_calls > effort.most_calls
+        )
+        return (self.is_settled(effort) and scouts_are_in) or self.limited or tired
 
+    def doubts(self, effort: Effort) -> list[str]:
+        # A search that was stopped early has still done its job if its climbs agree on one mode.
+        agreed = len(self.peaks) and len(self.peaks.weighty) == 1 and not self.has_rare_mode
+        if self.is_settled(effort) or (agreed and (self.limited or self.quiet_rounds)):
+            return []
+        advice = "Raise the limit" if self.limited else "Pass Auto(effort=4)"
+        return [
+            "The search was still finding modes of weight when it stopped, so some may be "
+            f"missing. {advice}, narrow the prior, break any symmetry in the model, or compare seeds."
+        ]
 
-def plan(target: Target, chosen: Sequence[Strategy] | None, first: bool) -> Plan:
-    """Cheap strategies get many starts in every round, and dear ones a few in the first."""
-    model, d = target.model, target.dimension
-    if chosen is not None:
-        n = 32 if target.differentiable else 8
-        return [(strategy, max(2, n // strategy.n_candidates)) for strategy in chosen]
-    offers: Plan
-    if target.noisy:
-        offers = [(Evolution(population=12 + 2 * d, max_generations=12 + 3 * d), 6)]
-        offers += [(s, 2) for s in paper_strategies(model) if model.n_summaries]
-    elif not target.differentiable:
-        offers = [(Gradient(), 12), (Evolution(), 1 * first)]
-    else:
-        # These need only reach a basin, since every candidate is polished afterwards.
-        brief, coarse = Evolution(population=32, max_generations=16), Profiling(48, (0.02, 0.1))
-        offers = [(Gradient(30), 2 * first) if target.has_curvature else (Gradient(), 48)]
-        offers += [(brief, 1 * first)]
-        offers += [(Newton(), 16 if model.dear else 96)]
-        offers += [(NLS(), 16), (GrowingHorizon(), 16), (TwoStage(), 4), (coarse, 4 * first)]
-    return [(strategy, n) for strategy, n in offers if n and strategy.objection(model) is None]
+    def remarks(self, target: Target) -> list[str]:
+        if target.continuous.sum() <= 4 or scouting.disparity(target, self.peaks) <= _UNEQUAL:
+            return []
+        return [
+            "The modes differ greatly in width. In this many dimensions a narrow mode has a tiny "
+            "basin, so others may be missing. Pass Auto(effort=10), compare seeds, or narrow the prior."
+        ]
 
 
 def search_round(
-    target: Target,
+    effort: Effort,
     search: Search,
-    chosen: Sequence[Strategy] | None,
     prior_draws: Particles,
+    guesses: Points | None,
     rng: np.random.Generator,
 ) -> Search:
     """Fire the strategies, polish their candidates on the posterior, and merge those that meet."""
-    peaks, n_scouted, first = search.peaks, search.n_scouted, search.rounds == 0
-    known = peaks.weighty
-    boost = int(np.clip(len(known) / 4, 1, 8))  # The more modes, the smaller their basins.
-    offers = [(strategy, n * boost) for strategy, n in plan(target, chosen, first)]
+    target, budget, peaks = effort.target, effort.target.budget, search.peaks
+    first, spent, refusals = search.rounds == 0, budget.spent, budget.n_refusals
+    shots = Shots.none(target.dimension)
+    if first and guesses is not None and len(guesses):
+        names = np.full(len(guesses), EARLIER)
+        shots = Shots(
+            names, guesses, guesses, target.log_posterior(guesses), np.full(len(guesses), "given")
+        )
+        with budget.up_to(_FIRING_SHARE):
+            peaks = _settle(target, peaks, shots, rng)
 
+    known = peaks.weighty
+    offers = effort.plan(search.rounds, _boost(effort, search))
     best = spread_out(target, prior_draws.x, prior_draws.log_likelihood, max(n for _, n in offers))
     with target.no_slower_than(peaks.x[known] if len(known) else best):
-        with target.budget.up_to(0.5):
-            shots = _fire_all(target, offers, best, peaks.x[known], first, rng)
-            if not first and chosen is None:
-                tried = search.shots.start
-                more, n_scouted = follow_clues(target, peaks, prior_draws, tried, n_scouted, rng)
-                shots += more
-        found = np.isfinite(shots.log_posterior)
-        with target.budget.up_to(0.6):
-            tops = polish(target, shots.x[found], rng, peaks.top)
-    # The highest climbs may have stopped only because their solves grew long: give them time.
-    halted = (tops.ended == STALLED) & (
-        tops.value > max(peaks.top, tops.value.max(initial=-np.inf)) - 50
-    )
-    if target.model.time_courses and halted.any():
-        tops[halted] = polish(target, tops.x[halted], rng, peaks.top)
-    peaks, _ = absorb(target, peaks, tops, shots.strategy[found], rng)
+        with budget.up_to(_FIRING_SHARE):
+            fired, n_followed = _fire_all(target, offers, best, peaks, first, rng)
+            n_followed *= budget.n_refusals == refusals
+            n_scouts = 0 if first else _scouts_wanted(effort, peaks) - search.n_scouted
+            if n_scouts > 0:
+                more, n_scouts, covered = scouting.scout(
+                    target, peaks, min(n_scouts, effort.n_scouts), rng
+                )
+                fired, n_followed = fired + more, n_followed + covered
+            elif (
+                not first and effort.chosen is None and not (target.differentiable or target.noisy)
+            ):
+                fired += scouting.climb_from_misfits(
+                    target, peaks, prior_draws, search.shots.start, rng
+                )
+        with budget.up_to(_POLISHING_SHARE):
+            tops = _polished(target, peaks, fired, rng)
+    peaks = _settle(target, peaks, fired, rng, tops)
 
     novel = peaks.apart_from(peaks.weighty, peaks.head[known])
-    quiet = 0 if len(novel) or not len(peaks) else search.quiet_rounds + 1
-    return Search(peaks, search.shots + shots, search.rounds + 1, quiet, n_scouted)
+    return Search(
+        peaks=peaks,
+        shots=search.shots + shots + fired,
+        rounds=search.rounds + 1,
+        quiet_rounds=0 if len(novel) or not len(peaks) else search.quiet_rounds + 1,
+        n_scouted=search.n_scouted + max(n_scouts, 0),
+        n_followed=search.n_followed + n_followed,
+        n_calls=search.n_calls + budget.spent - spent,
+        limited=budget.n_refusals > refusals,
+    )
+
+
+def _boost(effort: Effort, search: Search) -> float:
+    """The more modes, the smaller their basins; and a mode seldom reached calls for more starts."""
+    if not len(search.peaks):
+        return 1
+    rare = search.has_rare_mode and effort.target.has_curvature
+    return int(
+        min(max(len(search.peaks.weighty) / 4, 2**search.rounds if rare else 1), _MOST_BOOST)
+    )
+
+
+def _scouts_wanted(effort: Effort, peaks: Peaks) -> int:
+    """Several times as many where modes differ in width, since that hints at narrower ones."""
+    unequal = effort.n_scouts and scouting.disparity(effort.target, peaks) > _UNEQUAL
+    return effort.n_scouts * (4 if unequal else 1)
+
+
+def _polished(target: Target, peaks: Peaks, shots: Shots, rng: np.random.Generator) -> Optimum:
+    found = np.isfinite(shots.log_posterior)
+    tops = polish(target, shots.x[found], rng, peaks.top)
+    if not target.budget.left():  # What could not be polished stands as it is.
+        raw = Optimum.at(shots.x[found], shots.log_posterior[found])
+        lost = (tops.ended == FAILED) & ~np.isfinite(tops.value)
+        tops[lost] = raw[lost]
+        tops.ended[tops.ended == STALLED] = UNFINISHED
+    return tops
+
+
+def _settle(
+    target: Target,
+    peaks: Peaks,
+    shots: Shots,
+    rng: np.random.Generator,
+    tops: Optimum | None = None,
+) -> Peaks:
+    tops = _polished(target, peaks, shots, rng) if tops is None else tops
+    # The highest climbs may have stopped only because their solves grew long: give them time.
+    highest = max(peaks.top, tops.value.max(initial=-np.inf))
+    halted = (tops.ended == STALLED) & (tops.value > highest - _NEAR_THE_TOP)
+    if target.n_efforts > 1 and halted.any():
+        with target.budget.up_to(_POLISHING_SHARE):
+            further = polish(target, tops.x[halted], rng, peaks.top)
+        better = further.value >= tops.value[halted] - 0.01
+        tops[np.flatnonzero(halted)[better]] = further[better]
+    return absorb(target, peaks, tops, shots.strategy[np.isfinite(shots.log_posterior)], rng)[0]
 
 
 def _fire_all(
-    target: Target, offers: Plan, best: Points, peaks: Points, first: bool, rng: np.random.Generator
-) -> Shots:
-    """In the first round, half of each strategy's starts are the `best` prior draws."""
-    scattered = rng.permutation(scatter(target, rng, sum(n for _, n in offers), peaks))
-    jobs: list[Callable[[], Shots]] = []
+    target: Target, offers: Plan, best: Points, peaks: Peaks, first: bool, rng: np.random.Generator
+) -> tuple[Shots, int]:
+    """In the first round, half of each strategy's starts are the `best` prior draws.
+
+    Also returns how many plain prior draws were climbed from on the posterior itself.
+    """
+    scattered, plain = scatter(target, rng, sum(n for _, n in offers), peaks.x[peaks.leading])
+    order = rng.permutation(len(scattered))
+    jobs, n_plain = list[Callable[[], Shots]](), 0
     for (strategy, n), own_rng in zip(offers, rng.spawn(len(offers)), strict=True):
-        own, scattered = np.split(scattered, [n // 2 if first else n])
+        own, order = np.split(order, [n // 2 if first else n])
         # Where the likelihood is zero almost everywhere, the prior draws are all there is.
-        starts = np.concatenate([(best if first else rng.permutation(best))[: n - len(own)], own])
-        jobs.append(partial(fire, target, strategy, starts, own_rng))
+        filling = (best if first else rng.permutation(best))[: n - len(own)]
+        jobs.append(
+            partial(fire, target, strategy, np.concatenate([filling, scattered[own]]), own_rng)
+        )
+        n_plain += int(plain[own].sum()) * strategy.climbs_the_posterior
     # Under a limit, the order in which strategies spend it must not be left to chance.
     racing = target.model.dear and target.differentiable and target.budget.max_evaluations is None
     fired = side_by_side(jobs) if racing else [job() for job in jobs]
-    return sum(fired, Shots.none(target.dimension))
+    return sum(fired, Shots.none(target.dimension)), n_plain

@@ -1,5 +1,7 @@
 """Clues to modes whose basins are too small for a few dozen climbs to hit by luck."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -11,38 +13,127 @@ from imisjax.search.peaks import Peaks
 from imisjax.search.starts import spread_out
 from imisjax.strategies import Gradient, Newton
 
-_NARROWEST = 15.0
-"""Scouts aim at no mode that is more than this many times narrower than its neighbours."""
-_ROUNDS = 4
-"""The most scouts go out over this many rounds, so that each round knows the last one's finds."""
+_BATCH_NUMBERS = 2**21
+"""Entries of the Hessians that are held at once."""
+_EXAMINED = 1024
+"""Scouts of each batch whose Newton step is worked out, since eigenvalues are dear."""
+_CLIMBS = 48
+_EXPLAINED = 0.02
+"""A scout whose gradient is this near to that of a quadratic about a known peak is in its basin."""
+_SAME_GOAL = 16.0
+"""Squared standard deviations, within which two Newton steps point at one spot."""
+_HIGH_ENOUGH = 30.0
+"""Nats below the top, beyond which a predicted peak can hold no mass."""
+_SHARE_OF_A_LIMIT = 0.2
+_FAR_SHARE = 0.25
+"""Of the scouts, sent beyond the prior's bulk. They do not count toward the smallest basin."""
 
 
-def follow_clues(
-    target: Target,
-    peaks: Peaks,
-    prior_draws: Particles,
-    tried: Points,
-    n_scouted: int,
-    rng: np.random.Generator,
-) -> tuple[Shots, int]:
-    """Climb from points that hint at a new mode. Also returns the scouts sent so far."""
-    if _can_scout(target):
-        n = min(scouts_wanted(target, peaks) - n_scouted, _scouts_in_a_round(target))
-        if n > 0:
-            return fire(target, Newton(), _scout(target, peaks, n, 48, rng), rng), n_scouted + n
-    elif _applies(target) and len(peaks):
-        starts = _misfits(target, peaks, prior_draws, tried, 8)
-        return fire(target, Gradient(), starts, rng), n_scouted
-    return Shots.none(target.dimension), n_scouted
+class _Clues(NamedTuple):
+    """Scouts, each with the quadratic that it sees, in units of the prior's spread."""
+
+    x: Points
+    value: np.ndarray
+    goal: Points
+    axes: np.ndarray
+    curvature: np.ndarray
+
+    def aimed_elsewhere(self, rows: np.ndarray, spot: np.ndarray) -> np.ndarray:
+        offsets = np.einsum("nij,ni->nj", self.axes[rows], spot - self.goal[rows])
+        return rows[(self.curvature[rows] * offsets**2).sum(1) > _SAME_GOAL]
 
 
-def scouts_wanted(target: Target, peaks: Peaks) -> int:
-    """More where modes differ in width, since that hints at narrower ones still."""
-    if not _can_scout(target):
-        return 0
-    least = _affordable(target, 8, 500_000)
-    most = min(_ROUNDS * _scouts_in_a_round(target), _NARROWEST ** min(target.dimension, 8))
-    return int(max(least, min(least * disparity(target, peaks) / 2, most)))
+def scout(
+    target: Target, peaks: Peaks, n: int, rng: np.random.Generator
+) -> tuple[Shots, int, float]:
+    """Climb from those of `n` points from which one Newton step points at a new high spot.
+
+    A narrow mode has a small basin, in which the posterior is no higher than it is elsewhere.
+    But a single Hessian inside the basin gives it away. Also returns how many scouts count as
+    sent, and how many of them were prior draws.
+    """
+    sent, limit = n, target.budget.max_evaluations
+    if limit is not None and n > _SHARE_OF_A_LIMIT * min(limit, target.budget.left()):
+        n, target.budget.refused = int(_SHARE_OF_A_LIMIT * min(limit, target.budget.left())), True
+    found, n_plain, size = [], 0, max(_BATCH_NUMBERS // target.dimension**2, 16)
+    for start in range(0, n, size):
+        n_far = int(_FAR_SHARE * (count := min(size, n - start)))
+        x = target.draw_prior(rng, count)
+        x[:n_far] = _far_from(target, peaks, x[:n_far], rng)
+        found.append(_examine(target, peaks, x))
+        if not target.budget.allows_more():
+            break
+        n_plain += count - n_far
+    if not found:
+        return Shots.none(target.dimension), sent, 0
+    clues = _Clues(*map(np.concatenate, zip(*found, strict=True)))
+    rows, chosen = np.arange(len(clues.x)), list[int]()
+    merits = np.log(clues.curvature).sum(1), clues.value  # The sharpest and the highest take turns.
+    while len(rows) and len(chosen) < _CLIMBS:
+        chosen.append(rows[merits[len(chosen) % 2][rows].argmax()])
+        rows = clues.aimed_elsewhere(rows, clues.goal[chosen[-1]])
+    return fire(target, Newton(), clues.x[chosen], rng), sent, n_plain
+
+
+def _far_from(target: Target, peaks: Peaks, x: Points, rng: np.random.Generator) -> Points:
+    """Half are prior draws at twice their distance. Half lie far along the directions in which
+    the widest known mode falls fastest, since that is where a hidden one can rise above it."""
+    x = np.where(target.continuous, 2 * x - target.centre, x)
+    if len(peaks) and (n := len(x) // 2):
+        m, heads = target.n_integers, peaks.weighty
+        shapes = peaks.covariance[heads, m:, m:] / np.outer(target.scale[m:], target.scale[m:])
+        variances, axes = np.linalg.eigh(shapes.sum(0))
+        stiffness = (variances.min() / variances) ** rng.uniform(0.5, 4, (n, 1))
+        heading = (stiffness * rng.standard_normal(stiffness.shape)) @ axes.T
+        heading *= np.sqrt(len(axes)) / np.linalg.norm(heading, axis=1, keepdims=True)
+        x[:n, m:] = (
+            target.centre[m:] + 10 ** rng.uniform(0, 1.5, (n, 1)) * heading * target.scale[m:]
+        )
+    return x
+
+
+def _examine(target: Target, peaks: Peaks, x: Points) -> _Clues:
+    m, units = target.n_integers, target.scale[target.n_integers :]
+    value, gradient, precision, *_ = target.derivatives("curvature", x)
+    gradient, precision = gradient[:, m:], precision[:, m:, m:]
+    sharpness = abs(np.einsum("nii->ni", precision)) @ units**2
+    size = np.linalg.norm(gradient * units, axis=1)
+    open_ = abs(value) + size + sharpness < 1e50
+    for peak in peaks.x[peaks.weighty][:8]:
+        miss = np.einsum("nij,nj->ni", precision, peak[m:] - x[:, m:]) - gradient
+        open_ &= ~(np.linalg.norm(miss * units, axis=1) < _EXPLAINED * size)
+
+    # Keep the sharpest, the highest, and those that a step along the gradient would lift to the top.
+    rows = np.flatnonzero(open_)
+    slope = gradient[rows] * units**2
+    bend = abs(np.einsum("ni,ni->n", np.einsum("nij,nj->ni", precision[rows], slope), slope))
+    promise = abs(value[rows] + size[rows] ** 4 / (2 * bend + 1e-300) - peaks.top) / (
+        peaks.top - value[rows]
+    )
+    ranks = -sharpness[rows], -value[rows], abs(promise)
+    rows = np.unique([rows[np.argsort(rank)[: _EXAMINED // 3]] for rank in ranks])
+    rows = rows[np.isfinite(precision[rows]).all((1, 2))]
+
+    curvature, axes = np.linalg.eigh(precision[rows] * np.outer(units, units))
+    curvature = np.maximum(abs(curvature), 1)
+    slope = np.einsum("nij,ni->nj", axes, gradient[rows] * units)
+    goal = x[rows, m:] / units + np.einsum("nij,nj->ni", axes, slope / curvature)
+    clues = _Clues(x[rows], value[rows], goal, axes, curvature)
+    new = np.flatnonzero(
+        clues.value + 0.5 * (slope**2 / curvature).sum(1) > peaks.top - _HIGH_ENOUGH
+    )
+    for peak in peaks.x[peaks.weighty]:
+        new = clues.aimed_elsewhere(new, peak[m:] / units)
+    return _Clues(*(part[new] for part in clues))
+
+
+def climb_from_misfits(
+    target: Target, peaks: Peaks, draws: Particles, tried: Points, rng: np.random.Generator
+) -> Shots:
+    """For a model with no derivatives, which cannot be scouted."""
+    if not len(peaks) or not target.continuous.any():
+        return Shots.none(target.dimension)
+    return fire(target, Gradient(), _misfits(target, peaks, draws, tried, 8), rng)
 
 
 def disparity(target: Target, peaks: Peaks) -> float:
@@ -52,61 +143,6 @@ def disparity(target: Target, peaks: Peaks) -> float:
         return 1.0
     m = target.n_integers
     return float(np.exp(min(np.ptp(np.linalg.slogdet(peaks.covariance[rows, m:, m:])[1]) / 2, 50)))
-
-
-def _applies(target: Target) -> bool:
-    """Scouting takes thousands of exact calls, where a model without derivatives gets few."""
-    has_reals = target.dimension > target.n_integers
-    return has_reals and not (target.noisy or (target.model.dear and target.differentiable))
-
-
-def _can_scout(target: Target) -> bool:
-    return _applies(target) and target.has_curvature
-
-
-def _scouts_in_a_round(target: Target) -> int:
-    return _affordable(target, 32, 5_000_000)
-
-
-def _affordable(target: Target, factor: int, numbers: int) -> int:
-    """A model too large for a full block is too dear for thousands of Hessians."""
-    runner = target.prepare("curvature")
-    assert runner is not None
-    return max(1, min(factor * runner.program.block**2, numbers // target.dimension**2))
-
-
-def _scout(target: Target, peaks: Peaks, n: int, n_starts: int, rng: np.random.Generator) -> Points:
-    """Of `n` prior draws, those from which one Newton step points at a new high spot.
-
-    A narrow mode has a small basin, in which the posterior is no higher than it is elsewhere.
-    But a single Hessian inside the basin gives it away.
-    """
-    x, m = target.draw_prior(rng, n), target.n_integers
-    x[::4] = np.where(target.continuous, 2 * x[::4] - target.centre, x[::4])
-    value, gradient, precision, *_ = target.derivatives("curvature", x)
-    units = target.scale[m:]
-    gradient, precision = gradient[:, m:] * units, precision[:, m:, m:] * np.outer(units, units)
-    usable = abs(value) + abs(gradient).sum(1) + abs(precision).sum((1, 2)) < 1e50
-    x, value, gradient, precision = (a[usable] for a in (x, value, gradient, precision))
-
-    curvature, axes = np.linalg.eigh(precision)
-    curvature = np.maximum(abs(curvature), 1)
-    slope = np.einsum("nij,ni->nj", axes, gradient)
-    goal = x[:, m:] / units + np.einsum("nij,nj->ni", axes, slope / curvature)
-
-    def aimed_elsewhere(rows: np.ndarray, spot: np.ndarray) -> np.ndarray:
-        offsets = np.einsum("nij,ni->nj", axes[rows], spot - goal[rows])
-        return rows[(curvature[rows] * offsets**2).sum(1) > 16]
-
-    rows = np.flatnonzero(value + 0.5 * (slope**2 / curvature).sum(1) > peaks.top - 30)
-    for peak in peaks.x[peaks.weighty]:
-        rows = aimed_elsewhere(rows, peak[m:] / units)
-    chosen: list[int] = []
-    merits = np.log(curvature).sum(1), value  # The sharpest and the highest take turns.
-    while len(rows) and len(chosen) < n_starts:
-        chosen.append(rows[merits[len(chosen) % 2][rows].argmax()])
-        rows = aimed_elsewhere(rows, goal[chosen[-1]])
-    return x[chosen]
 
 
 def _misfits(target: Target, peaks: Peaks, draws: Particles, tried: Points, n: int) -> Points:

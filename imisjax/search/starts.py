@@ -1,12 +1,15 @@
 """Where searches begin."""
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from imisjax.evaluation.likelihood import Status, new_seeds
 from imisjax.evaluation.target import Assessment, Points, Target
 
 _MOST_BATCHES = 32
 _GROUP = 6
+_WITHIN_WALLS = 0.2
+"""The power of a stretch for a bounded parameter, which a full one would press against a wall."""
 
 
 def survey_prior(
@@ -55,15 +58,18 @@ def nothing_finite(target: Target, x: Points, status: np.ndarray) -> ValueError:
 
 
 OUT_OF_STEPS_ADVICE = (
-    "If the system is stiff, pass solver=diffrax.Kvaerno5() to ODEModel; otherwise raise max_steps."
+    "Raise max_steps. If you named an explicit solver and the system is stiff, leave solver= out."
 )
 
 
-def scatter(target: Target, rng: np.random.Generator, n: int, peaks: Points) -> Points:
+def scatter(
+    target: Target, rng: np.random.Generator, n: int, peaks: Points
+) -> tuple[Points, np.ndarray]:
     """Up to `n` starts: from the prior, from beyond it, across scales, and from known `peaks`.
 
     Every other start is the likeliest of a few, and the rest are taken as they come, since a
-    high start tends to lead to a mode that is already known.
+    high start tends to lead to a mode that is already known. Also returns which are plain
+    draws from the prior.
     """
     kinds = [_as_drawn, _widened, _rescaled, _widened, *([_hopped] * bool(len(peaks)))]
     x = target.draw_prior(rng, n * _GROUP).reshape(n, _GROUP, -1)
@@ -77,7 +83,8 @@ def scatter(target: Target, rng: np.random.Generator, n: int, peaks: Points) -> 
     more = choosy | (scores[:, 0] == -np.inf)
     rest = x[more, 1:].reshape(-1, target.dimension)
     scores[more, 1:] = target.assess(rest).log_likelihood.reshape(-1, _GROUP - 1)
-    return x[np.arange(n), scores.argmax(1)][scores.max(1) > -np.inf]
+    plain, usable = ~more & (np.arange(n) % len(kinds) == 0), scores.max(1) > -np.inf
+    return x[np.arange(n), scores.argmax(1)][usable], plain[usable]
 
 
 def spread_out(target: Target, x: Points, score: np.ndarray, n: int) -> Points:
@@ -99,13 +106,16 @@ def _as_drawn(target: Target, rng: np.random.Generator, x: np.ndarray, _: Points
 def _widened(target: Target, rng: np.random.Generator, x: np.ndarray, _: Points) -> np.ndarray:
     """Stretched about the prior's centre by up to 16, in all coordinates or in some."""
     stretch = 16 ** rng.uniform(0.2, 1, (len(x), 1, 1))
-    return target.centre + (x - target.centre) * np.where(_some(rng, x), stretch, 1)
+    stretch = np.where(target.layout.marked("bounded"), stretch**_WITHIN_WALLS, stretch)
+    return np.where(_some(rng, x), target.centre + (x - target.centre) * stretch, x)
 
 
 def _rescaled(target: Target, rng: np.random.Generator, x: np.ndarray, _: Points) -> np.ndarray:
     """Some parameters moved by orders of magnitude, mostly downward, as a vague prior needs."""
     factor = np.where(_some(rng, x), 10 ** rng.uniform(-4, 1, x.shape), 1)
-    return np.where(target.logarithmic, x + np.log(factor), x * factor)
+    moved = np.where(target.logarithmic, x + np.log(factor), x * factor)
+    moved = np.where(target.layout.marked("bounded"), ndtri(ndtr(x) * np.minimum(factor, 1)), moved)
+    return np.where(target.layout.marked("logarithmic"), x, moved)  # Those span the scales already.
 
 
 def _hopped(target: Target, rng: np.random.Generator, x: np.ndarray, peaks: Points) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,9 @@ class Strategy(ABC):
     A strategy never touches the weights, so a bad one costs time and cannot bias the answer.
     To write one, subclass this and define `propose`.
     """
+
+    climbs_the_posterior: ClassVar[bool] = False
+    """Whether a start leads to the top of its own basin."""
 
     @abstractmethod
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:

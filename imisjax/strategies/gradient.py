@@ -15,6 +15,7 @@ class Gradient(Strategy):
     """L-BFGS on the posterior: by autodiff, or by finite differences for a black box."""
 
     max_iterations: int = 300
+    climbs_the_posterior = True
 
     def objection(self, model: AbstractModel) -> str | None:
         if model.n_summaries:
@@ -33,6 +34,7 @@ class Newton(Strategy):
     """Trust-region Newton on the posterior, with Fisher's information for an ODE."""
 
     max_iterations: int = 30
+    climbs_the_posterior = True
 
     def objection(self, model: AbstractModel) -> str | None:
         return "it has no second derivatives" if model.curvature() is None else None

@@ -1,0 +1,70 @@
+"""Auto on published problems, with no settings. python -m benchmarks.published"""
+
+import argparse
+import json
+import time
+import warnings
+
+import numpy as np
+
+import imisjax as imis
+from benchmarks import problems
+from benchmarks.engine import folder_of
+from benchmarks.formats import at_nominal
+from benchmarks.reporting import publish
+
+WITH_ANSWERS = ("Perelson", "Boehm", "Bruno", "Rahman")
+WITHOUT = ("Crauste", "Fiedler", "Elowitz", "Brannmark", "Fujita", "Bachmann")
+
+
+def reference(name):
+    return json.loads((problems.DATA / "petab" / "reference.json").read_text())[name]
+
+
+def best_log_likelihood(model, result):
+    """Among the modes and the draws."""
+    points = {
+        name: np.r_[[mode.location[name] for mode in result.modes], draws[:1000]]
+        for name, draws in result.draws.items()
+    }
+    return imis.evaluate(model, points).max()
+
+
+def run(name, model, seed, options):
+    began = time.process_time()
+    n_draws = 10_000 if name in WITH_ANSWERS else 4000
+    result = imis.sample(model, n_draws=n_draws, seed=seed, max_seconds=options.max_seconds)
+    seconds = time.process_time() - began
+    faults = problems.faults(result, reference(name)) if name in WITH_ANSWERS else None
+    row = {
+        "problem": name,
+        "seed": seed,
+        "converged": result.converged,
+        "right": "" if faults is None else "; ".join(faults) or "yes",
+        "log evidence": f"{result.log_evidence:.2f} ± {result.log_evidence_se:.3f}",
+        "best − nominal": f"{best_log_likelihood(model, result) - at_nominal(model):.1f}",
+        "modes": sum(mode.mass > 0.01 for mode in result.modes),
+        "calls": f"{result.n_evaluations:,}",
+        "CPU seconds": f"{seconds:.0f}",
+    }
+    print(row, flush=True)
+    return row
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", default=WITH_ANSWERS + WITHOUT)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--first-seed", type=int, default=100, help="lower ones guided the design")
+    parser.add_argument("--max-seconds", type=float)
+    options, rows = parser.parse_args(), []
+    warnings.simplefilter("ignore", imis.NotConvergedWarning)
+    for name in options.problems:
+        model = imis.from_petab(folder_of(name))
+        seeds = range(options.first_seed, options.first_seed + options.seeds)
+        rows += [run(name, model, seed, options) for seed in seeds]
+    publish(rows, "published")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,177 @@
+"""Auto's mixture: pilot draws that adapt it, and final draws once it is frozen.
+
+*Efficiency* is effective draws for each draw. The thresholds marked "measured" were set on the
+problems of `benchmarks.accuracy`; none of them can bias the answer, only change its cost.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from imisjax.evaluation.particles import Particles
+from imisjax.evaluation.target import Target
+from imisjax.methods.auto_state import AutoState, Stage, wanted_ess
+from imisjax.methods.base import DONE, Context
+from imisjax.methods.bridge import Bridge
+from imisjax.proposals.fitting import n_free, refit
+from imisjax.proposals.proposal import Proposal
+from imisjax.proposals.ridges import along_ridges
+from imisjax.results.weights import K_LIMIT, effective_sample_size, normalise, pareto_k
+
+_SMALLEST_PILOT = 1000
+"""Fewer draws say too little of the weights' tail. A refit, which has a shape, may halve it."""
+_DRAWS_FOR_EACH_NUMBER, _DRAWS_FOR_EACH_COMPONENT = 8, 60
+"""Enough to refit one component's mean and covariance, and to weigh every component."""
+_LARGEST_PILOT = 16_000
+"""Beyond this a refit gains nothing, and a step would be too long between looks at the clock."""
+_PILOT_SHARE = 0.06
+"""Of the final draws that the present efficiency implies: a poor proposal earns a larger pilot."""
+_GOOD_AT_ONCE, _GOOD = 0.75, 0.6
+"""Efficiencies at which a refit could save less than it costs (measured)."""
+_FINITE_VARIANCE = 0.5
+"""The Pareto k below which the weights have one."""
+_PROGRESS = 1.1
+"""Two refits that raise the efficiency by less than this factor have stalled."""
+_SETBACK = 0.7
+"""An efficiency this far below a recent one shows a region just found, and not yet covered."""
+_PILOTS_WORTH = 0.4
+"""Of the final draws: more pilots than that can no longer repay themselves."""
+_TRUSTED = 0.1
+"""Below this efficiency, an exact model's weights hid missing mass too often (measured)."""
+_WALK_IF_POOR, _WALK_ANYWAY, _POOR = 3, 6, 0.2
+"""Pilots after which a ridge is suspected, below the efficiency `_POOR` and above it."""
+_PILOTS_BEFORE_THE_BRIDGE = 12
+_HOPELESS, _PILOTS_IF_HOPELESS = 0.02, 3
+"""Below this efficiency the bridge is cheaper, and refits have too few draws to learn from."""
+_MOST_NOISY_PILOTS = 40
+"""Noise lowers the efficiency of the best mixture too, so a noisy model is given longer."""
+_MOST_FREEZES = 3
+_MARGIN = 1.04
+"""Draws planned beyond the estimate, so that most runs need no second helping."""
+_SHORTFALL = 0.4
+"""Final draws that give less than this share of the wanted ESS show a missed region."""
+_MOST_DRAWS_EACH = 60
+"""Final draws for each effective one, beyond which the bridge is cheaper."""
+_PIECE, _PIECE_IN_PYTHON = 16_384, 1024
+"""Final draws between checkpoints."""
+
+
+def adapt(context: Context, state: AutoState) -> AutoState:
+    """Draw a pilot batch. Then freeze the proposal, refit it, or hand it to the bridge."""
+    target, proposal, wanted = context.target, state.proposal, wanted_ess(context)
+    assert proposal is not None
+    pilot = proposal.draw(target, _pilot_size(context, state), context.rng)
+    if not len(pilot) or target.budget.exhausted:
+        return replace(state, archive=state.archive.add(proposal, pilot)) if len(pilot) else state
+    archive = state.archive.add(proposal, pilot)
+    efficiency = max(1e-6, min(_ess(pilot) / len(pilot), archive.efficiency_of_latest()))
+    state = replace(
+        state,
+        archive=archive,
+        efficiencies=(*state.efficiencies, efficiency),
+        pilot_draws=state.pilot_draws + len(pilot),
+        adaptations=state.adaptations + 1,
+    )
+    if _good_enough(context, state, pareto_k(pilot.log_weights)):
+        planned = int(min(_MARGIN / efficiency, _MOST_DRAWS_EACH) * wanted)
+        return replace(
+            state, stage=Stage.DRAW, freezes=state.freezes + 1, planned=planned, final=None
+        )
+    return _to_the_bridge(state) if _falls_short(target, state) else _refit(context, state)
+
+
+def draw(context: Context, state: AutoState) -> AutoState:
+    """Draw from the frozen proposal, in pieces, up to the number that the pilot planned."""
+    target, proposal, wanted = context.target, state.proposal, wanted_ess(context)
+    assert proposal is not None
+    piece = max(_PIECE_IN_PYTHON if target.model.python_likelihood else _PIECE, state.planned // 8)
+    fresh = proposal.draw(target, min(piece, state.planned - len(state.final or ())), context.rng)
+    final = state.final + fresh if state.final else fresh
+    state = replace(state, final=final)
+    if len(final) < state.planned:
+        return state
+
+    ess = _ess(final)
+    planned = int(_MARGIN * wanted * len(final) / max(ess, 1))
+    sound = pareto_k(final.log_weights) < K_LIMIT and ess >= _SHORTFALL * wanted
+    if sound and ess >= wanted:
+        return replace(state, stage=DONE)
+    if sound and planned <= _MOST_DRAWS_EACH * wanted:
+        return replace(state, planned=planned)
+    archive = state.archive.add(proposal, final[: _LARGEST_PILOT + _LARGEST_PILOT])
+    state = replace(
+        state, stage=Stage.ADAPT, archive=archive, efficiencies=(), pilot_draws=0, final=None
+    )
+    return _to_the_bridge(state) if state.freezes >= _MOST_FREEZES else _refit(context, state)
+
+
+def _pilot_size(context: Context, state: AutoState) -> int:
+    assert state.proposal is not None
+    if context.start is not None and not state.adaptations:
+        return _SMALLEST_PILOT // 2
+    for_shape = _DRAWS_FOR_EACH_NUMBER * n_free(context.target.dimension)
+    size = max(_SMALLEST_PILOT, for_shape, _DRAWS_FOR_EACH_COMPONENT * len(state.proposal.mixture))
+    earned = (
+        _PILOT_SHARE * wanted_ess(context) / state.efficiencies[-1] if state.efficiencies else 0
+    )
+    return int(min(np.clip(earned, size, 8 * size), _LARGEST_PILOT))
+
+
+def _good_enough(context: Context, state: AutoState, k: float) -> bool:
+    """Whether more adapting is likely to cost more draws than it saves."""
+    *earlier, latest = state.efficiencies
+    is_fresh = not earlier and context.start is None
+    if k < _FINITE_VARIANCE and latest > (_GOOD_AT_ONCE if is_fresh else _GOOD):
+        return True
+    if len(earlier) < 2 or not k < (_FINITE_VARIANCE + K_LIMIT) / 2:
+        return False
+    if latest < max(_SETBACK * max(earlier[-2:]), _HOPELESS if context.target.noisy else _TRUSTED):
+        return False
+    stalled = max(state.efficiencies[-2:]) < _PROGRESS * max(earlier[:-1]) and latest > _TRUSTED
+    # An exact likelihood repays more adapting than a short run's own cost would suggest.
+    wanted = wanted_ess(context) if context.target.noisy else max(wanted_ess(context), 10_000)
+    return stalled or state.pilot_draws > _PILOTS_WORTH * wanted / latest
+
+
+def _falls_short(target: Target, state: AutoState) -> bool:
+    if not normalise(state.archive.particles.log_weights).any():
+        return state.adaptations >= _MOST_NOISY_PILOTS
+    recent = state.efficiencies[-_PILOTS_IF_HOPELESS:]
+    if target.noisy:
+        tried = state.adaptations >= _PILOTS_BEFORE_THE_BRIDGE
+        return state.adaptations >= _MOST_NOISY_PILOTS or (tried and max(recent) < _HOPELESS)
+    waited = state.adaptations >= _PILOTS_IF_HOPELESS + 2 * _may_walk(target)
+    return state.adaptations >= _PILOTS_BEFORE_THE_BRIDGE or (
+        waited and max(recent[-2:]) < _HOPELESS
+    )
+
+
+def _refit(context: Context, state: AutoState) -> AutoState:
+    assert state.proposal is not None
+    particles = state.archive.particles
+    if not normalise(particles.log_weights).any():  # Nothing has hit yet: close in on the peaks.
+        narrower = replace(state.proposal.mixture, factors=state.proposal.mixture.factors / 2)
+        return replace(state, proposal=Proposal(narrower))
+    weighted = particles.x, particles.log_posterior, particles.log_weights
+    mixture = refit(state.proposal.mixture, *weighted, context.rng)
+    poor = min(state.efficiencies[-2:], default=0) < _POOR
+    due = state.adaptations >= (_WALK_IF_POOR if poor else _WALK_ANYWAY)
+    if due and not state.walked and _may_walk(context.target):
+        mixture = along_ridges(context.target, state.search.peaks, mixture)
+        state = replace(state, walked=True)
+    return replace(state, proposal=Proposal.guarded(mixture))
+
+
+def _may_walk(target: Target) -> bool:
+    """A walk needs the true curvature. On Fisher's stand-in it measured worse than no walk."""
+    exact = not (target.noisy or target.n_integers or target.model.curvature_is_fisher)
+    return exact and 2 <= target.dimension <= (40 if target.has_curvature else 20)
+
+
+def _to_the_bridge(state: AutoState) -> AutoState:
+    assert state.proposal is not None
+    return replace(state, stage=Stage.BRIDGE, bridge=Bridge(state.proposal.mixture))
+
+
+def _ess(particles: Particles) -> float:
+    return effective_sample_size(particles.log_weights)

@@ -1,0 +1,94 @@
+"""How much searching a model gets, from what it can do and what a call costs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from imisjax.evaluation.target import Target
+from imisjax.search.firing import paper_strategies
+from imisjax.strategies import (
+    NLS,
+    Evolution,
+    Gradient,
+    GrowingHorizon,
+    Newton,
+    Profiling,
+    Strategy,
+    TwoStage,
+)
+
+Plan = list[tuple[Strategy, int]]
+"""Strategies, and the number of starts that each gets in a round."""
+
+_NEWTON_WORK = 1e7
+"""Operations in one Newton step of all of a round's starts: a few milliseconds."""
+_FEWEST_NEWTON_STARTS, _MOST_NEWTON_STARTS = 16, 96
+_SCOUTING_WORK, _MOST_SCOUTS = 4e8, 2**16
+"""Operations in all of a search's scouting: about a fifth of a second."""
+_FEWEST_SCOUTS = 256
+_HOST_WORK = 12
+"""Operations that a scout costs outside the model, for each entry of its Hessian (measured)."""
+_SEARCH_WORK = 4e11
+"""Operations after which a search ends, settled or not: a minute or so on two cores."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    target: Target
+    chosen: Sequence[Strategy] | None
+    """The user's strategies, which replace ours."""
+    factor: float
+
+    @property
+    def curvature_cost(self) -> float:
+        """A pass for each parameter, and the eigenvalues."""
+        d = self.target.dimension
+        return d * self.target.model.cost + 10 * d**3
+
+    @property
+    def most_calls(self) -> float:
+        return self.factor * _SEARCH_WORK / max(self.curvature_cost, 1)
+
+    @property
+    def n_scouts(self) -> int:
+        """Zero for a model that is too dear to scout, or that has no true Hessian."""
+        target = self.target
+        exact = target.has_curvature and not target.model.curvature_is_fisher
+        if self.chosen is not None or not exact or not target.continuous.any():
+            return 0
+        each = target.dimension * (target.model.cost + _HOST_WORK * (target.dimension + 30))
+        n = self.factor * min(_SCOUTING_WORK / each, _MOST_SCOUTS)
+        return int(n) if n >= _FEWEST_SCOUTS else 0
+
+    def plan(self, rounds: int, boost: float = 1) -> Plan:
+        """Cheap strategies get many starts in every round, and dear ones a few in the first."""
+        fitting = [(s, n) for s, n in self._offers(not rounds) if n]
+        fitting = [
+            (s, n) for s, n in fitting if self.chosen or s.objection(self.target.model) is None
+        ]
+        return [(strategy, int(np.ceil(n * boost * self.factor))) for strategy, n in fitting]
+
+    def _offers(self, first: bool) -> Plan:
+        target, model, d = self.target, self.target.model, self.target.dimension
+        if self.chosen is not None:
+            n = 32 if target.differentiable else 8
+            return [(strategy, max(2, n // strategy.n_candidates)) for strategy in self.chosen]
+        if target.noisy:
+            offers: Plan = [(Evolution(population=12 + 2 * d, max_generations=12 + 3 * d), 6)]
+            return offers + [(s, 2) for s in paper_strategies(model) if model.n_summaries]
+        if not target.differentiable:
+            return [(Gradient(), 12), (Evolution(), first)]
+        n = int(
+            np.clip(_NEWTON_WORK / self.curvature_cost, _FEWEST_NEWTON_STARTS, _MOST_NEWTON_STARTS)
+        )
+        # These need only reach a basin, since every candidate is polished afterwards.
+        return [
+            (Gradient(30), 2 * first) if target.has_curvature else (Gradient(), max(n // 2, 16)),
+            (Evolution(population=32, max_generations=16), first),
+            (Newton(), n),
+            (NLS(), 16),
+            (GrowingHorizon(), 16),
+            (TwoStage(), 4),
+            (Profiling(48, (0.02, 0.1)), 4 * first),
+        ]
