@@ -6,7 +6,7 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import imisjax as imis
 from benchmarks import problems
@@ -51,6 +51,42 @@ def funnel(d, seed=None):
 
     prior = {"spread": dist.HalfNormal(1), "x": dist.Normal(np.zeros(d - 1), 3)}
     return imis.Model(prior, log_likelihood), np.log(integrate.quad(density, 0, 8, epsabs=0)[0])
+
+
+def two_skewed(d, seed=None):
+    """Two log-gamma modes, far apart, with masses 0.7 and 0.3."""
+    centres, shares = np.array([-0.5, 0.5]), np.array([0.7, 0.3])
+    sides = np.array([[1.0], [-1.0]])  # Each has its long tail away from the other.
+
+    def one(centre):
+        def density(x):
+            return np.exp(10 * (x - centre) - np.exp(10 * (x - centre))) * stats.norm.pdf(x)
+
+        return d * np.log(integrate.quad(density, -8, 2, points=[centre])[0])
+
+    heights = np.log(shares) - one(centres[0])
+
+    def log_likelihood(p):
+        z = 10 * sides * (p["x"] - centres[:, None])
+        return jnp.logaddexp.reduce(heights + (z - jnp.exp(z)).sum(1))
+
+    return imis.Model({"x": dist.Normal(np.zeros(d), 1)}, log_likelihood), 0.0
+
+
+def integer_ridge(d, seed=None):
+    """A population's size and d - 1 chances of capture, of which the data fix only the products."""
+    counts = np.random.default_rng(0).binomial(300, np.linspace(0.1, 0.3, d - 1), (12, d - 1))
+    sizes = np.arange(counts.max(), 3001)
+
+    def log_likelihood(p):
+        terms = dist.Binomial(p["size"], p["chance"]).log_prob(jnp.asarray(counts))
+        return jnp.where(p["size"] >= counts.max(), terms.sum(), -jnp.inf)
+
+    caught, n = counts.sum(0), sizes[:, None, None]
+    ways = special.gammaln(n + 1) - special.gammaln(counts + 1) - special.gammaln(n - counts + 1)
+    each = ways.sum((1, 2)) + special.betaln(caught + 1, 12 * sizes[:, None] - caught + 1).sum(1)
+    prior = {"size": dist.DiscreteUniform(1, 3000), "chance": dist.Uniform(np.zeros(d - 1), 1)}
+    return imis.Model(prior, log_likelihood), special.logsumexp(each) - np.log(3000)
 
 
 def needle(d, seed=None):

@@ -23,12 +23,13 @@ class Particles:
 
     @classmethod
     def of(
-        cls, target: Target, x: Points, log_posterior: Vector, status: np.ndarray, log_cover: Vector
+        cls, target: Target, x: Points, log_posterior: Vector, status: np.ndarray
     ) -> "Particles":
+        """Points whose values are known, with `log_cover` yet to be set."""
         log_prior = target.constrain(x)[1]
         possible = np.isfinite(log_posterior)
         fit = np.subtract(log_posterior, log_prior, out=np.full(len(x), -np.inf), where=possible)
-        return cls(x, log_prior, fit, status, log_cover)
+        return cls(x, log_prior, fit, status, np.zeros(len(x)))
 
     @classmethod
     def evaluate(cls, target: Target, x: Points, rng: np.random.Generator) -> "Particles":

@@ -215,7 +215,8 @@ class Target:
         For searches only: one stiff point would hold up every iteration of all the others.
         """
         try:
-            for self._effort in range(self.n_efforts - 1 if len(typical) else 0):
+            for effort in range(self.n_efforts - 1 if len(typical) else 0):
+                self._effort = effort
                 if (self.assess(typical).status == Status.OUT_OF_STEPS).mean() < 0.5:
                     break
             else:

@@ -8,15 +8,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from imisjax.evaluation.bounds import open_sides
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.methods.auto_state import AutoState, Stage, wanted_ess
 from imisjax.methods.base import DONE, Context
 from imisjax.methods.bridge import Bridge
+from imisjax.proposals import tempering
 from imisjax.proposals.fitting import n_free, refit
+from imisjax.proposals.mixture import Mixture
 from imisjax.proposals.proposal import Proposal
 from imisjax.proposals.ridges import along_ridges
-from imisjax.results.weights import K_LIMIT, effective_sample_size, normalise, pareto_k
+from imisjax.results.weights import (
+    K_LIMIT,
+    effective_sample_size,
+    log_evidence,
+    normalise,
+    pareto_k,
+    resample,
+)
 
 _SMALLEST_PILOT = 1000
 """Fewer draws say too little of the weights' tail. A refit, which has a shape, may halve it."""
@@ -45,6 +55,10 @@ _HOPELESS, _PILOTS_IF_HOPELESS = 0.02, 3
 """Below this efficiency the bridge is cheaper, and refits have too few draws to learn from."""
 _MOST_NOISY_PILOTS = 40
 """Noise lowers the efficiency of the best mixture too, so a noisy model is given longer."""
+_TEMPERING_SIZE, _TEMPERING_SHARE = 1024, 0.7
+"""Particles in the second search, and the share of a limit by which it must be over."""
+_TEMPERING_COST, _TEMPERING_DIMENSION = 3e8, 30
+"""Beyond this cost times dimension it takes minutes, and beyond this dimension it gets lost."""
 _MOST_FREEZES = 3
 _MARGIN = 1.04
 """Draws planned beyond the estimate, so that most runs need no second helping."""
@@ -72,12 +86,21 @@ def adapt(context: Context, state: AutoState) -> AutoState:
         pilot_draws=state.pilot_draws + len(pilot),
         adaptations=state.adaptations + 1,
     )
-    if _good_enough(context, state, pareto_k(pilot.log_weights)):
+    good, short = (
+        _good_enough(context, state, pareto_k(pilot.log_weights)),
+        _falls_short(target, state),
+    )
+    if not state.tempered and _may_have_branches(context, state, good, short):
+        state, wider = replace(state, tempered=True), _second_search(context, state)
+        if wider is not None and good:
+            return replace(state, proposal=Proposal(wider), efficiencies=(), pilot_draws=0)
+        state = state if wider is None else replace(state, proposal=Proposal(wider))
+    if good:
         planned = int(min(_MARGIN / efficiency, _MOST_DRAWS_EACH) * wanted)
         return replace(
             state, stage=Stage.DRAW, freezes=state.freezes + 1, planned=planned, final=None
         )
-    return _to_the_bridge(state) if _falls_short(target, state) else _refit(context, state)
+    return _to_the_bridge(state) if short else _refit(context, state)
 
 
 def draw(context: Context, state: AutoState) -> AutoState:
@@ -98,7 +121,7 @@ def draw(context: Context, state: AutoState) -> AutoState:
         return replace(state, stage=DONE)
     if sound and planned <= _MOST_DRAWS_EACH * wanted:
         return replace(state, planned=planned)
-    archive = state.archive.add(proposal, final[: _LARGEST_PILOT + _LARGEST_PILOT])
+    archive = state.archive.add(proposal, final[: 2 * _LARGEST_PILOT])
     state = replace(
         state, stage=Stage.ADAPT, archive=archive, efficiencies=(), pilot_draws=0, final=None
     )
@@ -144,6 +167,30 @@ def _falls_short(target: Target, state: AutoState) -> bool:
     return state.adaptations >= _PILOTS_BEFORE_THE_BRIDGE or (
         waited and max(recent[-2:]) < _HOPELESS
     )
+
+
+def _may_have_branches(context: Context, state: AutoState, good: bool, short: bool) -> bool:
+    """A hard posterior may, and so may one that runs into a box's walls and was not scouted."""
+    target, particles = context.target, state.archive.particles
+    if (
+        target.model.cost * target.dimension > _TEMPERING_COST
+        or target.dimension > _TEMPERING_DIMENSION
+    ):
+        return False
+    if not good or target.model.python_likelihood or target.noisy or state.search.n_scouted:
+        return short and not good
+    draws = particles.x[resample(particles.log_weights, 2000, context.rng)]
+    boxed = set(np.array(target.layout.free_labels)[target.layout.marked("flat")])
+    return bool(boxed & open_sides(target, draws).keys())
+
+
+def _second_search(context: Context, state: AutoState) -> Mixture | None:
+    assert state.proposal is not None
+    target = context.target
+    with target.budget.up_to(_TEMPERING_SHARE):
+        found = tempering.cooled(target, _TEMPERING_SIZE, context.rng)
+    evidence = log_evidence(state.archive.particles.log_weights)[0]
+    return found and tempering.covering(state.proposal.mixture, evidence, *found, context.rng)
 
 
 def _refit(context: Context, state: AutoState) -> AutoState:

@@ -100,9 +100,10 @@ class Auto(Method):
         if state.stage == DONE:
             doubts = (state.bridge.doubts() if state.bridge else []) + doubts
             doubts = _doubts(context, estimate) + doubts
-        source = state.bridge or state.proposal
+        mixture = state.proposal.mixture if state.proposal else None
+        mixture = bridge.in_scores(context, state.bridge) if state.bridge else mixture
         return Outcome(
-            estimate, search.shots, search.peaks, source.mixture if source else None,
+            estimate, search.shots, search.peaks, mixture,
             state.prior_draws, doubts, search.remarks(target), strict=True,
             tried=state.bridge.tried if state.bridge else None, smallest_basin=search.smallest_basin,
         )  # fmt: skip

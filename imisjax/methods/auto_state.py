@@ -33,6 +33,8 @@ class AutoState:
     """Draws from the frozen proposal, whose `log_cover` counts as one draw."""
     walked: bool = False
     """Whether components have been laid along ridges."""
+    tempered: bool = False
+    """Whether the second search, by tempering from the prior, has been made."""
     bridge: Bridge | None = None
 
 

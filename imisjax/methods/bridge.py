@@ -1,18 +1,22 @@
 """Auto's way on when a mixture falls short: pilots that teach it, and then independent groups."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
 
+from imisjax.evaluation.likelihood import Status
 from imisjax.evaluation.particles import Particles
-from imisjax.evaluation.target import Target, Vector
+from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.methods.base import Context
 from imisjax.proposals import annealing
 from imisjax.proposals.annealing import Crossing, Schedule
+from imisjax.proposals.boxes import Boxed
 from imisjax.proposals.fitting import fit_to_sample
 from imisjax.proposals.mixture import Mixture
-from imisjax.results.weights import log_sum, normalise
+from imisjax.proposals.students import Students
+from imisjax.results.weights import log_sum, normalise, resample
 
 _GROUPS, _GROUP_SIZE = 32, 128
 """In one wave. With 32 groups, two standard errors cover 94.6% of a normal's errors."""
@@ -22,8 +26,12 @@ _SIZE_IN_PYTHON = 4
 _MOST_PILOTS = 12
 _STILL_LEARNING = 0.1
 """A pilot whose log evidence is this far above the last one's has found more of the posterior."""
-_DRIFT = 0.08
-"""In standard deviations of log w: about what 4% of the mass, found late, would cause."""
+_DRIFT = 0.25
+"""In standard deviations of log w. Runs that were right showed up to 0.15 (measured)."""
+_STRAYED, _POOR = 0.7, 0.15
+"""A wave that cuts the ESS to this share, or an ESS of this much for each particle, calls for a refit."""
+_MOST_BOXED = 30
+"""In more dimensions the mass that spills over the walls, and the loss of gradients, cost more."""
 _ERROR = 0.025
 """The standard error aimed at: a quarter of the 0.1 that we call right."""
 _MOST_ERROR = 0.05
@@ -46,6 +54,8 @@ class Bridge:
     drifts: Vector = field(default_factory=lambda: np.empty(0))
     pareto_k: float = np.inf
     n_calls: int = 0
+    boxed: bool = False
+    """Whether `mixture` and `schedule` are in the coordinates of `Boxed`. The draws never are."""
 
     @property
     def n_groups(self) -> int:
@@ -109,39 +119,33 @@ class Bridge:
 
 def run_pilot(context: Context, bridge: Bridge) -> Bridge | None:
     """Cross once. Fix the schedule if that showed nothing new, or else refit the mixture."""
-    target, rng = context.target, context.rng
+    target, rng = _view(context.target, bridge), context.rng
     size = max(_PILOT_SIZE // _thrift(target), _PILOT_SIZE_FOR_EACH_DIMENSION * target.dimension)
     if (found := annealing.pilot(target, bridge.mixture, size, rng)) is None:
         return None
     schedule, crossing = found
-    sample, evidence = _as_particles(target, crossing), float(crossing.log_evidence[0])
-    noise = 2 / np.sqrt(size)
-    settled = (
-        len(bridge.pilots) > 0
-        and evidence < bridge.pilots[-1] + max(_STILL_LEARNING, noise * len(schedule.powers) ** 0.5)
-        and abs(crossing.drift[0]) < max(_DRIFT, 1.5 * noise)
-    )
-    pilots = (*bridge.pilots, evidence)
-    after = Bridge(
-        bridge.mixture, None, pilots, sample, _tried(target, crossing), pareto_k=crossing.pareto_k
-    )
-    if settled or len(pilots) >= _MOST_PILOTS:
-        return replace(after, schedule=schedule)
-    return replace(
-        after, mixture=fit_to_sample(bridge.mixture, sample.x, sample.log_posterior, rng)
-    )
+    evidence, noise = float(crossing.log_evidence[0]), 2 * np.sqrt(len(schedule.powers) / size)
+    rise = evidence - max(bridge.pilots[-2:], default=-np.inf)
+    bridge = replace(
+        bridge, pilots=(*bridge.pilots, evidence), sample=_as_particles(target, crossing),
+        tried=_tried(target, crossing), pareto_k=crossing.pareto_k,
+    )  # fmt: skip
+    settled = rise < max(_STILL_LEARNING, noise) and abs(crossing.drift[0]) < _DRIFT
+    if settled or len(bridge.pilots) >= _MOST_PILOTS:
+        return replace(bridge, schedule=schedule)
+    return _refitted(context, bridge)
 
 
 def run_wave(context: Context, bridge: Bridge) -> Bridge | None:
     """More groups. If they show that the pilots missed something, go back to those."""
-    target, schedule = context.target, bridge.schedule
+    target, schedule = _view(context.target, bridge), bridge.schedule
     assert schedule is not None and bridge.sample is not None
     crossing = annealing.cross(
         target, schedule, _GROUPS, _GROUP_SIZE // _thrift(target), context.rng
     )
     if crossing is None:
         return None
-    fresh, is_first = _as_particles(target, crossing), not bridge.n_groups
+    fresh, is_first, ess = _as_particles(target, crossing), not bridge.n_groups, bridge.ess
     bridge = replace(
         bridge,
         sample=fresh if is_first else bridge.sample + fresh,
@@ -150,12 +154,49 @@ def run_wave(context: Context, bridge: Bridge) -> Bridge | None:
         drifts=np.r_[bridge.drifts, crossing.drift],
         pareto_k=crossing.pareto_k if is_first else max(bridge.pareto_k, crossing.pareto_k),
     )
-    if not bridge.drifted or len(bridge.pilots) >= _MOST_PILOTS:
+    # More groups lower the ESS only if a few have strayed where the mixture is thin.
+    poor = bridge.ess < max(
+        _STRAYED * ess, _POOR * bridge.n_groups / _GROUPS * len(crossing.first.x)
+    )
+    if not (bridge.drifted or poor) or len(bridge.pilots) >= _MOST_PILOTS:
         return bridge
-    fresh = fresh[np.isfinite(fresh.log_posterior)]
-    mixture = fit_to_sample(bridge.mixture, fresh.x, fresh.log_posterior, context.rng)
     evidence = float(log_sum(bridge.log_evidences[:, None])[0] - np.log(bridge.n_groups))
-    return Bridge(mixture, None, (*bridge.pilots, evidence), bridge.particles, bridge.tried)
+    again = replace(
+        bridge, schedule=None, sample=bridge.particles, pilots=(*bridge.pilots, evidence)
+    )
+    return _refitted(context, replace(again, log_evidences=np.empty(0), drifts=np.empty(0)))
+
+
+def in_scores(context: Context, bridge: Bridge) -> Mixture:
+    """A mixture that fits the draws, in the usual coordinates."""
+    if not bridge.boxed or bridge.sample is None:
+        return bridge.mixture
+    draws = bridge.particles[resample(bridge.particles.log_weights, 4000, context.rng)]
+    mixture = Boxed(context.target).mixture_outward(bridge.mixture)
+    return fit_to_sample(mixture, draws.x, draws.log_posterior, context.rng, n_rounds=1)
+
+
+def _refitted(context: Context, bridge: Bridge) -> Bridge:
+    """The first refit also tries the prior's box, and keeps it if the mixture fits better there."""
+    target, rng, box = context.target, context.rng, Boxed(context.target)
+    draws = bridge.particles[resample(bridge.particles.log_weights, len(bridge.particles), rng)]
+
+    def fitted(mixture: Mixture, boxed: bool) -> tuple[float, Bridge]:
+        x, volume = (box.inward(draws.x), box.log_volume(draws.x)) if boxed else (draws.x, 0.0)
+        mixture = fit_to_sample(mixture, x, draws.log_posterior - volume, rng)
+        score = (
+            log_sum(Students(mixture).log_joint(x[:4000])) + np.resize(volume, len(x))[:4000]
+        ).mean()
+        return float(score), replace(bridge, mixture=mixture, boxed=boxed)
+
+    options = [fitted(bridge.mixture, bridge.boxed)]
+    if len(bridge.pilots) == 1 and box.flat.any() and target.dimension <= _MOST_BOXED:
+        options.append(fitted(box.mixture_inward(bridge.mixture), True))
+    return max(options, key=lambda option: option[0])[1]
+
+
+def _view(target: Target, bridge: Bridge) -> Target:
+    return Boxed(target) if bridge.boxed else target
 
 
 def _thrift(target: Target) -> int:
@@ -165,13 +206,19 @@ def _thrift(target: Target) -> int:
 def _as_particles(target: Target, crossing: Crossing) -> Particles:
     """Each group's draws share its estimate of the evidence equally."""
     _, n_kept, d = crossing.x.shape
-    x, log_posterior = crossing.x.reshape(-1, d), crossing.log_posterior.ravel()
+    draws = _in_scores(target, crossing.x.reshape(-1, d), crossing.log_posterior.ravel(), Status.OK)
     log_weights = (crossing.log_evidence - np.log(n_kept)).repeat(n_kept)
     with np.errstate(invalid="ignore"):
-        cover = np.where(np.isfinite(log_weights), log_posterior - log_weights, np.inf)
-    return Particles.of(target, x, log_posterior, np.zeros(len(x), np.int8), cover)
+        cover = np.where(np.isfinite(log_weights), draws.log_posterior - log_weights, np.inf)
+    return replace(draws, log_cover=cover)
 
 
 def _tried(target: Target, crossing: Crossing) -> Particles:
-    first = crossing.first
-    return Particles.of(target, first.x, first.log_posterior, first.status, first.log_q)
+    return _in_scores(target, crossing.first.x, crossing.first.log_posterior, crossing.first.status)
+
+
+def _in_scores(target: Target, x: Points, log_posterior: Vector, status: Any) -> Particles:
+    if isinstance(target, Boxed):
+        (x, log_volume), target = target.outward(x), target.target
+        x, log_posterior = np.nan_to_num(x, posinf=40, neginf=-40), log_posterior + log_volume
+    return Particles.of(target, x, log_posterior, np.broadcast_to(status, len(x)).astype(np.int8))

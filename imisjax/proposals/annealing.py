@@ -23,12 +23,12 @@ _FORGOTTEN = 0.5
 """A level's moves go on until log w is correlated with its value before them by less than this."""
 _FORGOTTEN_AT_THE_END = 0.25
 """The same at the posterior, where it must hold for every coordinate too."""
-_MOST_MOVES, _MOST_MOVES_AT_THE_END, _MOST_LEVELS = 12, 48, 200
-_USELESS = 0.02
-"""A kind of move that is accepted less often is not tried again at that level."""
+_MOST_MOVES, _MOST_MOVES_AT_THE_END, _MOST_LEVELS = 12, 36, 200
+_USELESS = 0.01
+"""Jumps that are accepted less often are left out of that level."""
 _ACCEPTANCE, _ACCEPTANCE_WITH_GRADIENT = 0.3, 0.65
 """Near the known optima of random-walk and Hamiltonian moves."""
-N_KEPT = 4
+_N_KEPT = 6
 """States kept of each particle at the posterior."""
 _ARCHIVE = 512
 
@@ -80,10 +80,12 @@ def pilot(
         is_last, kinds, path = walk.power == 1, mover.kinds, list[Population]()
         while len(path) < (_MOST_MOVES_AT_THE_END if is_last else _MOST_MOVES):
             kind = kinds.pop(0)
-            plan.append((walk.power, kind, sizes[kind]))
             accepted = walk.move(kind, sizes[kind])
             if target.budget.exhausted:
                 return None
+            if kind == Kind.JUMP and accepted < _USELESS and kinds:
+                continue
+            plan.append((walk.power, kind, sizes[kind]))
             path.append(walk.now._replace(owned=np.empty(0), pull=np.empty(0)))
             aim = (
                 _ACCEPTANCE_WITH_GRADIENT
@@ -91,13 +93,13 @@ def pilot(
                 else _ACCEPTANCE
             )
             sizes[kind] = min(sizes[kind] * np.exp(2 * (accepted - aim)), np.pi / 2)
-            kinds += [kind] * (kind != Kind.JUMP or accepted > _USELESS)
+            kinds.append(kind)
             memory = _correlation(before.log_w, walk.now.log_w)
             if not is_last and memory < _FORGOTTEN:
                 break
-            if is_last and len(path) >= N_KEPT:
-                if max(memory, _correlation(before.x, walk.now.x)) < _FORGOTTEN_AT_THE_END:
-                    break
+            ready = is_last and len(path) >= _N_KEPT and memory < _FORGOTTEN_AT_THE_END
+            if ready and _correlation(before.x, walk.now.x) < _FORGOTTEN_AT_THE_END:
+                break
         if is_last:
             archive = walk.now.x[rng.integers(n, size=_ARCHIVE)]
             return Schedule(mixture, np.array(plan), archive, memory), walk.crossing(before, path)
@@ -143,7 +145,7 @@ class _Walk:
         return accepted
 
     def crossing(self, before: Population, path: list[Population]) -> Crossing:
-        kept = [path[-(-i * len(path) // N_KEPT) - 1] for i in range(1, N_KEPT + 1)]
+        kept = [path[-(-i * len(path) // _N_KEPT) - 1] for i in range(1, _N_KEPT + 1)]
         x = np.hstack([p.x.reshape(*self.shape, -1) for p in kept])
         log_posterior = np.hstack([p.log_posterior.reshape(self.shape) for p in kept])
         alive = np.isfinite(before.log_w)

@@ -35,8 +35,12 @@ def refit(
     log_posterior: Vector,
     log_weights: Vector,
     rng: np.random.Generator,
+    each: int | None = None,
 ) -> Mixture:
-    """A few steps of weighted expectation-maximisation, starting from `mixture`."""
+    """A few steps of weighted expectation-maximisation, starting from `mixture`.
+
+    Components are added while there are `each` effective draws for every one.
+    """
     d = x.shape[1]
     # A few stray weights call for new components, and should not drag the old ones about.
     heaviest = np.sort(log_weights[np.isfinite(log_weights)])[-_N_CLIPPED:]
@@ -48,7 +52,7 @@ def refit(
     x, log_posterior = x[rows], log_posterior[rows]
     ess = 1 / (weights**2).sum()
     mixture = _expect_maximise(mixture, x, weights, 2)
-    affordable = int(min(ess / (5 * n_free(d) + 40), MAX_COMPONENTS)) - len(mixture)
+    affordable = int(min(ess / (each or 5 * n_free(d) + 40), MAX_COMPONENTS)) - len(mixture)
     n_new = min(affordable, max(2, len(mixture) // 2))
     if effective_sample_size(log_weights) < 0.3 * ess or power < 1:  # As plain IMIS would.
         n_new = max(n_new, min(2, MAX_COMPONENTS - len(mixture)))
@@ -59,12 +63,17 @@ def refit(
 
 
 def fit_to_sample(
-    mixture: Mixture, x: Points, log_posterior: Vector, rng: np.random.Generator, n_rounds: int = 2
+    mixture: Mixture,
+    x: Points,
+    log_posterior: Vector,
+    rng: np.random.Generator,
+    n_rounds: int = 2,
+    each: int | None = None,
 ) -> Mixture:
-    """To equally weighted draws that are not independent, so that they count as fewer."""
+    """`refit` to equally weighted draws, without the components that they do not need."""
     rows = rng.permutation(len(x))[:_MAX_POINTS]
     for _ in range(n_rounds):
-        mixture = refit(mixture, x[rows], log_posterior[rows], np.zeros(len(rows)), rng)
+        mixture = refit(mixture, x[rows], log_posterior[rows], np.zeros(len(rows)), rng, each)
         mixture = mixture.subset(mixture.shares > _NEGLIGIBLE)
         mixture = replace(mixture, shares=(1 - _EVEN) * mixture.shares + _EVEN / len(mixture))
     return mixture

@@ -52,7 +52,7 @@ class Mixture:
             factors=np.concatenate([self.factors, factors]),
         )
 
-    def subset(self, kept: np.ndarray) -> "Mixture":
+    def subset(self, kept: np.ndarray | slice) -> "Mixture":
         shares = self.shares[kept] / self.shares[kept].sum()
         return replace(self, shares=shares, means=self.means[kept], factors=self.factors[kept])
 

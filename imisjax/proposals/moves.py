@@ -1,7 +1,8 @@
-"""Metropolis moves that keep the density q^(1 - power) p^power, for a mixture q and posterior p.
+"""Metropolis moves, shaped by a mixture q, that keep the density base^(1 - power) p^power.
 
-With w = p / q, that is q w^power. So a proposal that is reversible for q, or for one of its
-components, is accepted on the ratio of w^power alone.
+The base is q itself on a bridge, and the prior when tempering. A proposal that is reversible for
+q, or for one of its components, is accepted on the ratio of that density to q alone. On a bridge,
+with w = p / q, that ratio is w^power.
 """
 
 from enum import IntEnum
@@ -12,7 +13,7 @@ from jaxtyping import Float
 
 from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Points, Target, Vector
-from imisjax.proposals.students import Students, times
+from imisjax.proposals.students import DEGREES, Students, times
 from imisjax.results.weights import log_sum
 
 _MOST_LEAPS = 8
@@ -37,6 +38,7 @@ class Population(NamedTuple):
     """For a noisy model, the estimate that the point was accepted with."""
     status: np.ndarray
     log_q: Vector
+    log_base: Vector
     owned: Float[np.ndarray, "n k"]
     """Each component's part of q at each point."""
     pull: Points
@@ -46,6 +48,9 @@ class Population(NamedTuple):
     def log_w(self) -> Vector:
         return self.log_posterior - self.log_q
 
+    def excess(self, power: float) -> Vector:
+        return self.log_base + power * (self.log_posterior - self.log_base) - self.log_q
+
     def at(self, rows: np.ndarray) -> "Population":
         return Population(*(part[rows] for part in self))
 
@@ -54,10 +59,16 @@ class Mover:
     """`archive` must not depend on the points that are moved, if the evidence is to be unbiased."""
 
     def __init__(
-        self, target: Target, q: Students, archive: Points, rng: np.random.Generator
+        self,
+        target: Target,
+        q: Students,
+        archive: Points,
+        rng: np.random.Generator,
+        from_prior: bool = False,
     ) -> None:
         self.target, self.q, self.archive, self.rng = target, q, archive, rng
-        self.has_gradient = bool(q.d) and target.has_cheap_gradient
+        self.from_prior = from_prior
+        self.has_gradient = bool(q.d) and not from_prior and target.has_cheap_gradient
 
     @property
     def kinds(self) -> list[Kind]:
@@ -66,18 +77,27 @@ class Mover:
         return [Kind.LOCAL] * bool(self.q.d) + [Kind.JUMP] + differences
 
     def evaluate(self, x: Points) -> Population:
-        joint = self.q.log_joint(x)
-        log_q = log_sum(joint)
-        owned, pull = np.exp(np.maximum(joint - log_q, -100)), np.empty((len(x), 0))
+        (log_q, owned), pull = self._frame(x), np.empty((len(x), 0))
         if self.has_gradient:
             value, gradient, status = self.target.cheap_gradient(x)
             with np.errstate(all="ignore"):
-                pull = gradient[:, self.q.m :] - self.q.slope(x, owned)
-            pull = np.where(abs(pull) < 1e100, pull, 0)
-        else:
-            assessed = self.target.assess(x, new_seeds(self.rng, len(x)))
-            value, status = assessed.log_posterior, assessed.status
-        return Population(x, value, status, log_q, owned.T, pull)
+                pull = gradient[:, self.q.m :] - self.q.slope(x, owned.T)
+            return Population(
+                x, value, status, log_q, log_q.copy(), owned, np.where(abs(pull) < 1e100, pull, 0)
+            )
+        assessed = self.target.assess(x, new_seeds(self.rng, len(x)))
+        base = assessed.log_prior if self.from_prior else log_q.copy()
+        return Population(x, assessed.log_posterior, assessed.status, log_q, base, owned, pull)
+
+    def reframed(self, old: Population) -> Population:
+        """A population that was moved under another mixture."""
+        log_q, owned = self._frame(old.x)
+        return old._replace(log_q=log_q, owned=owned)
+
+    def _frame(self, x: Points) -> tuple[Vector, np.ndarray]:
+        joint = self.q.log_joint(x)
+        log_q = log_sum(joint)
+        return log_q, np.exp(np.maximum(joint - log_q, -100)).T
 
     def move(
         self, old: Population, kind: Kind, power: float, size: float
@@ -92,7 +112,7 @@ class Mover:
             else:
                 new = self.evaluate(self._by_differences(old.x, size))
                 odds = new.log_q - old.log_q
-            taken = -self.rng.standard_exponential(n) < power * (new.log_w - old.log_w) + odds
+            taken = -self.rng.standard_exponential(n) < new.excess(power) - old.excess(power) + odds
         for kept, part in zip(new, old, strict=True):
             kept[~taken] = part[~taken]
         return new, float(taken.mean())
@@ -108,7 +128,7 @@ class Mover:
         factors = q.factors[:, q.m :, q.m :]
         z = times(q.inverses[:, q.m :], k, old.x - q.means[k])
         # A t is a normal of random width. Draw that width, given the point.
-        width = np.sqrt((q.degrees + (z * z).sum(1)) / rng.chisquare(q.degrees + q.d, n))[:, None]
+        width = np.sqrt((DEGREES + z * z) / rng.chisquare(DEGREES + 1, z.shape))
         z, momentum = z / width, rng.standard_normal(z.shape)
         angle = np.minimum(size * np.exp(rng.uniform(-0.7, 0.4, (n, 1))), np.pi / 2)
         energy, now = (z * z + momentum * momentum).sum(1), old

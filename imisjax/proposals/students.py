@@ -1,4 +1,4 @@
-"""A mixture's components as Student-t's: the start of a bridge, and the frame for its moves."""
+"""A mixture's components with Student-t tails: the start of a bridge, and the frame for its moves."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -7,26 +7,28 @@ from scipy.special import gammaln
 from imisjax.evaluation.target import Matrices, Points
 from imisjax.proposals.mixture import NARROWEST_INTEGER, Mixture, log_rounded, rounded_logistic
 
-_FEWEST_DEGREES = 6.0
-"""Beyond that, one degree of freedom for each dimension, which costs a normal about a tenth."""
+DEGREES = 8.0
+"""Of each coordinate's t. Long tails tend to run one way at a time, so each has its own; with a
+t for all together, the weights of a skewed posterior in 100 dimensions measured far heavier."""
+_WIDTH = np.sqrt((DEGREES - 1.5) / DEGREES)
+"""The scale at which such a t is nearest to a standard normal."""
 
 
 class Students:
     """Integers are drawn as in `Mixture`, and the real coordinates given them."""
 
     def __init__(self, mixture: Mixture) -> None:
-        self.shares, self.means, self.factors = mixture.shares, mixture.means, mixture.factors
-        self.inverses, self.m = np.linalg.inv(mixture.factors), mixture.n_integers
-        self.d = d = self.means.shape[1] - self.m
-        self.degrees = v = max(_FEWEST_DEGREES, d)
+        self.shares, self.means, self.m = mixture.shares, mixture.means, mixture.n_integers
+        self.d = self.means.shape[1] - self.m
+        self.factors = mixture.factors * np.repeat([1, _WIDTH], [self.m, self.d])
+        self.inverses, v = np.linalg.inv(self.factors), DEGREES
         volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)[:, self.m :]).sum(1)
-        constant = gammaln((v + d) / 2) - gammaln(v / 2) - d / 2 * np.log(v * np.pi)
+        constant = self.d * (gammaln((v + 1) / 2) - gammaln(v / 2) - np.log(v * np.pi) / 2)
         self._constants = np.log(self.shares + 1e-300) - volumes + constant
 
     def sample(self, n: int, rng: np.random.Generator) -> Points:
         m, which = self.m, rng.choice(len(self.shares), n, p=self.shares / self.shares.sum())
-        z = rng.standard_normal((n, m + self.d))
-        z *= np.sqrt(self.degrees / rng.chisquare(self.degrees, (n, 1)))
+        z = rng.standard_t(DEGREES, (n, m + self.d))
         integers = np.empty((n, m))
         for j in range(m):
             row = self.factors[which, j]
@@ -41,8 +43,7 @@ class Students:
         with np.errstate(all="ignore"):
             for k, inverse in enumerate(self.inverses):
                 z = inverse @ (columns - self.means[k, :, None])
-                squared = np.einsum("in,in->n", z[self.m :], z[self.m :])
-                joint[k] = -(self.degrees + self.d) / 2 * np.log1p(squared / self.degrees)
+                joint[k] = -(DEGREES + 1) / 2 * np.log((1 + z[self.m :] ** 2 / DEGREES).prod(0))
                 for j, sd in enumerate(np.diag(self.factors[k])[: self.m]):
                     joint[k] += log_rounded(abs(z[j]) * sd, max(sd, NARROWEST_INTEGER))
         return np.fmax(joint, -1e300) + self._constants[:, None]
@@ -53,8 +54,8 @@ class Students:
         for k, inverse in enumerate(self.inverses):
             rows = np.flatnonzero(owned[k] > 1e-6)
             z = (x[rows] - self.means[k]) @ inverse[self.m :].T
-            weight = owned[k, rows] * (self.degrees + self.d) / (self.degrees + (z * z).sum(1))
-            total[rows] -= weight[:, None] * (z @ inverse[self.m :, self.m :])
+            pull = (DEGREES + 1) * z / (DEGREES + z * z)
+            total[rows] -= owned[k, rows, None] * (pull @ inverse[self.m :, self.m :])
         return total
 
 

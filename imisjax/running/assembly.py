@@ -8,9 +8,9 @@ import pandas as pd
 
 import imisjax
 from imisjax.diagnostics import warnings
-from imisjax.diagnostics.bounds import open_sides
 from imisjax.diagnostics.modes import find_basins
 from imisjax.evaluation.blocks import run
+from imisjax.evaluation.bounds import open_sides
 from imisjax.evaluation.derived import derive
 from imisjax.methods.base import Context, Outcome
 from imisjax.results import weights

@@ -75,13 +75,13 @@ RECORDS = {
     ),
     "schedule": _record(Schedule, "mixture moves archive memory"),
     "bridge": _record(
-        Bridge, "mixture schedule pilots sample tried log_evidences drifts pareto_k n_calls"
+        Bridge, "mixture schedule pilots sample tried log_evidences drifts pareto_k n_calls boxed"
     ),
     "paper": _record(PaperState, "stage particles n_initial components shots n_repaired iteration"),
     "auto": _record(
         AutoState,
         "stage prior_draws search archive proposal efficiencies pilot_draws adaptations freezes "
-        "planned final walked bridge",
+        "planned final walked tempered bridge",
     ),
 }
 _NAMES = {record.kind: name for name, record in RECORDS.items()}
