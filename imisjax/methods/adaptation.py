@@ -50,15 +50,15 @@ _TRUSTED = 0.1
 """Below this efficiency, an exact model's weights hid missing mass too often (measured)."""
 _WALK_IF_POOR, _WALK_ANYWAY, _POOR = 3, 6, 0.2
 """Pilots after which a ridge is suspected, below the efficiency `_POOR` and above it."""
+_WALKED_WITH_HESSIANS, _WALKED = 32, 20
+"""The most dimensions in which a ridge is walked, and without derivatives."""
 _PILOTS_BEFORE_THE_BRIDGE = 12
 _HOPELESS, _PILOTS_IF_HOPELESS = 0.02, 3
 """Below this efficiency the bridge is cheaper, and refits have too few draws to learn from."""
 _MOST_NOISY_PILOTS = 40
 """Noise lowers the efficiency of the best mixture too, so a noisy model is given longer."""
-_TEMPERING_SIZE, _TEMPERING_SHARE = 1024, 0.7
-"""Particles in the second search, and the share of a limit by which it must be over."""
-_TEMPERING_COST, _TEMPERING_DIMENSION = 3e8, 30
-"""Beyond this cost times dimension it takes minutes, and beyond this dimension it gets lost."""
+_TEMPERED, _SWEEPS = 768, 2
+"""Particles and sweeps of a second search that only has to notice a branch of some weight."""
 _MOST_FREEZES = 3
 _MARGIN = 1.04
 """Draws planned beyond the estimate, so that most runs need no second helping."""
@@ -86,21 +86,16 @@ def adapt(context: Context, state: AutoState) -> AutoState:
         pilot_draws=state.pilot_draws + len(pilot),
         adaptations=state.adaptations + 1,
     )
-    good, short = (
-        _good_enough(context, state, pareto_k(pilot.log_weights)),
-        _falls_short(target, state),
-    )
-    if not state.tempered and _may_have_branches(context, state, good, short):
-        state, wider = replace(state, tempered=True), _second_search(context, state)
-        if wider is not None and good:
-            return replace(state, proposal=Proposal(wider), efficiencies=(), pilot_draws=0)
-        state = state if wider is None else replace(state, proposal=Proposal(wider))
-    if good:
+    if _good_enough(context, state, pareto_k(pilot.log_weights)):
+        if not state.tempered and _may_have_branches(context, state):
+            state = replace(state, tempered=True)
+            if (wider := _second_search(context, state)) is not None:
+                return replace(state, proposal=Proposal(wider), efficiencies=(), pilot_draws=0)
         planned = int(min(_MARGIN / efficiency, _MOST_DRAWS_EACH) * wanted)
         return replace(
             state, stage=Stage.DRAW, freezes=state.freezes + 1, planned=planned, final=None
         )
-    return _to_the_bridge(state) if short else _refit(context, state)
+    return _to_the_bridge(state) if _falls_short(target, state) else _refit(context, state)
 
 
 def draw(context: Context, state: AutoState) -> AutoState:
@@ -169,16 +164,12 @@ def _falls_short(target: Target, state: AutoState) -> bool:
     )
 
 
-def _may_have_branches(context: Context, state: AutoState, good: bool, short: bool) -> bool:
-    """A hard posterior may, and so may one that runs into a box's walls and was not scouted."""
+def _may_have_branches(context: Context, state: AutoState) -> bool:
+    """A posterior that runs into a box's walls may, if it was not scouted."""
     target, particles = context.target, state.archive.particles
-    if (
-        target.model.cost * target.dimension > _TEMPERING_COST
-        or target.dimension > _TEMPERING_DIMENSION
-    ):
+    too_dear = target.model.python_likelihood or target.noisy or not tempering.is_affordable(target)
+    if too_dear or state.search.n_scouted or not target.layout.marked("flat").any():
         return False
-    if not good or target.model.python_likelihood or target.noisy or state.search.n_scouted:
-        return short and not good
     draws = particles.x[resample(particles.log_weights, 2000, context.rng)]
     boxed = set(np.array(target.layout.free_labels)[target.layout.marked("flat")])
     return bool(boxed & open_sides(target, draws).keys())
@@ -186,11 +177,9 @@ def _may_have_branches(context: Context, state: AutoState, good: bool, short: bo
 
 def _second_search(context: Context, state: AutoState) -> Mixture | None:
     assert state.proposal is not None
-    target = context.target
-    with target.budget.up_to(_TEMPERING_SHARE):
-        found = tempering.cooled(target, _TEMPERING_SIZE, context.rng)
+    found = tempering.cooled(context.target, _TEMPERED, _SWEEPS, context.rng)
     evidence = log_evidence(state.archive.particles.log_weights)[0]
-    return found and tempering.covering(state.proposal.mixture, evidence, *found, context.rng)
+    return found and tempering.covering(state.proposal.mixture, evidence, found, context.rng)
 
 
 def _refit(context: Context, state: AutoState) -> AutoState:
@@ -212,12 +201,17 @@ def _refit(context: Context, state: AutoState) -> AutoState:
 def _may_walk(target: Target) -> bool:
     """A walk needs the true curvature. On Fisher's stand-in it measured worse than no walk."""
     exact = not (target.noisy or target.n_integers or target.model.curvature_is_fisher)
-    return exact and 2 <= target.dimension <= (40 if target.has_curvature else 20)
+    return exact and 2 <= target.dimension <= (
+        _WALKED_WITH_HESSIANS if target.has_curvature else _WALKED
+    )
 
 
 def _to_the_bridge(state: AutoState) -> AutoState:
     assert state.proposal is not None
-    return replace(state, stage=Stage.BRIDGE, bridge=Bridge(state.proposal.mixture))
+    evidence = log_evidence(state.archive.particles.log_weights)[0]
+    return replace(
+        state, stage=Stage.BRIDGE, bridge=Bridge(state.proposal.mixture, pilots=(evidence,))
+    )
 
 
 def _ess(particles: Particles) -> float:

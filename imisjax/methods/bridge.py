@@ -1,6 +1,7 @@
 """Auto's way on when a mixture falls short: pilots that teach it, and then independent groups."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from imisjax.evaluation.likelihood import Status
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.methods.base import Context
-from imisjax.proposals import annealing
+from imisjax.proposals import annealing, tempering
 from imisjax.proposals.annealing import Crossing, Schedule
-from imisjax.proposals.boxes import Boxed
-from imisjax.proposals.fitting import fit_to_sample
+from imisjax.proposals.boxes import Boxed, on_a_sheet
+from imisjax.proposals.fitting import fit_for_a_bridge, fit_to_sample
 from imisjax.proposals.mixture import Mixture
 from imisjax.proposals.students import Students
 from imisjax.results.weights import log_sum, normalise, resample
@@ -26,12 +27,18 @@ _SIZE_IN_PYTHON = 4
 _MOST_PILOTS = 12
 _STILL_LEARNING = 0.1
 """A pilot whose log evidence is this far above the last one's has found more of the posterior."""
-_DRIFT = 0.25
-"""In standard deviations of log w. Runs that were right showed up to 0.15 (measured)."""
+_DRIFT = 0.07
+"""In standard deviations of log w. With a tenth of the mass missing it measured 0.14."""
 _STRAYED, _POOR = 0.7, 0.15
 """A wave that cuts the ESS to this share, or an ESS of this much for each particle, calls for a refit."""
 _MOST_BOXED = 30
 """In more dimensions the mass that spills over the walls, and the loss of gradients, cost more."""
+_SWEEPS = 8
+"""At each level of tempering. With two, the thin arms of a bent sheet came out light (measured)."""
+_OF_WEIGHT = 3.0
+"""Nats by which tempering's evidence may fall short of the mixture's, for its draws to be kept."""
+_REMEMBERED = 8000
+_SCORED, _RANKS = 4000, 64
 _ERROR = 0.025
 """The standard error aimed at: a quarter of the 0.1 that we call right."""
 _MOST_ERROR = 0.05
@@ -45,17 +52,19 @@ class Bridge:
     schedule: Schedule | None = None
     """Set once the pilots are over."""
     pilots: tuple[float, ...] = ()
-    """The log evidence of each."""
+    """The log evidence by the mixture alone, and then by each pilot."""
     sample: Particles | None = None
     """The groups' draws, one group after another; or until there are any, the last pilot's."""
     tried: Particles | None = None
     """Draws from the mixture, failures included."""
+    lessons: Particles | None = None
+    """Earlier draws, from tempering and the pilots, which a refit must not forget."""
     log_evidences: Vector = field(default_factory=lambda: np.empty(0))
     drifts: Vector = field(default_factory=lambda: np.empty(0))
     pareto_k: float = np.inf
     n_calls: int = 0
-    boxed: bool = False
-    """Whether `mixture` and `schedule` are in the coordinates of `Boxed`. The draws never are."""
+    boxed: np.ndarray | None = None
+    """Any coordinates in which `mixture` and `schedule` are `Boxed`. The draws never are."""
 
     @property
     def n_groups(self) -> int:
@@ -73,19 +82,20 @@ class Bridge:
             return np.inf
         return float(np.sqrt(self.n_groups) * normalise(self.log_evidences).std(ddof=1))
 
-    @property
+    @cached_property
     def ess(self) -> float:
-        """How many independent draws would estimate the means as well as the groups do.
+        """How many independent draws would estimate the mean ranks as well as the groups do.
 
         The least of many noisy estimates is too low, so the worst coordinate is given the
         benefit of that doubt.
         """
         if self.sample is None or (n := self.n_groups) < 2:
             return 0.0
-        x, weights = (
-            self.sample.x.reshape(n, -1, self.sample.x.shape[1]),
-            normalise(self.log_evidences),
-        )
+        x, weights = self.sample.x, normalise(self.log_evidences)
+        # By ranks, as for the bulk ESS of Vehtari et al. (2021), so that it speaks for quantiles.
+        grid = np.sort(x[:: max(1, len(x) // _RANKS)], axis=0)
+        x = np.stack([np.searchsorted(*pair) for pair in zip(grid.T, x.T, strict=True)], -1)
+        x = x.reshape(n, -1, x.shape[1])
         x = x - weights @ x.mean(1)
         spread = weights @ (x * x).mean(1)
         errors = (weights**2 @ x.mean(1) ** 2 * n / (n - 1))[spread > 0] / spread[spread > 0]
@@ -102,7 +112,9 @@ class Bridge:
         return bool(abs(mean) > max(_DRIFT, 3 * np.sqrt(weights**2 @ (self.drifts - mean) ** 2)))
 
     def is_enough(self, wanted: int) -> bool:
-        return self.ess >= wanted and self.error <= _ERROR
+        """Where moves are slow, rare strays decide the spread, and one wave may have had none."""
+        quick = self.schedule is not None and self.schedule.mixes_quickly
+        return self.ess >= wanted and self.error <= _ERROR and (quick or self.n_groups > _GROUPS)
 
     def doubts(self) -> list[str]:
         advice = "Reparameterise, narrow the prior, fit fewer parameters, or pass Auto(effort=4)."
@@ -119,18 +131,20 @@ class Bridge:
 
 def run_pilot(context: Context, bridge: Bridge) -> Bridge | None:
     """Cross once. Fix the schedule if that showed nothing new, or else refit the mixture."""
+    if len(bridge.pilots) == 1 and tempering.is_affordable(context.target):
+        bridge = _with_tempering(context, bridge)
     target, rng = _view(context.target, bridge), context.rng
     size = max(_PILOT_SIZE // _thrift(target), _PILOT_SIZE_FOR_EACH_DIMENSION * target.dimension)
     if (found := annealing.pilot(target, bridge.mixture, size, rng)) is None:
         return None
     schedule, crossing = found
     evidence, noise = float(crossing.log_evidence[0]), 2 * np.sqrt(len(schedule.powers) / size)
-    rise = evidence - max(bridge.pilots[-2:], default=-np.inf)
+    rise = evidence - max(bridge.pilots[1:][-2:], default=-np.inf)
     bridge = replace(
         bridge, pilots=(*bridge.pilots, evidence), sample=_as_particles(target, crossing),
         tried=_tried(target, crossing), pareto_k=crossing.pareto_k,
     )  # fmt: skip
-    settled = rise < max(_STILL_LEARNING, noise) and abs(crossing.drift[0]) < _DRIFT
+    settled = rise < max(_STILL_LEARNING, noise) and abs(crossing.drift[0]) < _DRIFT + noise / 2
     if settled or len(bridge.pilots) >= _MOST_PILOTS:
         return replace(bridge, schedule=schedule)
     return _refitted(context, bridge)
@@ -169,34 +183,48 @@ def run_wave(context: Context, bridge: Bridge) -> Bridge | None:
 
 def in_scores(context: Context, bridge: Bridge) -> Mixture:
     """A mixture that fits the draws, in the usual coordinates."""
-    if not bridge.boxed or bridge.sample is None:
+    if bridge.boxed is None or bridge.sample is None:
         return bridge.mixture
     draws = bridge.particles[resample(bridge.particles.log_weights, 4000, context.rng)]
-    mixture = Boxed(context.target).mixture_outward(bridge.mixture)
+    mixture = Boxed(context.target, bridge.boxed).mixture_outward(bridge.mixture)
     return fit_to_sample(mixture, draws.x, draws.log_posterior, context.rng, n_rounds=1)
+
+
+def _with_tempering(context: Context, bridge: Bridge) -> Bridge:
+    target, rng = context.target, context.rng
+    found = tempering.cooled(
+        target, _PILOT_SIZE // _thrift(target), _SWEEPS // _thrift(target), rng
+    )
+    if found is None or found.log_evidence < bridge.pilots[0] - _OF_WEIGHT:
+        return bridge
+    wider = tempering.covering(bridge.mixture, bridge.pilots[0], found, rng)
+    lessons = _in_scores(target, found.x, found.log_posterior, Status.OK)
+    return replace(bridge, mixture=wider or bridge.mixture, lessons=lessons)
 
 
 def _refitted(context: Context, bridge: Bridge) -> Bridge:
     """The first refit also tries the prior's box, and keeps it if the mixture fits better there."""
-    target, rng, box = context.target, context.rng, Boxed(context.target)
-    draws = bridge.particles[resample(bridge.particles.log_weights, len(bridge.particles), rng)]
+    target, rng, latest = context.target, context.rng, bridge.particles
+    draws = latest[resample(latest.log_weights, min(len(latest), 2 * _REMEMBERED), rng)]
+    draws = draws + bridge.lessons if bridge.lessons else draws
+    draws = draws[rng.permutation(len(draws))]
 
-    def fitted(mixture: Mixture, boxed: bool) -> tuple[float, Bridge]:
-        x, volume = (box.inward(draws.x), box.log_volume(draws.x)) if boxed else (draws.x, 0.0)
-        mixture = fit_to_sample(mixture, x, draws.log_posterior - volume, rng)
-        score = (
-            log_sum(Students(mixture).log_joint(x[:4000])) + np.resize(volume, len(x))[:4000]
-        ).mean()
-        return float(score), replace(bridge, mixture=mixture, boxed=boxed)
+    def fitted(mixture: Mixture, boxed: np.ndarray | None) -> tuple[float, Bridge]:
+        box = Boxed(target, np.zeros(target.dimension, bool) if boxed is None else boxed)
+        x, volume = box.inward(draws.x), box.log_volume(draws.x)
+        mixture = fit_for_a_bridge(mixture, x, draws.log_posterior - volume, rng)
+        score = log_sum(Students(mixture).log_joint(x[:_SCORED])) + volume[:_SCORED]
+        return float(score.mean()), replace(bridge, mixture=mixture, boxed=boxed)
 
     options = [fitted(bridge.mixture, bridge.boxed)]
-    if len(bridge.pilots) == 1 and box.flat.any() and target.dimension <= _MOST_BOXED:
-        options.append(fitted(box.mixture_inward(bridge.mixture), True))
-    return max(options, key=lambda option: option[0])[1]
+    tied = on_a_sheet(target, options[0][1].mixture)
+    if len(bridge.pilots) == 2 and tied.any() and target.dimension <= _MOST_BOXED:
+        options.append(fitted(Boxed(target, tied).mixture_inward(bridge.mixture), tied))
+    return replace(max(options, key=lambda option: option[0])[1], lessons=draws[: 2 * _REMEMBERED])
 
 
 def _view(target: Target, bridge: Bridge) -> Target:
-    return Boxed(target) if bridge.boxed else target
+    return target if bridge.boxed is None else Boxed(target, bridge.boxed)
 
 
 def _thrift(target: Target) -> int:

@@ -19,6 +19,8 @@ from imisjax.results.weights import log_sum, pareto_k, resample
 
 _KEPT_BY_A_LEVEL = 0.6
 """The share of the effective sample that one rise in power may leave."""
+_LONGEST_RISE = 0.3
+"""The effective sample cannot see a small region of great weight, which would take over a group."""
 _FORGOTTEN = 0.5
 """A level's moves go on until log w is correlated with its value before them by less than this."""
 _FORGOTTEN_AT_THE_END = 0.25
@@ -26,8 +28,6 @@ _FORGOTTEN_AT_THE_END = 0.25
 _MOST_MOVES, _MOST_MOVES_AT_THE_END, _MOST_LEVELS = 12, 36, 200
 _USELESS = 0.01
 """Jumps that are accepted less often are left out of that level."""
-_ACCEPTANCE, _ACCEPTANCE_WITH_GRADIENT = 0.3, 0.65
-"""Near the known optima of random-walk and Hamiltonian moves."""
 _N_KEPT = 6
 """States kept of each particle at the posterior."""
 _ARCHIVE = 512
@@ -41,6 +41,10 @@ class Schedule:
     archive: Points
     memory: float
     """How far log w at the end of the last level is still correlated with that at its start."""
+
+    @property
+    def mixes_quickly(self) -> bool:
+        return bool((self.moves[:, 0] == 1).sum() <= _MOST_MOVES)
 
     @property
     def powers(self) -> Vector:
@@ -69,13 +73,18 @@ def pilot(
     q = Students(mixture)
     mover, plan = Mover(target, q, q.sample(_ARCHIVE, rng), rng), list[tuple[float, int, float]]()
     walk = _Walk(mover, 1, n)
-    sizes = {Kind.JUMP: 0.0, Kind.LOCAL: 0.6, Kind.DIFFERENCE: 1 / np.sqrt(target.dimension)}
+    sizes = mover.first_sizes()
     for _ in range(_MOST_LEVELS):
         log_w = walk.now.log_w
         if not (n_alive := np.isfinite(log_w).sum()):
             break
         share = temper((1 - walk.power) * log_w, _KEPT_BY_A_LEVEL * n_alive)[1]
-        walk.rise(1.0 if share == 1 else walk.power + share * (1 - walk.power))
+        walk.rise(
+            min(
+                1.0 if share == 1 else walk.power + share * (1 - walk.power),
+                walk.power + _LONGEST_RISE,
+            )
+        )
         mover.archive, before = walk.now.x[rng.integers(n, size=_ARCHIVE)], walk.now
         is_last, kinds, path = walk.power == 1, mover.kinds, list[Population]()
         while len(path) < (_MOST_MOVES_AT_THE_END if is_last else _MOST_MOVES):
@@ -87,12 +96,7 @@ def pilot(
                 continue
             plan.append((walk.power, kind, sizes[kind]))
             path.append(walk.now._replace(owned=np.empty(0), pull=np.empty(0)))
-            aim = (
-                _ACCEPTANCE_WITH_GRADIENT
-                if kind == Kind.LOCAL and mover.has_gradient
-                else _ACCEPTANCE
-            )
-            sizes[kind] = min(sizes[kind] * np.exp(2 * (accepted - aim)), np.pi / 2)
+            sizes[kind] = mover.retuned(kind, sizes[kind], accepted)
             kinds.append(kind)
             memory = _correlation(before.log_w, walk.now.log_w)
             if not is_last and memory < _FORGOTTEN:
@@ -145,13 +149,17 @@ class _Walk:
         return accepted
 
     def crossing(self, before: Population, path: list[Population]) -> Crossing:
-        kept = [path[-(-i * len(path) // _N_KEPT) - 1] for i in range(1, _N_KEPT + 1)]
+        kept = _evenly(path)
         x = np.hstack([p.x.reshape(*self.shape, -1) for p in kept])
         log_posterior = np.hstack([p.log_posterior.reshape(self.shape) for p in kept])
         alive = np.isfinite(before.log_w)
         shift = np.subtract(self.now.log_w, before.log_w, out=np.zeros(len(alive)), where=alive)
         drift = shift.reshape(self.shape).mean(1) / max(before.log_w[alive].std(), 0.5)
         return Crossing(x, log_posterior, self.log_evidence, drift, self.pareto_k, self.first)
+
+
+def _evenly(path: list[Population]) -> list[Population]:
+    return [path[-(-i * len(path) // _N_KEPT) - 1] for i in range(1, _N_KEPT + 1)]
 
 
 def _correlation(before: np.ndarray, after: np.ndarray) -> float:

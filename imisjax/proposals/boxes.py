@@ -13,14 +13,23 @@ from scipy.special import ndtr, ndtri
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.proposals.mixture import Mixture
 
+_TIED = 4.0
+"""The factor by which knowing the others must shrink a coordinate's variance, on a sheet."""
+
+
+def on_a_sheet(target: Target, mixture: Mixture) -> np.ndarray:
+    """The flat coordinates that, within the components, are closely tied to others."""
+    inflation = (mixture.factors**2).sum(2) * (np.linalg.inv(mixture.factors) ** 2).sum(1)
+    return target.layout.marked("flat") & (mixture.shares @ np.log(inflation) > np.log(_TIED))
+
 
 class Boxed(Target):
-    """`target`, with each flat coordinate as its share of the way from wall to wall."""
+    """`target`, with the `chosen` flat coordinates each as its share of the way from wall to wall."""
 
     has_cheap_gradient = False
     """Gradient moves would run into the walls."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, chosen: np.ndarray) -> None:
         shared = (
             "likelihood",
             "model",
@@ -32,7 +41,7 @@ class Boxed(Target):
             "_effort",
         )
         vars(self).update({name: getattr(target, name) for name in shared})
-        self.target, self.flat = target, target.layout.marked("flat")
+        self.target, self.flat = target, chosen
 
     @property
     def n_failed(self) -> int:

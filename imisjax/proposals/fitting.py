@@ -1,6 +1,7 @@
 """Refit the mixture to weighted particles, and add components where it is thin."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,10 @@ _NEGLIGIBLE, _EVEN = 2e-4, 0.03
 """A component with less of a sample is dropped, and this much is shared evenly by the rest."""
 _PEAK_NUMBERS = 40_000
 """Entries in the covariances of peaks without weight, beyond which more only slow the mixture."""
+_EMPHASIS, _MOST_EMPHASIS, _EVEN_ON_A_BRIDGE = 0.5, 2.0, 0.25
+"""The power of a draw's weight that it counts by, the cap on its log, and an even share."""
+_MOST_EMPHASISED = 30
+"""In more dimensions a large weight is the sum of many small misfits, and marks no region."""
 _N_CLIPPED = 8
 _MAX_POINTS = 12_000
 _FEW_DIMENSIONS = 12
@@ -42,6 +47,7 @@ def refit(
     Components are added while there are `each` effective draws for every one.
     """
     d = x.shape[1]
+    lean = (d + 2) * (1 if each else 5)
     # A few stray weights call for new components, and should not drag the old ones about.
     heaviest = np.sort(log_weights[np.isfinite(log_weights)])[-_N_CLIPPED:]
     clipped, power = temper(
@@ -51,7 +57,7 @@ def refit(
     rows, weights = _thin(normalise(clipped), rng)
     x, log_posterior = x[rows], log_posterior[rows]
     ess = 1 / (weights**2).sum()
-    mixture = _expect_maximise(mixture, x, weights, 2)
+    mixture = _expect_maximise(mixture, x, weights, 2, lean)
     affordable = int(min(ess / (each or 5 * n_free(d) + 40), MAX_COMPONENTS)) - len(mixture)
     n_new = min(affordable, max(2, len(mixture) // 2))
     if effective_sample_size(log_weights) < 0.3 * ess or power < 1:  # As plain IMIS would.
@@ -59,7 +65,7 @@ def refit(
     if n_new > 0:
         shortfall = power * (log_posterior - mixture.log_density(x))
         mixture = _add(mixture, x, np.log(weights) + shortfall, n_new, rng)
-    return _expect_maximise(mixture, x, weights, 8 if n_new > 0 else 3)
+    return _expect_maximise(mixture, x, weights, 8 if n_new > 0 else 3, lean)
 
 
 def fit_to_sample(
@@ -69,14 +75,43 @@ def fit_to_sample(
     rng: np.random.Generator,
     n_rounds: int = 2,
     each: int | None = None,
+    log_emphasis: Any = 0.0,
 ) -> Mixture:
     """`refit` to equally weighted draws, without the components that they do not need."""
-    rows = rng.permutation(len(x))[:_MAX_POINTS]
+    # A draw that was copied, or that stuck, weighs more and tells no more.
+    _, rows, counts = np.unique(x @ rng.standard_normal(x.shape[1]), True, return_counts=True)
+    log_weights = np.log(counts) + np.broadcast_to(log_emphasis, len(x))[rows]
     for _ in range(n_rounds):
-        mixture = refit(mixture, x[rows], log_posterior[rows], np.zeros(len(rows)), rng, each)
+        mixture = refit(
+            mixture,
+            x[rows],
+            log_posterior[rows],
+            log_weights,
+            rng,
+            each or 2 * n_free(x.shape[1]) + 20,
+        )
         mixture = mixture.subset(mixture.shares > _NEGLIGIBLE)
         mixture = replace(mixture, shares=(1 - _EVEN) * mixture.shares + _EVEN / len(mixture))
     return mixture
+
+
+def fit_for_a_bridge(
+    mixture: Mixture, x: Points, log_posterior: Vector, rng: np.random.Generator
+) -> Mixture:
+    """Lean toward the draws that the mixture fits worst.
+
+    On a bridge, a region that the mixture covers loosely loses its particles at the first levels
+    and must win them back at the last. It needs more than its share of them to start with.
+    """
+    mixture = fit_to_sample(mixture, x, log_posterior, rng, n_rounds=1)
+    if x.shape[1] > _MOST_EMPHASISED:
+        return mixture
+    misfit = log_posterior - mixture.log_density(x)
+    emphasis = np.clip(_EMPHASIS * (misfit - np.median(misfit)), 0, _MOST_EMPHASIS)
+    mixture = fit_to_sample(mixture, x, log_posterior, rng, n_rounds=1, log_emphasis=emphasis)
+    return replace(
+        mixture, shares=(1 - _EVEN_ON_A_BRIDGE) * mixture.shares + _EVEN_ON_A_BRIDGE / len(mixture)
+    )
 
 
 def temper(log_weights: Vector, ess: float) -> tuple[Vector, float]:
@@ -115,9 +150,11 @@ def _add(
     return replace(grown, shares=grown.shares / grown.shares.sum())
 
 
-def _expect_maximise(mixture: Mixture, x: Points, weights: Vector, n_steps: int) -> Mixture:
-    """Each component leans on its old shape as on a few extra points, so none collapses."""
-    d, m = x.shape[1], mixture.n_integers
+def _expect_maximise(
+    mixture: Mixture, x: Points, weights: Vector, n_steps: int, lean: float
+) -> Mixture:
+    """Each component leans on its old shape as on `lean` extra points, so none collapses."""
+    m = mixture.n_integers
     columns = np.ascontiguousarray(x.T)
     shares, means, factors = mixture.shares, mixture.means.copy(), mixture.factors.copy()
     old_means, old_covariances = mixture.means, mixture.covariances
@@ -132,7 +169,7 @@ def _expect_maximise(mixture: Mixture, x: Points, weights: Vector, n_steps: int)
         for k in np.flatnonzero(shares > 1e-12).tolist():
             own = owned[k] / shares[k]
             count = 1 / (own @ own)
-            trust = count / (count + 5 * (d + 2))
+            trust = count / (count + lean)
             means[k] = old_means[k] + count / (count + 1) * (columns @ own - old_means[k])
             offsets = columns - means[k, :, None]
             sample = _shrunk((offsets * own) @ offsets.T, mixture.factors[k], count)

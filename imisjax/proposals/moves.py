@@ -16,6 +16,9 @@ from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.proposals.students import DEGREES, Students, times
 from imisjax.results.weights import log_sum
 
+_ACCEPTANCE, _ACCEPTANCE_WITH_GRADIENT = 0.3, 0.65
+"""Near the known optima of random-walk and Hamiltonian moves."""
+_GENTLE = 0.3
 _MOST_LEAPS = 8
 _TURN = 1.3
 """The angle that a gradient move aims to cover. A right angle would give a normal a fresh draw."""
@@ -76,6 +79,13 @@ class Mover:
         differences = [Kind.DIFFERENCE] * (self.q.m > 0 or not self.has_gradient)
         return [Kind.LOCAL] * bool(self.q.d) + [Kind.JUMP] + differences
 
+    def first_sizes(self) -> dict[Kind, float]:
+        return {Kind.JUMP: 0.0, Kind.LOCAL: 0.6, Kind.DIFFERENCE: self.target.dimension**-0.5}
+
+    def retuned(self, kind: Kind, size: float, accepted: float) -> float:
+        aim = _ACCEPTANCE_WITH_GRADIENT if kind == Kind.LOCAL and self.has_gradient else _ACCEPTANCE
+        return float(min(size * np.exp(2 * (accepted - aim)), np.pi / 2))
+
     def evaluate(self, x: Points) -> Population:
         (log_q, owned), pull = self._frame(x), np.empty((len(x), 0))
         if self.has_gradient:
@@ -131,6 +141,8 @@ class Mover:
         width = np.sqrt((DEGREES + z * z) / rng.chisquare(DEGREES + 1, z.shape))
         z, momentum = z / width, rng.standard_normal(z.shape)
         angle = np.minimum(size * np.exp(rng.uniform(-0.7, 0.4, (n, 1))), np.pi / 2)
+        if not self.has_gradient:  # Where a sheet is far thinner than its component, go gently.
+            angle *= np.where(rng.random((n, 1)) < _GENTLE, 10 ** rng.uniform(-1.5, 0, (n, 1)), 1)
         energy, now = (z * z + momentum * momentum).sum(1), old
 
         def kick(at: Population) -> Points | float:

@@ -2,8 +2,10 @@
 
 A wide branch with a low peak can hold much of a posterior. No optimiser prefers it, and a mixture
 that starts elsewhere never draws there. A population that cools slowly from the prior follows mass
-and not height. Its evidence is not used: it only shows the mixture where else to look.
+and not height. It only shows the mixture where else to look.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +17,14 @@ from imisjax.proposals.mixture import Mixture
 from imisjax.proposals.moves import Kind, Mover
 from imisjax.proposals.proposal import TAIL
 from imisjax.proposals.students import Students
-from imisjax.results.weights import resample
+from imisjax.results.weights import log_evidence, resample
 
 _KEPT_BY_A_LEVEL = 0.5
-_MOVES = (Kind.JUMP, Kind.DIFFERENCE, Kind.LOCAL, Kind.DIFFERENCE) * 2
-_MOST_LEVELS = 120
-_ACCEPTANCE = 0.3
+_MOVES = (Kind.JUMP, Kind.DIFFERENCE, Kind.LOCAL, Kind.DIFFERENCE)
+_MOST_LEVELS, _N_KEPT = 120, 4
+_SHARE_OF_A_LIMIT = 0.7
+_MOST_COST, _MOST_DIMENSIONS = 3e7, 30
+"""Beyond this cost times dimension it takes minutes, and beyond this dimension it gets lost."""
 _UNCOVERED = np.log(30)
 """A draw whose weight would be this many times the mean lies where the mixture is thin."""
 _WORTH_ADDING = 0.02
@@ -28,24 +32,39 @@ _WORTH_ADDING = 0.02
 _FIRST_COMPONENTS = 4
 
 
-def cooled(
-    target: Target, n: int, rng: np.random.Generator
-) -> tuple[Points, Vector, Mixture] | None:
-    """Draws near the posterior, their log densities, and a mixture fitted to them."""
-    box = Boxed(target)
-    if (found := _cooled(box, n, rng)) is None:
+class Cooled(NamedTuple):
+    x: Points
+    log_posterior: Vector
+    mixture: Mixture
+    log_evidence: float
+    """Rough: enough to tell whether it ended in a mode that matters."""
+
+
+def is_affordable(target: Target) -> bool:
+    return (
+        target.dimension <= _MOST_DIMENSIONS and target.model.cost * target.dimension <= _MOST_COST
+    )
+
+
+def cooled(target: Target, n: int, n_sweeps: int, rng: np.random.Generator) -> Cooled | None:
+    """Draws near the posterior, from `n` particles. None if a limit or the levels ran out."""
+    box = Boxed(target, target.layout.marked("flat"))
+    with target.budget.up_to(_SHARE_OF_A_LIMIT):
+        found = _cooled(box, n, n_sweeps, rng)
+    if found is None:
         return None
-    x, log_volume = box.outward(found[0])
-    return x, found[1] + log_volume, box.mixture_outward(found[2])
+    x, log_volume = box.outward(found.x)
+    return Cooled(
+        x, found.log_posterior + log_volume, box.mixture_outward(found.mixture), found.log_evidence
+    )
 
 
-def _cooled(
-    target: Target, n: int, rng: np.random.Generator
-) -> tuple[Points, Vector, Mixture] | None:
+def _cooled(target: Target, n: int, n_sweeps: int, rng: np.random.Generator) -> Cooled | None:
     x = target.draw_prior(rng, n)
     mixture = _seeded(target, x)
-    now = Mover(target, Students(mixture), x, rng, from_prior=True).evaluate(x)
-    power, sizes = 0.0, {Kind.JUMP: 0.0, Kind.LOCAL: 0.6, Kind.DIFFERENCE: 0.3}
+    mover = Mover(target, Students(mixture), x, rng, from_prior=True)
+    now, power, sizes = mover.evaluate(x), 0.0, mover.first_sizes()
+    evidence = 0.0
     for _ in range(_MOST_LEVELS):
         rise = (1 - power) * np.where(
             np.isfinite(now.log_posterior), now.log_posterior - now.log_base, -np.inf
@@ -54,6 +73,7 @@ def _cooled(
             break
         log_weights, share = temper(rise, _KEPT_BY_A_LEVEL * n_alive)
         power = 1.0 if share == 1 else power + share * (1 - power)
+        evidence += log_evidence(log_weights)[0] - np.log(n)
         now = now.at(resample(log_weights, n, rng))
         height = now.log_base + power * (now.log_posterior - now.log_base)
         mixture = fit_to_sample(
@@ -61,29 +81,32 @@ def _cooled(
         )
         mover, path = Mover(target, Students(mixture), now.x, rng, from_prior=True), []
         now = mover.reframed(now)
-        for kind in _MOVES * (2 if power == 1 else 1):
+        for kind in _MOVES * (max(n_sweeps, _N_KEPT) if power == 1 else n_sweeps):
             if kind in mover.kinds:
                 now, accepted = mover.move(now, kind, power, sizes[kind])
-                sizes[kind] = min(sizes[kind] * np.exp(2 * (accepted - _ACCEPTANCE)), np.pi / 2)
+                sizes[kind] = mover.retuned(kind, sizes[kind], accepted)
                 path.append(now)
         if not target.budget.allows_more():
             break
         if power == 1:
-            x = np.concatenate([state.x for state in path[3::4]])
-            return x, np.concatenate([state.log_posterior for state in path[3::4]]), mixture
+            kept = path[:: -(len(path) // _N_KEPT)]
+            x, values = (
+                np.concatenate([p.x for p in kept]),
+                np.concatenate([p.log_posterior for p in kept]),
+            )
+            return Cooled(x, values, mixture, evidence)
     return None
 
 
 def covering(
     mixture: Mixture,
-    log_evidence: float,
-    x: Points,
-    log_posterior: Vector,
-    other: Mixture,
+    evidence: float,
+    found: Cooled,
     rng: np.random.Generator,
 ) -> Mixture | None:
-    """`mixture`, joined by `other` refitted to the draws `x`; None if it covers them already."""
-    thin = log_posterior - mixture.log_density(x) - log_evidence > _UNCOVERED
+    """`mixture`, joined by components for what was `found`; None if it covers that already."""
+    x, log_posterior, other, _ = found
+    thin = log_posterior - mixture.log_density(x) - evidence > _UNCOVERED
     if thin.mean() < _WORTH_ADDING:
         return None
     other = fit_to_sample(other, x, log_posterior, rng)

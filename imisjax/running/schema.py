@@ -75,7 +75,8 @@ RECORDS = {
     ),
     "schedule": _record(Schedule, "mixture moves archive memory"),
     "bridge": _record(
-        Bridge, "mixture schedule pilots sample tried log_evidences drifts pareto_k n_calls boxed"
+        Bridge,
+        "mixture schedule pilots sample tried lessons log_evidences drifts pareto_k n_calls boxed",
     ),
     "paper": _record(PaperState, "stage particles n_initial components shots n_repaired iteration"),
     "auto": _record(
