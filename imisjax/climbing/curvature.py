@@ -6,21 +6,22 @@ from imisjax.climbing.climbs import climb
 from imisjax.evaluation.target import Matrices, Points, Target
 from imisjax.numerics.gaussian import cholesky, invert_precision
 
+_PROBE = 0.05
+"""In standard deviations: how far apart the gradients are that give a Hessian."""
+_DISAGREEMENT = 10.0
 
-def negative_hessians(
-    target: Target, x: Points, rng: np.random.Generator, *, autodiff: bool
-) -> np.ndarray:
+
+def negative_hessians(target: Target, x: Points, rng: np.random.Generator) -> np.ndarray:
     """Of the log posterior, over the continuous coordinates.
 
-    An ODE's second derivatives take seconds to compile. Unless `autodiff` asks for them,
-    differences of its autodiff gradient stand in.
+    For an ODE they come from differences of its gradient.
     """
     m = target.n_integers
     if m == target.dimension or not len(x):
         return np.zeros((len(x), target.dimension - m, target.dimension - m))
     if not target.differentiable:
         return np.stack([_from_values(target, point, rng) for point in x])
-    if (autodiff or not target.model.curvature_is_fisher) and target.prepare("hessian"):
+    if target.prepare("hessian"):
         return target.derivatives("hessian", x)[2][:, m:, m:]
     return _from_gradients(target, x)
 
@@ -97,12 +98,19 @@ def _from_gradients(target: Target, x: Points) -> np.ndarray:
     m, scale = target.n_integers, target.scale[target.n_integers :]
     if target.has_curvature:
         guesses = target.derivatives("curvature", x)[2][:, m:, m:] + np.diag(scale**-2.0)
-        steps = 0.05 * np.stack([cholesky(invert_precision(g, scale)[0]).T for g in guesses])
+        steps = _PROBE * np.stack([cholesky(invert_precision(g, scale)[0]).T for g in guesses])
     else:
         steps = np.tile(np.diag(1e-4 * scale), (len(x), 1, 1))
     probes = _either_side(target, x, steps)
     behind, ahead = target.gradient(probes.reshape(-1, target.dimension))[1].reshape(probes.shape)
-    return np.linalg.solve(steps, (behind - ahead)[..., m:] / 2)
+    found = np.linalg.solve(steps, (behind - ahead)[..., m:] / 2)
+    if target.has_curvature:
+        # Across a very thin bent valley, differences say that it is wide. Fisher's does not.
+        white = np.nan_to_num(steps @ (found + found.mT) @ steps.mT / (2 * _PROBE**2))
+        sizes = np.linalg.eigvalsh(white)
+        doubtful = (sizes.min(1) < 1 / _DISAGREEMENT) | (sizes.max(1) > _DISAGREEMENT**2)
+        found[doubtful] = guesses[doubtful]
+    return found
 
 
 def _from_values(target: Target, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -52,7 +52,7 @@ def optimisation_stage(
     target, prior_draws, rng = context.target, state.particles, context.rng
 
     def hessians(x: Points) -> np.ndarray:
-        return negative_hessians(target, x, rng, autodiff=True)
+        return negative_hessians(target, x, rng)
 
     with target.budget.up_to(0.5):
         shots, covariances, repaired = firing.fire_with_exclusion(

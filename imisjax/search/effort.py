@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,12 @@ _SCOUTING_WORK, _MOST_SCOUTS = 4e8, 2**16
 _FEWEST_SCOUTS = 256
 _HOST_WORK = 12
 """Operations that a scout costs outside the model, for each entry of its Hessian (measured)."""
-_SEARCH_WORK = 4e11
+MOST_BOOST = 8
+_ORDINARY_DECADES, _DECADES_FOR_A_BOOST = 1.5, 6.0
+"""Of a prior's central 68%: what one parameter may span, and what all may add for each boost."""
+_BROAD_WORK = 4e7
+"""The cost of a curvature, times the boost, that a broad prior may run to."""
+_SEARCH_WORK = 2e11
 """Operations after which a search ends, settled or not: a minute or so on two cores."""
 
 
@@ -50,6 +56,24 @@ class Effort:
     def most_calls(self) -> float:
         return self.factor * _SEARCH_WORK / max(self.curvature_cost, 1)
 
+    @cached_property
+    def breadth(self) -> float:
+        """How many times the usual starts a prior earns by spanning many orders of magnitude.
+
+        Over most of such a prior the model fits nothing, so most climbs end on one plateau, and
+        their agreement says little.
+        """
+        target = self.target
+        if not target.has_curvature:
+            return 1.0
+        ends = target.constrain(
+            np.quantile(target.prior_sample, [0.16, 0.84], axis=0, method="nearest")
+        )[0]
+        low, high = ends[:, (ends > 0).all(0)]
+        excess = np.maximum(abs(np.log10(high / low)) - _ORDINARY_DECADES, 0).sum()
+        most = min(MOST_BOOST / 2, _BROAD_WORK / self.curvature_cost)
+        return float(max(1, min(excess / _DECADES_FOR_A_BOOST, most))) if target.model.dear else 1.0
+
     @property
     def n_scouts(self) -> int:
         """Zero for a model that is too dear to scout, or that has no true Hessian."""
@@ -67,7 +91,15 @@ class Effort:
         fitting = [
             (s, n) for s, n in fitting if self.chosen or s.objection(self.target.model) is None
         ]
-        return [(strategy, int(np.ceil(n * boost * self.factor))) for strategy, n in fitting]
+        # More starts help only a strategy whose end depends on its start.
+        boosts = (
+            1 if isinstance(s, TwoStage | Profiling) and not self.chosen else boost
+            for s, _ in fitting
+        )
+        return [
+            (s, int(np.ceil(n * b * self.factor)))
+            for (s, n), b in zip(fitting, boosts, strict=True)
+        ]
 
     def _offers(self, first: bool) -> Plan:
         target, model, d = self.target, self.target.model, self.target.dimension

@@ -171,7 +171,7 @@ def shotgun(
             raise nothing_finite(target, x, assessed.status)
 
         def hessians(at: Points) -> np.ndarray:
-            return negative_hessians(target, at, rng, autodiff=False)
+            return negative_hessians(target, at, rng)
 
         shots, _, _ = fire_with_exclusion(
             target, chosen, x, assessed.log_likelihood, n_starts, rng, hessians

@@ -12,10 +12,13 @@ from imisjax.evaluation.target import Matrices, Points, Target, Vector
 from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.numerics.optimum import CONVERGED, FAILED, STALLED, Optimum
 from imisjax.results.weights import log_sum, normalise
+from imisjax.search.crests import on_one_crest
 
 WEIGHTY = 1e-3
 """A mode with this share of the mass, by Laplace's approximation, is a mode of weight."""
 _LEADING, _NEAR = 8, 20.0
+_ON_A_CREST, _MOST_SEEKERS = 10.0, 64
+"""How far below the top, in nats, and how many peaks are tried for a bent path to a higher one."""
 _JAGGED = 2.5
 _MOST_LOW_PEAKS = 8
 _MOST_NEW_PEAKS = 256
@@ -136,7 +139,8 @@ def absorb(
         hits=np.pad(peaks.hits, (0, len(founders))) + np.bincount(rows[rows >= 0], minlength=n),
         found_by=np.array([",".join(sorted(names - {""})) for names in found_by], str),
     )
-    return _shape_heads(target, _link(target, grown, len(peaks), rng), rng), rows
+    linked = _link_crests(target, _link(target, grown, len(peaks), rng), len(peaks))
+    return _shape_heads(target, linked, rng), rows
 
 
 def _distinct(
@@ -190,6 +194,29 @@ def _link(target: Target, peaks: Peaks, n_old: int, rng: np.random.Generator) ->
     return replace(peaks, head=head)
 
 
+def _link_crests(target: Target, peaks: Peaks, n_old: int) -> Peaks:
+    """Fits of an ODE end all along bent sheets. Join the high ones that share a crest."""
+    if not (target.model.curvature_is_fisher and target.has_curvature) or target.n_integers:
+        return peaks
+    x, height, head = peaks.x / target.scale, peaks.height, peaks.head.copy()
+    high = np.flatnonzero(height > peaks.top - _ON_A_CREST)
+    seekers = high[(head[high] == high)]
+    seekers = seekers[np.argsort(-height[seekers], kind="stable")][:_MOST_SEEKERS]
+    distance = cdist(x[seekers], x[high])
+    distance[
+        (height[high] < height[seekers, None]) | (np.maximum(seekers[:, None], high) < n_old)
+    ] = np.inf
+    for nearest in np.argsort(distance, axis=1, kind="stable")[:, :2].T:
+        others = high[nearest]
+        ask = np.isfinite(distance[np.arange(len(seekers)), nearest])
+        ask &= (head[seekers] == seekers) & (head[others] != seekers)
+        lower, upper = seekers[ask], others[ask]
+        joined = on_one_crest(target, peaks.x[lower], peaks.x[upper], height[lower])
+        for one, other in zip(lower[joined], upper[joined], strict=True):
+            head[head == head[one]] = head[other]
+    return replace(peaks, head=head)
+
+
 def _heights_between(
     target: Target, a: Points, b: Points, path: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -215,7 +242,7 @@ def _shape_heads(target: Target, peaks: Peaks, rng: np.random.Generator) -> Peak
     new = new[peaks.height[new] > peaks.top - 40 - 6 * target.dimension]
     if len(new) and target.budget.left():
         x, height, m = peaks.x[new], peaks.height[new], target.n_integers
-        precisions = curvature.negative_hessians(target, x, rng, autodiff=False)
+        precisions = curvature.negative_hessians(target, x, rng)
         shapes, repaired = curvature.conditional_covariances(target, precisions)
         units = np.outer(target.scale[m:], target.scale[m:])
         softest = np.linalg.eigvalsh(np.nan_to_num(precisions) * units).min(1, initial=1)

@@ -12,7 +12,7 @@ from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.optimum import FAILED, STALLED, UNFINISHED, Optimum
 from imisjax.search import scouting
-from imisjax.search.effort import Effort, Plan
+from imisjax.search.effort import MOST_BOOST, Effort, Plan
 from imisjax.search.firing import Shots, fire
 from imisjax.search.peaks import Peaks, absorb
 from imisjax.search.starts import scatter, spread_out
@@ -27,7 +27,6 @@ _FIRING_SHARE, _POLISHING_SHARE = 0.5, 0.6
 """Of a limit, spent by the time that each stops."""
 _NEAR_THE_TOP = 50.0
 """In nats: a climb that stalled this near the best is worth taking further."""
-_MOST_BOOST = 8
 _UNEQUAL = 30.0
 """A ratio of two modes' volumes that hints at narrower ones still (measured)."""
 EARLIER = "start"
@@ -155,11 +154,11 @@ def search_round(
 def _boost(effort: Effort, search: Search) -> float:
     """The more modes, the smaller their basins; and a mode seldom reached calls for more starts."""
     if not len(search.peaks):
-        return 1
+        return effort.breadth
     rare = search.has_rare_mode and effort.target.has_curvature
-    return int(
-        min(max(len(search.peaks.weighty) / 4, 2**search.rounds if rare else 1), _MOST_BOOST)
-    )
+    own = effort.breadth * 2**search.rounds if rare else max(1, effort.breadth / 2)
+    wanted = max(len(search.peaks.weighty) // 4, own)
+    return min(wanted, MOST_BOOST)
 
 
 def _scouts_wanted(effort: Effort, peaks: Peaks) -> int:

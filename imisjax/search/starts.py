@@ -71,7 +71,7 @@ def scatter(
     high start tends to lead to a mode that is already known. Also returns which are plain
     draws from the prior.
     """
-    kinds = [_as_drawn, _widened, _rescaled, _widened, *([_hopped] * bool(len(peaks)))]
+    kinds = [_as_drawn, _widened, _rescaled, _widened, *([_hopped, _nudged] * bool(len(peaks)))]
     x = target.draw_prior(rng, n * _GROUP).reshape(n, _GROUP, -1)
     for i, kind in enumerate(kinds):
         x[i :: len(kinds)] = kind(target, rng, x[i :: len(kinds)], peaks)
@@ -125,6 +125,12 @@ def _hopped(target: Target, rng: np.random.Generator, x: np.ndarray, peaks: Poin
     options = np.stack(np.broadcast_arrays(x, x, 2 * target.centre - base, swapped, other))
     donor = options[rng.integers(len(options), size=len(x)), np.arange(len(x))]
     return np.where(_some(rng, x), donor, base)
+
+
+def _nudged(target: Target, rng: np.random.Generator, x: np.ndarray, peaks: Points) -> np.ndarray:
+    """A known peak, moved by a part of the prior's spread: better optima lie near good ones."""
+    base = peaks[rng.integers(len(peaks), size=(len(x), 1))]
+    return base + rng.uniform(0.2, 0.8, (len(x), 1, 1)) * (x - target.centre)
 
 
 def _some(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:

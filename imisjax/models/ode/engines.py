@@ -176,7 +176,9 @@ class Solver:
         size = len(equations.readings.due) * sum(
             y.size for y in equations.vector_field.shapes.values()
         )
-        block = block_for(16 if n_tangents else 256, size * max(n_tangents, 1))
+        block = block_for(
+            (32 if self.is_native else 16) if n_tangents else 256, size * max(n_tangents, 1)
+        )
         if isinstance(native, Engine):
             active = tuple(native.model.active) if n_tangents else ()
             source = Outside(tuple(equations.state_shapes.items()), active)
