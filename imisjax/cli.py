@@ -8,6 +8,7 @@ import os
 import runpy
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
@@ -49,12 +50,15 @@ ReportPath = Annotated[Path | None, _option("Write a page of tables and plots he
 @app.command()
 def run(
     model: Annotated[
-        str, typer.Argument(help="An example, or a Python file that defines `model`.")
+        str,
+        typer.Argument(
+            help="An example, a PEtab problem's YAML file, or a Python file that defines `model`."
+        ),
     ],
     method: Annotated[
         MethodName, _option("Examples use the paper's settings.", case_sensitive=False)
     ] = MethodName.auto,
-    data: Annotated[Path | None, _option("A CSV, text or xlsx file.")] = None,
+    data: Annotated[Path | None, _option("A CSV, text, xlsx or xls file.")] = None,
     time: Annotated[str | None, _option("The data's time column, if not called time.")] = None,
     columns: Annotated[str | None, _option("Names for data with no header: time,S,I,R")] = None,
     decimal: Annotated[str | None, _option("The data's decimal mark, if it is ambiguous.")] = None,
@@ -64,6 +68,7 @@ def run(
     sheet: Annotated[str | None, _option("The workbook's sheet.")] = None,
     seed: Annotated[int, _option("The same seed gives the same draws.", min=0)] = 0,
     n_draws: Annotated[int, _option("Draws to return.", min=1)] = 4000,
+    effort: Annotated[float, _option("Multiplies how hard Auto searches.")] = 1.0,
     max_evaluations: Annotated[int | None, _option("Stop after this many calls.", min=1)] = None,
     max_seconds: Annotated[float | None, _option("Stop after this time.")] = None,
     checkpoint: Annotated[Path | None, _option("Keep the run's state here, and resume.")] = None,
@@ -71,7 +76,7 @@ def run(
     report: ReportPath = None,
     as_json: AsJson = False,
 ) -> None:
-    """Fit a built-in example or your own model."""
+    """Fit a PEtab problem, your own model or a built-in example."""
     if model not in EXAMPLES and not Path(model).is_file():
         raise ValueError(
             f'"{model}" is not a file or an example. Those are: {", ".join(EXAMPLES)}.'
@@ -91,7 +96,7 @@ def run(
         )
         result = imis.sample(
             built,
-            _method(model, method),
+            imis.Auto(effort=effort) if method == MethodName.auto else _method(model, method),
             n_draws=n_draws,
             seed=seed,
             max_evaluations=max_evaluations,
@@ -147,6 +152,7 @@ def main() -> None:
     """Errors reach the terminal as a sentence. Set IMISJAX_TRACEBACK=1 to see them whole."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
+    warnings.filterwarnings("ignore", "The run has not converged")  # The result and status say so.
     try:
         app()
     except Exception as error:
@@ -157,7 +163,7 @@ def main() -> None:
         where = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
         kind = (
             ""
-            if isinstance(error, ValueError | TypeError | OSError)
+            if isinstance(error, ValueError | TypeError | OSError | ImportError | IndexError)
             else f"{type(error).__name__}: "
         )
         print(f"Error: {kind}{error}{where}", file=sys.stderr)
@@ -177,6 +183,15 @@ def _method(model: str, name: MethodName) -> Any:
 
 
 def _from_file(path: Path, table: Any) -> Any:
+    if path.suffix.lower() in (".yaml", ".yml"):
+        if table is not None:
+            raise ValueError(f"The PEtab problem {path} has its data already. Drop --data.")
+        return imis.from_petab(path)
+    if path.suffix.lower() in (".xml", ".sbml"):
+        raise ValueError(
+            f"{path} has no prior or data. Name a PEtab problem's YAML file, or a Python file "
+            "that calls imisjax.from_sbml."
+        )
     sys.path.insert(0, str(path.resolve().parent))
     model = runpy.run_path(str(path)).get("model")
     if model is None:
@@ -241,10 +256,9 @@ def _json(result: Any) -> str:
     def number(value: float) -> float | None:
         return float(value) if math.isfinite(value) else None
 
-    parameters = {
-        name: {"mean": values.mean(0).tolist(), "sd": values.std(0).tolist()}
-        for name, values in result.draws.items()
-    }
+    def moments(draws: dict[str, Any]) -> dict[str, Any]:
+        return {k: {"mean": v.mean(0).tolist(), "sd": v.std(0).tolist()} for k, v in draws.items()}
+
     return json.dumps(
         {
             "method": result.method.lower(),
@@ -253,7 +267,8 @@ def _json(result: Any) -> str:
             "log_evidence_se": number(result.log_evidence_se),
             "ess": result.ess,
             "n_evaluations": result.n_evaluations,
-            "parameters": parameters,
+            "parameters": moments(result.draws),
             "warnings": result.warnings,
         }
+        | ({"derived": moments(result.derived)} if result.derived else {})
     )

@@ -24,6 +24,8 @@ table {{ border-collapse: collapse; margin: 1.2em 0; font-variant-numeric: tabul
         display: block; overflow-x: auto }}
 th, td {{ padding: .2em .8em; border-bottom: 1px solid #ddd }}
 h2 {{ margin: 1.6em 0 0 }} h2 + p, footer {{ color: #555; margin-top: .2em }}
+figure {{ margin: 0; overflow-x: auto }} h1 {{ overflow-wrap: anywhere }}
+td {{ white-space: nowrap }}
 img {{ max-width: 100%; height: auto }}
 </style></head>
 <body><h1>{title}</h1>{tables}{pictures}<footer>{footer}</footer></body></html>
@@ -51,6 +53,9 @@ def write_report(
 def _pictures(result: Result, model: AbstractModel | None) -> Iterator[tuple[str, str, Any]]:
     if model is not None and (model.time_courses or model.n_summaries):
         yield "Fit", "The data should look like the model's predictions.", plot.fit(model, result)
+    if model is not None and model.time_courses:
+        caption = "Each observation among its predictions. Expect no pattern, and most in the band."
+        yield "Residuals", caption, plot.residuals(model, result)
     yield "Marginals", "Each parameter's posterior, and its prior.", plot.marginals(result)
     if len(result.summary()) > 1:
         yield "Pairs", "Draws of the first parameters, coloured by mode.", plot.pairs(result)
@@ -69,4 +74,7 @@ def _image(drawn: Any, description: str) -> str:
     figure.savefig(buffer, format="png", dpi=130)
     plt.close(figure)
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    return f'<img alt="{description}" width="{figure.get_figwidth() * 96:.0f}" src="{source}">'
+    width = figure.get_figwidth() * 96
+    # On a narrow screen a wide figure scrolls, and does not shrink until it cannot be read.
+    image = f'<img alt="{description}" width="{width:.0f}" style="min-width:{0.6 * width:.0f}px"'
+    return f'<figure>{image} src="{source}"></figure>'

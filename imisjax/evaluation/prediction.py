@@ -1,6 +1,5 @@
 """What the posterior, or the prior, says would be observed."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +9,8 @@ import pandas as pd
 from imisjax.evaluation.blocks import run
 from imisjax.evaluation.likelihood import new_seeds, require_model
 from imisjax.models.base import AbstractModel, TimeCourses, require_count
-from imisjax.results.result import Result
-from imisjax.results.tabulation import flat_columns
 from imisjax.tables.calendar import as_calendar
+from imisjax.tables.tabulation import flat_columns
 
 _PRIOR_DRAWS = 1000
 
@@ -79,7 +77,7 @@ class Prediction:
 
 def predict(
     model: AbstractModel,
-    result: Result | Mapping[str, Any] | None = None,
+    result: Any = None,
     times: Any = None,
     *,
     experiment: Any = 0,
@@ -111,7 +109,7 @@ def predict(
     if result is None:
         values = model.prior.some_values(n_draws or _PRIOR_DRAWS, rng)
     else:
-        values = model.prior.layout.pack(result.draws if isinstance(result, Result) else result)
+        values = model.prior.layout.pack(getattr(result, "draws", result))
     seeds = new_seeds(rng, len(values := values[:n_draws]))
     if model.time_courses is None:
         if times is not None:

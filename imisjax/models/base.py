@@ -152,11 +152,15 @@ class AbstractModel:
         return None
 
     def forecast(self, experiment: Any, times: Any = None) -> Forecast | None:
-        """What would be observed at `times` in one of its experiments, or in a new one."""
+        """What would be observed at `times` in one of its experiments or a new one; or at all rows."""
         return None
 
     def pointwise(self) -> Program | None:
         """values -> (the log likelihood of each observation, by name, ...)."""
+        return None
+
+    def observed_sites(self) -> Program | None:
+        """(values, seed) -> by name: the data, a replicate of them, and their log likelihood."""
         return None
 
     def refined(self) -> Self | None:

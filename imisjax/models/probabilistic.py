@@ -14,12 +14,13 @@ from numpyro import handlers
 from numpyro.distributions.transforms import AffineTransform
 from numpyro.primitives import Messenger
 
-from imisjax.models.base import require_callable
+from imisjax.models.base import Program, block_for, require_callable
 from imisjax.models.explicit import Model
 from imisjax.models.priors.charts import Chart
 from imisjax.models.priors.prior import Point, Prior, Visit
 from imisjax.numerics.newton import newton
 from imisjax.tracing.lapack import one_matrix_at_a_time
+from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
 
 Hint = tuple[Any, Any]
 """A normal approximation to a site's likelihood: its precision, and precision times mean."""
@@ -45,8 +46,7 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
         total = jnp.zeros(())
         for name, site in sites_at(p).items():
             if site["type"] == "sample" and name not in p:
-                scale = 1 if site["scale"] is None else site["scale"]
-                total += jnp.sum(scale * site["fn"].log_prob(jnp.asarray(site["value"])))
+                total += jnp.sum(_log_likelihood_at(site))
             elif site["type"] in ("param", "deterministic"):
                 (held if site["type"] == "param" else recorded)[name] = None
         return total
@@ -55,10 +55,11 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
         with _Walk(visit, chart_for, hints, nested):
             model_fn(*args, **kwargs)
 
-    model = Model(Prior(walk), log_likelihood)
+    model = _FromNumPyro(Prior(walk), log_likelihood)
     if nested and model.hessian() is not None:
         hints |= _hints(model, log_likelihood, nested)
-        model = Model(Prior(walk), log_likelihood)
+        model = _FromNumPyro(Prior(walk), log_likelihood)
+    model.sites_at = sites_at
     if recorded:
         model.derived = lambda p: {k: s["value"] for k, s in sites_at(p).items() if k in recorded}
     if held:
@@ -67,6 +68,39 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
             "it, give it a prior with numpyro.sample."
         )
     return model
+
+
+def _log_likelihood_at(site: dict[str, Any]) -> Array:
+    scale = 1 if site["scale"] is None else site["scale"]
+    return scale * site["fn"].log_prob(jnp.asarray(site["value"]))
+
+
+class _FromNumPyro(Model):
+    sites_at: Callable[[Point], dict[str, Any]]
+
+    def observed_sites(self) -> Program:
+        def observed(values: Array, seed: Array) -> tuple[Point, Point, Point]:
+            p, found = self.prior.layout.unpack(values), (Point(), Point(), Point())
+            for i, (name, site) in enumerate(self.sites_at(p).items()):
+                if site["type"] == "sample" and name not in p:
+                    found[2][name] = terms = _log_likelihood_at(site)
+                    if jnp.size(site["value"]):  # A factor has no data.
+                        key, whole = (
+                            jax.random.fold_in(as_key(seed), i),
+                            site["fn"].expand(terms.shape),
+                        )
+                        found[0][name], found[1][name] = (
+                            jnp.asarray(site["value"]),
+                            whole.sample(key),
+                        )
+            return found
+
+        widths = array_shape(self.prior.layout.n_values), KEY_DATA
+        traced = trace(observed, *widths)
+        return Program(Traced.__call__, (traced,), widths, block_for(256, traced.largest))
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(type(self).__name__, "Model")
 
 
 class _Walk(Messenger):

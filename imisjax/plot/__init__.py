@@ -1,7 +1,8 @@
 """Pictures, in matplotlib. Each takes the figure or axes to draw on, and returns it."""
 
-from imisjax.plot.model import fit, profile
+from imisjax.plot.fits import fit, residuals
 from imisjax.plot.posterior import marginals, modes, pairs
 from imisjax.plot.run import convergence, shotgun
+from imisjax.plot.slices import profile
 
-__all__ = ["convergence", "fit", "marginals", "modes", "pairs", "profile", "shotgun"]
+__all__ = ["convergence", "fit", "marginals", "modes", "pairs", "profile", "residuals", "shotgun"]

@@ -6,37 +6,42 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from imisjax.plot import style
 from imisjax.results.display import location_text
 from imisjax.results.result import Result
-from imisjax.results.tabulation import flat_columns
+from imisjax.tables.tabulation import flat_columns
 
 
 def marginals(
     result: Result, parameters: Sequence[str] | None = None, *, figure: Figure | None = None
 ) -> Figure:
-    """Each parameter's posterior, by default the first 36, with its prior.
+    """Each parameter's and derived quantity's posterior, by default the first 36, with its prior.
 
     Where the prior is too wide or too far to show on the posterior's scale, a strip above the
     panel shows the prior's central 95% and marks the posterior on it.
     """
-    columns, priors = style.chosen(result.draws, parameters, 36), flat_columns(result.prior_draws)
+    columns = style.chosen(result.draws | result.derived, parameters, 36)
+    priors = flat_columns(result.prior_draws)
     figure, axes = style.panels(len(columns), figure, (2.5, 2.1), 4 if len(columns) <= 16 else 6)
     for ax, (name, draws) in zip(axes, columns.items(), strict=True):
-        edges, prior = _edges(draws), priors[name]
-        _histogram(ax, draws, edges, "posterior")
-        counts = np.histogram(prior, edges)[0]
-        if counts.sum() > 0.25 * len(prior):
+        in_logs = style.is_logarithmic(result, name)
+        edges = _edges(draws, in_logs)
+        _histogram(ax, draws, edges, in_logs, "posterior")
+        ax.set_xlabel(style.literal(name))
+        if (prior := priors.get(name)) is None:  # A derived quantity.
+            continue
+        if np.histogram(prior, edges)[0].sum() > 0.25 * len(prior):
             whole = draws.dtype.kind == "i"
             coarse = edges if whole else edges[::5]
-            density = np.histogram(prior, coarse)[0] / len(prior) / np.diff(coarse)
-            middles, line = (coarse[1:] + coarse[:-1]) / 2, ".--" if whole else "--"
-            ax.plot(middles, density, line, color=style.GREY, label="prior")
+            middles = (
+                np.sqrt(coarse[1:] * coarse[:-1]) if in_logs else (coarse[1:] + coarse[:-1]) / 2
+            )
+            density = _density(prior, coarse, in_logs)
+            ax.plot(middles, density, ".--" if whole else "--", color=style.GREY, label="prior")
         else:
-            _prior_strip(ax, prior, draws)
-        ax.set_xlabel(style.literal(name))
+            _prior_strip(ax, prior, draws, in_logs)
     style.legend_above(figure, axes)
     return figure
 
@@ -45,7 +50,8 @@ def pairs(
     result: Result, parameters: Sequence[str] | None = None, *, figure: Figure | None = None
 ) -> Figure:
     """Draws for each pair of parameters, by default the first six, coloured by mode."""
-    columns = style.chosen(result.draws, parameters, 6)
+    columns = style.chosen(result.draws | result.derived, parameters, 6)
+    logs = [style.is_logarithmic(result, name) for name in columns]
     names, n = list(columns), len(columns)
     side = max(4.5, 1.6 * n)
     figure = figure or plt.figure(figsize=(side, side + 0.3), layout="constrained")
@@ -59,22 +65,20 @@ def pairs(
     axes = []
     for row, column in np.transpose(np.tril_indices(n)).tolist():
         axes.append(ax := style.tidy(figure.add_subplot(n, n, row * n + column + 1)))
-        edges = _edges(columns[names[column]])
+        edges = _edges(columns[names[column]], logs[column])
         if row == column:
-            _histogram(ax, columns[names[row]], edges, None, style.GREY)
+            _histogram(ax, columns[names[row]], edges, logs[row], None, style.GREY)
         else:
             for k in np.unique(mode):
                 label = f"mode {k} ({result.modes[k].mass:.0%})" if 0 < mode.max() < 8 else None
                 x, y = dots[column][mode == k], dots[row][mode == k]
                 ax.scatter(x, y, s=6, alpha=0.5, lw=0, rasterized=True, **style.look(k))
                 ax.scatter([], [], label=label, **style.look(k))
-            ax.set_ylim(*_edges(columns[names[row]])[[0, -1]])
-            ax.yaxis.set_major_locator(
-                MaxNLocator(4, integer=columns[names[row]].dtype.kind == "i")
-            )
+            _scale(ax, "y", columns[names[row]], logs[row], 4)
+            ax.set_ylim(*_edges(columns[names[row]], logs[row])[[0, -1]])
             ax.set_ylabel(style.literal(names[row]) if column == 0 else "")
+        _scale(ax, "x", columns[names[column]], logs[column], 3)
         ax.set_xlim(edges[0], edges[-1])
-        ax.xaxis.set_major_locator(MaxNLocator(3, integer=columns[names[column]].dtype.kind == "i"))
         ax.set_xlabel(style.literal(names[column]) if row == n - 1 else "")
         ax.tick_params(labelbottom=bool(row == n - 1), labelleft=bool(column == 0))
     if n > 1 and 0 < mode.max() < 8:
@@ -102,7 +106,25 @@ def modes(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _edges(draws: np.ndarray) -> np.ndarray:
+def _scale(ax: Axes, side: str, draws: np.ndarray, in_logs: bool, n_ticks: int) -> None:
+    axis = ax.xaxis if side == "x" else ax.yaxis
+    if in_logs:
+        ax.set(**{f"{side}scale": "log"})
+        axis.set_minor_locator(NullLocator())
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
+    if in_logs and np.ptp(style.bulk(np.log10(draws))) > 2:
+        axis.set_major_locator(LogLocator(numticks=n_ticks + 1))
+    else:
+        axis.set_major_locator(MaxNLocator(n_ticks - in_logs, integer=draws.dtype.kind == "i"))
+
+
+def _density(draws: np.ndarray, edges: np.ndarray, in_logs: bool) -> np.ndarray:
+    return np.histogram(draws, edges)[0] / len(draws) / np.diff(np.log(edges) if in_logs else edges)
+
+
+def _edges(draws: np.ndarray, in_logs: bool = False) -> np.ndarray:
+    if in_logs:
+        return np.exp(_edges(np.log(draws)))
     low, high = style.bulk(draws)
     if draws.dtype.kind != "i":
         return np.linspace(low, high, 46)
@@ -111,24 +133,31 @@ def _edges(draws: np.ndarray) -> np.ndarray:
 
 
 def _histogram(
-    ax: Axes, draws: np.ndarray, edges: np.ndarray, label: str | None, colour: str = style.BLUE
+    ax: Axes,
+    draws: np.ndarray,
+    edges: np.ndarray,
+    in_logs: bool,
+    label: str | None,
+    colour: str = style.BLUE,
 ) -> None:
-    density = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
+    density = _density(draws, edges, in_logs)
     if whole := draws.dtype.kind == "i":
         ax.bar(
             (edges[1:] + edges[:-1]) / 2, density, 0.8 * np.diff(edges), color=colour, label=label
         )
     else:
         ax.stairs(density, edges, fill=True, color=colour, label=label)
-    ax.xaxis.set_major_locator(MaxNLocator(6 if whole else 4, integer=whole))
+    _scale(ax, "x", draws, in_logs, 6 if whole else 4)
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
 
 
-def _prior_strip(ax: Axes, prior: np.ndarray, draws: np.ndarray) -> None:
+def _prior_strip(ax: Axes, prior: np.ndarray, draws: np.ndarray, in_logs: bool) -> None:
     ax.set_ylim(0, 1.45 * ax.get_ylim()[1])
     strip = ax.inset_axes((0.06, 0.88, 0.88, 0.1))
     ends, middle = np.quantile(prior, [0.025, 0.975]), np.median(draws)
+    strip.set_xscale("log" if in_logs else "linear")
+    strip.minorticks_off()
     strip.plot(ends, [0, 0], color=style.GREY, lw=4, solid_capstyle="butt")
     strip.plot([middle], [0], "v", color=style.BLUE, ms=6, clip_on=False)
     strip.set_xticks(ends, [f"{end:.2g}" for end in ends], fontsize="x-small", color=style.GREY)

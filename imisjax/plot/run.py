@@ -22,6 +22,8 @@ def shotgun(
     if parameter is not None and parameter not in names:
         raise ValueError(f'There is no parameter "{parameter}". There are: {", ".join(names)}.')
     name, ax = parameter or names[0], style.one_panel(ax)
+    if isinstance(result, Result) and style.is_logarithmic(result, name):
+        ax.set_xscale("log")
     table = table[np.isfinite(table["log_posterior"])]
     if table.empty:
         ax.text(0.5, 0.5, "This run has no candidates.", ha="center", transform=ax.transAxes)

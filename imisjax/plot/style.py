@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from imisjax.results.tabulation import flat_columns
+from imisjax.tables.tabulation import flat_columns
 
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000")
 """From Okabe and Ito's palette for colour-blind readers. Markers vary along with them."""
@@ -23,6 +23,10 @@ def literal(name: Any) -> str:
     return (text if len(text) <= 40 else text[:39] + "…").replace("$", r"\$")
 
 
+def is_logarithmic(result: Any, label: str) -> bool:
+    return label in result.log_scale or label.rpartition("[")[0] in result.log_scale
+
+
 def look(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
 
@@ -31,6 +35,7 @@ def chosen(
     points: Mapping[str, np.ndarray], parameters: Sequence[str] | str | None, most: int
 ) -> dict[str, np.ndarray]:
     """Scalar columns: those named, singly or by their array, or else the first `most`."""
+    points = {k: v.astype(int) if v.dtype == bool else v for k, v in points.items()}
     columns = flat_columns(points)
     if parameters is None:
         return dict(list(columns.items())[:most])

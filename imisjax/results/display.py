@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from imisjax.results.mode import Mode
-from imisjax.results.tabulation import flat_columns
+from imisjax.tables.tabulation import flat_columns
 
 _MOST_PARAMETERS = 40
 _MOST_MODES = 20

@@ -76,12 +76,12 @@ def as_tree(parts: Mapping[str, Any]) -> Any:
     modes = parts["modes"]
     samples = {"posterior": parts["draws"] | parts["derived"], "prior": parts["prior_draws"]}
     groups = {group: chain_of(sample) for group, sample in samples.items()}
-    groups |= {name: _dataset(dict(parts[name].items()), "row") for name in _TABLES}
-    groups["particles"] = _dataset(parts["particles"], "particle")
-    groups["weights"] = _dataset({"log_weights": parts["log_weights"]}, "particle")
-    groups["sample_stats"] = _dataset({"mode": parts["draw_modes"][None]}, "chain", "draw")
+    groups |= {name: dataset_of(dict(parts[name].items()), "row") for name in _TABLES}
+    groups["particles"] = dataset_of(parts["particles"], "particle")
+    groups["weights"] = dataset_of({"log_weights": parts["log_weights"]}, "particle")
+    groups["sample_stats"] = dataset_of({"mode": parts["draw_modes"][None]}, "chain", "draw")
     locations = {name: np.array([mode.location[name] for mode in modes]) for name in parts["draws"]}
-    groups["modes"] = _dataset(locations, "mode")
+    groups["modes"] = dataset_of(locations, "mode")
 
     header = {name: value for name, value in parts.items() if name not in _IN_GROUPS}
     header["modes"] = [{k: v for k, v in vars(mode).items() if k != "location"} for mode in modes]
@@ -133,10 +133,10 @@ def _parts(tree: Any) -> dict[str, Any]:
 
 def chain_of(sample: Mapping[str, np.ndarray]) -> Any:
     """Draws by name, as a dataset of one chain."""
-    return _dataset({name: values[None] for name, values in sample.items()}, "chain", "draw")
+    return dataset_of({name: values[None] for name, values in sample.items()}, "chain", "draw")
 
 
-def _dataset(arrays: Mapping[str, Any], *leading: str) -> Any:
+def dataset_of(arrays: Mapping[str, Any], *leading: str) -> Any:
     import xarray
 
     variables: dict[str, Any] = {}

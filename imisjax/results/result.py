@@ -10,7 +10,7 @@ import pandas as pd
 
 from imisjax.results import display, files
 from imisjax.results.mode import Mode
-from imisjax.results.tabulation import summarise
+from imisjax.tables.tabulation import summarise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,10 +106,9 @@ class Result:
             lambda group: group.name in ("posterior", "prior")
         )
         if model is not None:
-            # The one import that runs upward: only a model can be evaluated.
-            from imisjax.evaluation.checking import groups_for_arviz
+            from imisjax.results.for_arviz import groups_from  # It needs JAX, and `load` does not.
 
-            for name, group in groups_for_arviz(model, self.draws, self.seed).items():
+            for name, group in groups_from(model, self.draws, self.seed).items():
                 tree[name] = group
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 

@@ -13,7 +13,6 @@ from imisjax.evaluation.target import Matrices, Points, Target, Vector
 from imisjax.models.base import AbstractModel, require_count
 from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.numerics.optimum import CONVERGED, FAILED, INTERRUPTED
-from imisjax.results.tabulation import flat_columns
 from imisjax.search.starts import nothing_finite, survey_prior
 from imisjax.strategies.base import Strategy, as_strategies, require_fit
 from imisjax.strategies.evolution import Evolution
@@ -22,6 +21,7 @@ from imisjax.strategies.least_squares import NLS
 from imisjax.strategies.profiling import Profiling
 from imisjax.strategies.summary_subsets import SummarySubsets
 from imisjax.strategies.two_stage import TwoStage
+from imisjax.tables.tabulation import flat_columns
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The shotgun: ways to turn starting points into candidate optima."""
 
 from imisjax.strategies.base import Candidates, Strategy
+from imisjax.strategies.by_optax import Optax
 from imisjax.strategies.conditional import Conditional
 from imisjax.strategies.estimator import Estimator
 from imisjax.strategies.evolution import Evolution
@@ -12,5 +13,5 @@ from imisjax.strategies.two_stage import TwoStage
 
 __all__ = [
     "NLS", "Candidates", "Conditional", "Estimator", "Evolution", "Gradient", "GrowingHorizon",
-    "Newton", "Profiling", "Strategy", "SummarySubsets", "TwoStage",
+    "Newton", "Optax", "Profiling", "Strategy", "SummarySubsets", "TwoStage",
 ]  # fmt: skip

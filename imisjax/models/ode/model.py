@@ -147,7 +147,11 @@ class ODEModel(AbstractModel):
         shared = self.prior.constrain, self._solver.equations, self._system.moments, typical
         return Program(dynamics.collocate, (shared,), widths, 1024)
 
-    def forecast(self, experiment: int | Experiment, times: Any = None) -> Forecast:
+    def forecast(self, experiment: int | Experiment | None, times: Any = None) -> Forecast:
+        if experiment is None:
+            shared = self._trace_draw(self._functions), self._system
+            program = self._solver.program(dynamics.forecast, shared, (self._values, KEY_DATA))
+            return Forecast(program, self._system.rows.time, None)
         if isinstance(experiment, Experiment):
             functions, schedule, own_times, by_row = self._what_if(experiment)
         else:
@@ -160,12 +164,17 @@ class ODEModel(AbstractModel):
         if times is None:
             times = own_times
         else:
-            listed = np.ravel(np.asarray(times, object) if isinstance(times, list) else times)
+            listed = (
+                [times] if np.ndim(times) == 0 else np.ravel(times) if np.ndim(times) > 1 else times
+            )
             times = np.array([calendar.as_time(t, schedule.origin, "A time") for t in listed])
             if not len(times) or not (times >= schedule.t0).all():
-                raise ValueError(f"times must be numbers, and not before t0 = {schedule.t0:g}.")
-            apart = abs(np.minimum(times, 1e300)[:, None] - np.minimum(own_times, 1e300))
-            by_row = {name: column[apart.argmin(1)] for name, column in by_row.items()}
+                raise ValueError(f"times must be given, and not before t0 = {schedule.t0:g}.")
+            order = np.argsort(own_times, kind="stable")
+            between = (own_times[order][1:] + own_times[order][:-1]) / 2
+            by_row = {
+                k: column[order[np.searchsorted(between, times)]] for k, column in by_row.items()
+            }
 
         equations, rows = functions.equations([schedule], [times])
         system = replace(

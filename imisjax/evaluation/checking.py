@@ -1,0 +1,97 @@
+"""What ArviZ needs to check a model: the data, replicates of them, and pointwise densities."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from imisjax.evaluation.blocks import run
+from imisjax.evaluation.likelihood import Likelihood, new_seeds, require_model
+from imisjax.models.base import AbstractModel, Program, TimeCourses
+from imisjax.tables.calendar import as_calendar
+from imisjax.tracing.traced import Traced, array_shape
+
+Arrays = dict[str, np.ndarray]
+
+
+class Checks(NamedTuple):
+    """By name. All but `observed` have a row for each draw."""
+
+    observed: Arrays
+    replicates: Arrays
+    log_likelihood: Arrays
+    labels: dict[str, Arrays]
+    """For an ODE's column, the time and experiment of each of its observations."""
+
+
+def log_priors(model: AbstractModel, values: np.ndarray) -> Arrays:
+    prior = model.prior
+    program = Program(
+        _log_priors,
+        ((prior.unconstrain, prior.terms),),
+        (array_shape(values.shape[1]),),
+        512,
+        "light",
+    )
+    (terms,) = run(program, values)
+    return {name: terms[name] for name in prior.layout.shapes}
+
+
+def replicates(
+    model: AbstractModel, draws: Mapping[str, Any], n: int | None, seed: int = 0
+) -> Arrays:
+    """An ODE's predictive draws at all the rows of all its experiments."""
+    values, forecast = model.prior.layout.pack(draws)[:n], model.forecast(None)
+    assert forecast is not None
+    return run(forecast.program, values, new_seeds(np.random.default_rng(seed), len(values)))[1]
+
+
+def checks(model: AbstractModel, draws: Mapping[str, Any], seed: int) -> Checks:
+    """Only what was observed: empty cells are left out."""
+    require_model(model)
+    values = model.prior.layout.pack(draws)
+    seeds = new_seeds(np.random.default_rng(seed), len(values))
+    if (courses := model.time_courses) is not None:
+        pointwise = model.pointwise()
+        assert pointwise is not None
+        return _of_courses(courses, replicates(model, draws, None, seed), run(pointwise, values)[0])
+    if (sites := model.observed_sites()) is not None:
+        observed, drawn, terms = run(sites, values, seeds)
+        return Checks({name: data[0] for name, data in observed.items()}, drawn, terms, {})
+    total = {"total": Likelihood(model)(values, seeds)[0]}
+    if (
+        simulated := model.replicate(values, seeds, run)
+    ) is None or model.observed_summaries is None:
+        return Checks({}, {}, total, {})
+    return Checks({"summaries": model.observed_summaries}, {"summaries": simulated[1]}, total, {})
+
+
+def _of_courses(courses: TimeCourses, replicates: Arrays, terms: Arrays) -> Checks:
+    found, times = Checks({}, {}, {}, {}), courses.row_time
+    if all(origin is not None for origin in courses.origins) and np.isfinite(times).all():
+        each = (as_calendar(courses.observed(i)[0], at) for i, at in enumerate(courses.origins))
+        times = np.concatenate([dates.tz_localize(None) for dates in each])
+    for name, column in courses.columns.items():
+        # A joint distribution has one term for a row of several cells.
+        seen = ~np.isnan(column).any(tuple(range(terms[name].ndim - 1, column.ndim)))
+        whole = seen.reshape(len(seen), -1)
+        if (whole.all(1) == whole.any(1)).all():  # Rows keep their shape if none is partly empty.
+            seen = whole.all(1)
+        drawn = replicates[name]
+        drawn = drawn.reshape(
+            *drawn.shape[:2], *[1] * (1 + column.ndim - drawn.ndim), *drawn.shape[2:]
+        )
+        found.observed[name], found.log_likelihood[name] = column[seen], terms[name][:, seen]
+        found.replicates[name] = np.broadcast_to(drawn, (len(drawn), *column.shape))[:, seen]
+        if drawn.dtype.kind == "i":
+            found.observed[name] = found.observed[name].astype(int)
+        rows = seen.nonzero()[0]
+        found.labels[name] = {
+            "time": times[rows],
+            "experiment": np.array(courses.names)[courses.row_experiment[rows]],
+        }
+    return found
+
+
+def _log_priors(shared: tuple[Traced, Traced], values: Any) -> tuple[Any]:
+    return (shared[1](shared[0](values)),)

@@ -1,0 +1,261 @@
+"""Pictures of a model's predictions beside its data."""
+
+from typing import Any, NamedTuple
+
+import matplotlib.dates
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from imisjax.evaluation.checking import replicates
+from imisjax.evaluation.prediction import index_of, predict
+from imisjax.models.base import AbstractModel, TimeCourses
+from imisjax.plot import style
+from imisjax.results.result import Result
+from imisjax.tables.calendar import as_calendar
+from imisjax.tables.tabulation import flat_columns
+
+_N_DRAWS = 1000
+_MOST_PANELS = 24
+_GRID = 240
+_LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
+
+
+class _Cells(NamedTuple):
+    """One scalar column's observations, over all experiments."""
+
+    time: np.ndarray
+    experiment: np.ndarray
+    seen: np.ndarray
+    drawn: np.ndarray
+
+
+def fit(
+    model: AbstractModel,
+    result: Result,
+    times: Any = None,
+    *,
+    experiment: Any = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """Predictive bands over the data. For a simulator, its summaries against the observed.
+
+    There is a panel for each observed column in each experiment. Where that would pass 24, there
+    is one for each column, with its measurements side by side in the order of their experiments.
+
+    Args:
+        model: An `ODEModel` or a simulator.
+        result: Its fit.
+        times: For an ODE, where to draw the bands. Defaults to the span of the data.
+        experiment: One of several experiments, by name or number. Defaults to all.
+        figure: An empty figure to draw on.
+    """
+    if (courses := model.time_courses) is None:
+        summaries = predict(model, result, times, n_draws=_N_DRAWS).summaries
+        assert model.observed_summaries is not None
+        return _summaries(summaries, model.observed_summaries, figure)
+
+    chosen = range(len(courses.names)) if experiment is None else [index_of(courses, experiment)]
+    panels = [
+        (index, label)
+        for index in chosen
+        for label, seen in flat_columns(courses.observed(index)[1]).items()
+        if len(chosen) == 1 or not np.isnan(seen).all()
+    ]
+    if len(panels) > _MOST_PANELS and len(chosen) > 1 and times is None:
+        return _side_by_side(courses, _cells(model, result), figure)
+
+    panels = panels[:_MOST_PANELS]
+    figure, axes = style.panels(len(panels), figure, (4.4, 2.8), 2 if len(panels) <= 6 else 3)
+    predictions = {
+        index: predict(
+            model,
+            result,
+            _grid(courses, index) if times is None else times,
+            experiment=index,
+            n_draws=_N_DRAWS,
+        )
+        for index in dict(panels)
+    }
+    for ax, (index, label) in zip(axes, panels, strict=True):
+        (seen_at, columns), prediction = courses.observed(index), predictions[index]
+        drawn = _by_scalar(columns, prediction.observations)[label]
+        _over_time(
+            ax,
+            prediction.times,
+            drawn,
+            seen_at,
+            flat_columns(columns)[label],
+            courses.origins[index],
+        )
+        ax.set_ylabel(style.literal(label))
+        if len(courses.names) > 1:
+            name = courses.names[index]
+            ax.set_title(
+                f"experiment {name}" if name.isdigit() else style.literal(name), fontsize="medium"
+            )
+    style.legend_above(figure, axes)
+    return figure
+
+
+def residuals(model: AbstractModel, result: Result, *, figure: Figure | None = None) -> Figure:
+    """For an ODE, each observation's normal score among its predictive draws, against time.
+
+    For any distribution, those of a good fit scatter about zero with no pattern, mostly within 2.
+    """
+    if (courses := model.time_courses) is None:
+        raise TypeError("Only an ODEModel has residuals. For a simulator, see plot.fit.")
+    columns, rng = (
+        dict(list(_cells(model, result).items())[:_MOST_PANELS]),
+        np.random.default_rng(0),
+    )
+    figure, axes = style.panels(len(columns), figure, (3.6, 2.3), 2 if len(columns) <= 4 else 3)
+    for ax, (label, cells) in zip(axes, columns.items(), strict=True):
+        below, tied = (cells.drawn < cells.seen).sum(0), (cells.drawn == cells.seen).sum(0)
+        ranks = below + rng.random(len(below)) * tied + 0.5  # A count's ties are broken at random.
+        scores = ndtri(ranks / (np.isfinite(cells.drawn).sum(0) + 1))
+        ax.axhspan(-2, 2, color=style.GREY, alpha=0.12, lw=0)
+        ax.axhline(0, color=style.GREY, lw=0.8)
+        origins = [courses.origins[i] for i in cells.experiment]
+        at = _placed(ax, cells.time, cells.time, origins[0] if len(set(origins)) == 1 else None)
+        for k, index in enumerate(np.unique(cells.experiment)):
+            own = cells.experiment == index
+            ax.scatter(at[own], scores[own], s=12, lw=0, **style.look(k))
+        ax.set(ylabel="normal score", ylim=(-3.6, 3.6))
+        ax.set_title(style.literal(label), fontsize="medium")
+    return figure
+
+
+def _grid(courses: TimeCourses, index: int) -> np.ndarray:
+    """The rows' own times, where what is observed depends on the row or on their spacing."""
+    seen_at, own = courses.observed(index)[0], courses.row_experiment == index
+    varies = any(len(np.unique(column[own], axis=0)) > 1 for column in courses.by_row.values())
+    if varies or not courses.between_rows or not 0 < np.ptp(np.minimum(seen_at, 1e300)) < 1e299:
+        return np.unique(seen_at)
+    return np.linspace(seen_at.min(), seen_at.max(), _GRID)
+
+
+def _by_scalar(
+    columns: dict[str, np.ndarray], draws: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Draws by times, under the labels of `flat_columns`."""
+    found = {}
+    for name, column in columns.items():
+        flat = draws[name].reshape(*draws[name].shape[:2], -1)
+        for cell, label in enumerate(flat_columns({name: column})):
+            found[label] = flat[..., cell % flat.shape[-1]]
+    return found
+
+
+def _cells(model: AbstractModel, result: Result) -> dict[str, _Cells]:
+    courses = model.time_courses
+    assert courses is not None
+    drawn = _by_scalar(courses.columns, replicates(model, result.draws, _N_DRAWS))
+    found = {}
+    for label, seen in flat_columns(courses.columns).items():
+        if (rows := np.isfinite(seen)).any():
+            found[label] = _Cells(
+                courses.row_time[rows],
+                courses.row_experiment[rows],
+                seen[rows],
+                drawn[label][:, rows],
+            )
+    return found
+
+
+def _placed(ax: Axes, times: np.ndarray, every: np.ndarray, origin: Any) -> Any:
+    """`times` as the axis shows them: as dates, or with a steady state just past the last time."""
+    finite = every[np.isfinite(every)]
+    if origin is not None and len(finite) == len(every):
+        ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(maxticks=7))
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+        return as_calendar(times, origin).tz_localize(None).to_numpy()
+    ax.set_xlabel("time")
+    if len(finite) == len(every):
+        return times
+    rest = finite.max() + 0.15 * (np.ptp(finite) or 1) if len(finite) else 0.0
+    ticks = np.unique(finite[[finite.argmin(), finite.argmax()]]).tolist() if len(finite) else []
+    ax.set_xticks([*ticks, rest], [*(f"{tick:g}" for tick in ticks), "steady state"])
+    return np.where(np.isfinite(times), times, rest)
+
+
+def _over_time(
+    ax: Axes,
+    times: np.ndarray,
+    drawn: np.ndarray,
+    seen_at: np.ndarray,
+    seen: np.ndarray,
+    origin: Any,
+) -> None:
+    order, every = np.argsort(times), np.r_[times, seen_at]
+    at, quantiles = (
+        _placed(ax, times[order], every, origin),
+        np.nanquantile(drawn[:, order], _LEVELS, 0),
+    )
+    joined = np.isfinite(times[order]) & (np.isfinite(times).sum() > 1)
+    if joined.any():
+        low, lower, middle, upper, high = quantiles[:, joined]
+        ax.fill_between(
+            at[joined], low, high, color=style.BLUE, alpha=0.18, lw=0, label="95% predictive"
+        )
+        ax.fill_between(at[joined], lower, upper, color=style.BLUE, alpha=0.35, lw=0, label="50%")
+        ax.plot(at[joined], middle, color=style.BLUE, lw=1.2, label="median")
+    if not joined.all():
+        _bars(ax, at[~joined], quantiles[:, ~joined], 8)
+    ax.plot(_placed(ax, seen_at, every, origin), seen, "o", color="black", ms=2.5, label="data")
+
+
+def _bars(ax: Axes, at: Any, quantiles: np.ndarray, width: float) -> None:
+    ax.vlines(
+        at,
+        quantiles[0],
+        quantiles[4],
+        color=style.BLUE,
+        alpha=0.25,
+        lw=width,
+        label="95% predictive",
+    )
+    ax.vlines(at, quantiles[1], quantiles[3], color=style.BLUE, alpha=0.5, lw=width, label="50%")
+
+
+def _side_by_side(
+    courses: TimeCourses, columns: dict[str, _Cells], figure: Figure | None
+) -> Figure:
+    shown = list(columns.items())[:_MOST_PANELS]
+    figure, axes = style.panels(len(shown), figure, (3.8, 2.4), 3)
+    for ax, (label, cells) in zip(axes, shown, strict=True):
+        order = np.lexsort((cells.time, cells.experiment))
+        at, owners = np.arange(len(order)), cells.experiment[order]
+        _bars(ax, at, np.nanquantile(cells.drawn[:, order], _LEVELS, 0), min(8, 150 / len(at)))
+        ax.plot(at, cells.seen[order], "o", color="black", ms=2.5, label="data")
+        for edge in np.flatnonzero(np.diff(owners)):
+            ax.axvline(edge + 0.5, color=style.GREY, lw=0.5)
+        n = len(np.unique(owners))
+        ax.set(
+            xticks=[],
+            xlabel=style.literal(courses.names[owners[0]])
+            if n == 1
+            else f"{n} experiments, each in order of time",
+        )
+        ax.set_title(style.literal(label), fontsize="medium")
+    style.legend_above(figure, axes)
+    return figure
+
+
+def _summaries(simulated: np.ndarray, observed: np.ndarray, figure: Figure | None) -> Figure:
+    figure, axes = style.panels(min(len(observed), _MOST_PANELS), figure, (2.3, 1.8), 4)
+    for i, ax in enumerate(axes):
+        values = simulated[np.isfinite(simulated[:, i]), i]
+        low, high = style.bulk(values, 0.005)
+        low, high = min(low, observed[i]), max(high, observed[i])
+        few_whole = (values == np.round(values)).all() and high - low < 60
+        edges = (
+            np.arange(np.floor(low) - 0.5, high + 1.5) if few_whole else np.linspace(low, high, 25)
+        )
+        ax.hist(values, edges.tolist(), color=style.BLUE, label="simulated")
+        ax.axvline(observed[i], color=style.ORANGE, lw=2.5, label="observed")
+        ax.set(xlabel=f"summary {i}", yticks=[])
+        ax.spines["left"].set_visible(False)
+    style.legend_above(figure, axes)
+    return figure
