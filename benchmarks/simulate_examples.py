@@ -43,6 +43,22 @@ def predators(rng):
     return {"time": time, "hare": hare.round(1), "lynx": lynx.round(1)}
 
 
+def enzyme(rng):
+    def field(y, t):
+        free, active, bound, _ = y
+        binding = 500 * free * active - 1000 * bound
+        return -binding, bound - binding - 0.05 * active, binding - bound, bound
+
+    time, rows = [0.5, 1, 2, 3, 5, 8, 12, 16], []
+    for dose in (1, 2, 4, 8):
+        free, _, bound, product = odeint(field, [dose, 1, 0, 0], [0, *time])[1:].T
+        for name, path in {"substrate": free + bound, "product": product}.items():
+            seen = zip(time, rng.normal(path, 0.05).round(3), strict=True)
+            rows += [(name, f"dose_{dose}", *pair) for pair in seen]
+    columns = ["observableId", "simulationConditionId", "time", "measurement"]
+    return pd.DataFrame(rows, columns=columns)
+
+
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
     simulators = {
@@ -56,3 +72,4 @@ if __name__ == "__main__":
         with open(FOLDER / f"{name}.csv", "w") as file:
             file.write("# Simulated by benchmarks/simulate_examples.py. These are not real data.\n")
             pd.DataFrame(simulate(rng)).to_csv(file, index=False, float_format="%.5g")
+    enzyme(rng).to_csv(FOLDER / "enzyme" / "measurements.tsv", sep="\t", index=False)

@@ -310,3 +310,38 @@ COUNTS = {"observe": lambda t, y, p: {"x": dist.Poisson(y["x"])}}
 def test_a_bad_ode_is_refused_before_sampling(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         known.decay(**change)
+
+
+def test_replicates_differ_by_row_and_are_censored_either_way():
+    time, seen = np.array([1.0, 1, 2, 3, 3]), np.array([1.1, 1.5, 0.7, 0.5, 0.2])
+    sd, below, above = np.array([0.1, 0.3, 0.2, 0.1, 0.4]), np.eye(5)[3], np.eye(5)[1]
+    model = known.decay(
+        {"time": time, "low": seen, "high": seen, "sd": sd, "below": below, "above": above},
+        t0=0,
+        by_row=["sd", "below", "above"],
+        observe=lambda t, y, p: {
+            "low": dist.LeftCensoredDistribution(dist.Normal(y["x"], p["sd"]), p["below"]),
+            "high": dist.RightCensoredDistribution(dist.Normal(y["x"], p["sd"]), p["above"]),
+        },
+    )
+    d = stats.norm(2 * np.exp(-0.5 * time), sd)
+    exact = np.where(below, d.logcdf(seen), d.logpdf(seen))
+    exact += np.where(above, d.logsf(seen), d.logpdf(seen))
+    assert imis.evaluate(model, {"rate": [0.5]})[0] == pytest.approx(exact.sum(), abs=1e-4)
+
+
+def test_a_long_table_with_any_labels_becomes_experiments():
+    table = {
+        "id": ["007", "Zoë", "007", "Zoë"],
+        "what": ["x", "x", "half", "x"],
+        "time": [1.0, 1, 2, 3],
+        "value": [1.0, 0.4, 0.3, 0.1],
+    }
+    model = known.decay(
+        imis.Experiment.from_long(table, subject="id", measured="what", t0=0),
+        prior={"rate": dist.LogNormal(np.zeros(2), 1)},
+        vector_field=lambda t, y, p: {"x": -p["rate"][p["id"]] * y["x"]},
+        observe=lambda t, y, p: {"x": dist.Normal(y["x"], 1), "half": dist.Normal(y["x"] / 2, 1)},
+    )
+    exact = stats.norm.logpdf(table["value"], [2, 2, 1, 2] * np.exp([-0.5, -1.5, -1, -4.5])).sum()
+    assert imis.evaluate(model, {"rate": [[0.5, 1.5]]})[0] == pytest.approx(exact, abs=1e-5)

@@ -33,6 +33,6 @@ def solver_error(target: Target, particles: Particles, rng: np.random.Generator)
     largest = max(abs(typical).max(), abs(gain[before + np.maximum(gain, 0) > -3]).max(initial=0))
     return (
         "The solver is not exact enough here: with a far tighter tolerance and shorter steps, the "
-        f"log likelihood of the posterior's draws moves by up to {largest:.2g}. Lower rtol, and declare "
-        "switches= at any brief input."
+        f"log likelihood of the posterior's draws moves by up to {largest:.2g}. Lower rtol, and "
+        "declare switches= at any brief input."
     )

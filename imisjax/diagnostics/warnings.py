@@ -55,9 +55,9 @@ def lost_prior_mass(target: Target, draws: Points) -> list[str]:
     if not at_risk.any():
         return []
     return [
-        f"{lost.mean():.1%} of the prior of {_listing(target, at_risk)} is too near an edge for floating "
-        "point to represent, and is lost to underflow or overflow, so the evidence is too low. Use a "
-        "less extreme prior, or put it on the parameter's log."
+        f"{lost.mean():.1%} of the prior of {_listing(target, at_risk)} is too near an edge for "
+        "floating point to represent, and is lost to underflow or overflow, so the evidence is too "
+        "low. Use a less extreme prior, or put it on the parameter's log."
     ]
 
 
@@ -126,7 +126,8 @@ def failures(
         return [], []
     return [], [
         f"{prior_draws.failed.sum():,} of the {len(prior_draws):,} {what} at prior draws failed "
-        f"and got zero weight. They lie far from the posterior, but check that the error is meant.{raised}"
+        f"and got zero weight. They lie far from the posterior, but check that the error is "
+        f"meant.{raised}"
     ]
 
 

@@ -72,7 +72,7 @@ class Budget:
 
     @contextlib.contextmanager
     def in_full(self) -> Iterator[None]:
-        """Let this thread go past the present stage's share, for a few calls that it cannot spare."""
+        """Let this thread go past the present stage's share, for a few calls that it needs."""
         self._own.in_full = True
         try:
             yield

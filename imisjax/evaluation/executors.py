@@ -36,7 +36,8 @@ class Workers:
 
     def serve(self, function: Callable[..., Any]) -> None:
         """Get ready to run `function`."""
-        self._function = self._sent = function
+        self._function = function
+        self._sent: Any = function
         if isinstance(self.given, ThreadPoolExecutor):
             return
         context = getattr(self.given, "_mp_context", None)

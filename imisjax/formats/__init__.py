@@ -1,1 +1,1 @@
-"""Published formats, translated onto `ODEModel`. A formula is data here, and is never run as code."""
+"""Published formats, translated onto `ODEModel`. A formula is data, never run as code."""

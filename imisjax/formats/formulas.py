@@ -207,7 +207,7 @@ _RECIPROCALS = {
     "coth": "tanh",
 }
 _MAY_BE_EMPTY = {"plus", "times", "and", "or", "xor"}
-_OPERATIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
+_OPERATIONS: dict[str, Any] = {
     "plus": (None, lambda xp, *a: reduce(operator.add, a) if a else 0.0),
     "times": (None, lambda xp, *a: reduce(operator.mul, a) if a else 1.0),
     "minus": (2, lambda xp, a, b: a - b),

@@ -103,10 +103,17 @@ class Auto(Method):
         mixture = state.proposal.mixture if state.proposal else None
         mixture = bridge.in_scores(context, state.bridge) if state.bridge else mixture
         return Outcome(
-            estimate, search.shots, search.peaks, mixture,
-            state.prior_draws, doubts, search.remarks(target), strict=True,
-            tried=state.bridge.tried if state.bridge else None, smallest_basin=search.smallest_basin,
-        )  # fmt: skip
+            estimate,
+            search.shots,
+            search.peaks,
+            mixture,
+            state.prior_draws,
+            doubts,
+            search.remarks(target),
+            strict=True,
+            tried=state.bridge.tried if state.bridge else None,
+            smallest_basin=search.smallest_basin,
+        )
 
     def _effort(self, target: Target) -> Effort:
         return Effort(target, self.strategies, self.effort)
@@ -156,11 +163,12 @@ def _doubts(context: Context, estimate: Estimate) -> list[str]:
         advice = "The likelihood's own noise may be the cause: raise n_simulations."
     if estimate.ess < context.n_draws:
         return [
-            f"The effective sample size is {estimate.ess:,.0f}, short of {context.n_draws:,}. {advice}"
+            f"The effective sample size is {estimate.ess:,.0f}, short of {context.n_draws:,}. "
+            + advice
         ]
     if not estimate.pareto_k < K_LIMIT:
         return [
-            f"Pareto k is {estimate.pareto_k:.2f}, above {K_LIMIT}: a few draws carry too much weight, so the "
-            f"estimates and the error bar may be off. {advice}"
+            f"Pareto k is {estimate.pareto_k:.2f}, above {K_LIMIT}: a few draws carry too much "
+            f"weight, so the estimates and the error bar may be off. {advice}"
         ]
     return []

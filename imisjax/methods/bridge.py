@@ -30,7 +30,7 @@ _STILL_LEARNING = 0.1
 _DRIFT = 0.07
 """In standard deviations of log w. With a tenth of the mass missing it measured 0.14."""
 _STRAYED, _POOR = 0.7, 0.15
-"""A wave that cuts the ESS to this share, or an ESS of this much for each particle, calls for a refit."""
+"""Refit after a wave that cuts the ESS to this share, or at this ESS for each particle."""
 _MOST_BOXED = 30
 """In more dimensions the mass that spills over the walls, and the loss of gradients, cost more."""
 _SWEEPS = 8

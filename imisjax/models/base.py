@@ -152,7 +152,7 @@ class AbstractModel:
         return None
 
     def forecast(self, experiment: Any, times: Any = None) -> Forecast | None:
-        """What would be observed at `times` in one of its experiments or a new one; or at all rows."""
+        """What would be observed at `times` in an experiment, old or new; or at all rows."""
         return None
 
     def pointwise(self) -> Program | None:

@@ -117,7 +117,7 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
 
 
 def _binomial_log_mass(k: Array, n: Array, p: Array) -> Array:
-    """Loader's (2000) form, for k below the mean. Differences of log factorials lose every digit."""
+    """Loader's (2000) form, for k below the mean. Differences of log factorials lose digits."""
 
     def deviance(mean: Array, excess: Array) -> Array:
         v = excess / mean

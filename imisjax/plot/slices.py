@@ -38,7 +38,7 @@ def profile(
         near = np.linspace(*style.bulk(draws), 60)
         prior = np.quantile(flat_columns(result.prior_draws)[name], [0.001, 0.999])
         values = np.append(np.linspace(*style.bulk(np.append(prior, near), 0), 400), near)
-        values = np.append(np.geomspace(*prior, 400), near) if in_logs else values
+        values = np.append(np.geomspace(prior[0], prior[1], 400), near) if in_logs else values
     grid = np.unique(np.round(values) if whole else np.asarray(values, float))
 
     top = {k: np.asarray(v)[None] for k, v in result.modes[0].location.items()}

@@ -24,7 +24,7 @@ def on_a_sheet(target: Target, mixture: Mixture) -> np.ndarray:
 
 
 class Boxed(Target):
-    """`target`, with the `chosen` flat coordinates each as its share of the way from wall to wall."""
+    """`target`, with the `chosen` flat coordinates as shares of the way from wall to wall."""
 
     has_cheap_gradient = False
     """Gradient moves would run into the walls."""

@@ -1,4 +1,4 @@
-"""A mixture's components with Student-t tails: the start of a bridge, and the frame for its moves."""
+"""A mixture's components with Student-t tails: a bridge's start, and the frame for its moves."""
 
 import numpy as np
 from jaxtyping import Float, Int

@@ -231,9 +231,9 @@ class _Run:
         if self.refinements:
             remarks = [
                 *remarks,
-                "The solver was not exact enough at its own tolerance, so the fit was made again at "
-                f"rtol={self.target.model.settings()['rtol']:g} with shorter steps. To spare that, and for "
-                "predictions, lower rtol or declare switches= at any brief input.",
+                "The solver was not exact enough at its tolerance, so the fit was made again at "
+                f"rtol={self.target.model.settings()['rtol']:g} with shorter steps. To spare "
+                "that, and for predictions, lower rtol or declare switches= at any brief input.",
             ]
         outcome = dataclasses.replace(outcome, doubts=doubts + outcome.doubts, remarks=remarks)
         return assemble(context, outcome, self.settings, list(self.latest.history))

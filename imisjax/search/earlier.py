@@ -27,7 +27,7 @@ def start_from(target: Target, earlier: Any) -> Start:
         if p.name not in earlier.draws or earlier.draws[p.name].shape[1:] != p.shape:
             raise ValueError(
                 f'start has no parameter "{p.name}" of shape {p.shape}. It has: '
-                f"{', '.join(earlier.draws)}. Pass a fit of the same parameters, or leave start out."
+                f"{', '.join(earlier.draws)}. Pass a fit of the same parameters, or no start."
             )
     modes = earlier.modes[:_MOST_MODES]
     tops = {name: np.array([mode.location[name] for mode in modes]) for name in earlier.draws}

@@ -84,7 +84,7 @@ class Search:
         advice = "Raise the limit" if self.limited else "Pass Auto(effort=4)"
         return [
             "The search was still finding modes of weight when it stopped, so some may be "
-            f"missing. {advice}, narrow the prior, break any symmetry in the model, or compare seeds."
+            f"missing. {advice}, narrow the prior, break any symmetry, or compare seeds."
         ]
 
     def remarks(self, target: Target) -> list[str]:
@@ -92,7 +92,7 @@ class Search:
             return []
         return [
             "The modes differ greatly in width. In this many dimensions a narrow mode has a tiny "
-            "basin, so others may be missing. Pass Auto(effort=10), compare seeds, or narrow the prior."
+            "basin, so others may be missing. Pass Auto(effort=10), or narrow the prior."
         ]
 
 
@@ -162,8 +162,12 @@ def _boost(effort: Effort, search: Search) -> float:
 
 
 def _scouts_wanted(effort: Effort, peaks: Peaks) -> int:
-    """Several times as many where modes differ in width, since that hints at narrower ones."""
-    unequal = effort.n_scouts and scouting.disparity(effort.target, peaks) > _UNEQUAL
+    """Several times as many where modes differ in width, since that hints at narrower ones.
+
+    A line or a plane is covered closely enough without.
+    """
+    sparse = effort.n_scouts and effort.target.dimension > 2
+    unequal = sparse and scouting.disparity(effort.target, peaks) > _UNEQUAL
     return effort.n_scouts * (4 if unequal else 1)
 
 
@@ -199,7 +203,7 @@ def _settle(
 
 def _fire_all(
     target: Target, offers: Plan, best: Points, peaks: Peaks, first: bool, rng: np.random.Generator
-) -> tuple[Shots, int]:
+) -> tuple[Shots, float]:
     """In the first round, half of each strategy's starts are the `best` prior draws.
 
     Also returns how many plain prior draws were climbed from on the posterior itself.

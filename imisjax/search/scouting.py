@@ -103,7 +103,7 @@ def _examine(target: Target, peaks: Peaks, x: Points) -> _Clues:
         miss = np.einsum("nij,nj->ni", precision, peak[m:] - x[:, m:]) - gradient
         open_ &= ~(np.linalg.norm(miss * units, axis=1) < _EXPLAINED * size)
 
-    # Keep the sharpest, the highest, and those that a step along the gradient would lift to the top.
+    # Keep the sharpest, the highest, and those that a gradient step would lift to the top.
     rows = np.flatnonzero(open_)
     slope = gradient[rows] * units**2
     bend = abs(np.einsum("ni,ni->n", np.einsum("nij,nj->ni", precision[rows], slope), slope))

@@ -30,7 +30,8 @@ class Arrays:
     """The operations that `steps` and `lanes` ask for, on JAX arrays."""
 
     minimum, maximum = staticmethod(jnp.minimum), staticmethod(jnp.maximum)
-    sum, max, all, size = map(staticmethod, (jnp.sum, jnp.max, jnp.all, jnp.size))
+    sum, max = staticmethod(jnp.sum), staticmethod(jnp.max)
+    all, size = staticmethod(jnp.all), staticmethod(jnp.size)
     frozen = staticmethod(jax.lax.stop_gradient)
 
     def __init__(self) -> None:

@@ -68,7 +68,7 @@ class Columns:
         cells = self._cells(self.require(name))
         labels = np.array([_label(cell) for cell in cells])
         for row in np.flatnonzero(labels == ""):
-            raise ValueError(f"{self.cell(row, name)} is empty. Fill it in, or drop the row.")
+            raise ValueError(f"{self.cell(int(row), name)} is empty. Fill it in, or drop the row.")
         return labels
 
     def as_given(self, name: str) -> np.ndarray:

@@ -106,7 +106,7 @@ def rewritten(jaxpr: Any, substitute: Callable[[Any, Any], Callable[..., Any] | 
     if all(new is old for new, old in zip(equations, holder.eqns, strict=True)):
         return jaxpr
     changed = holder.replace(eqns=equations)
-    return changed if holder is jaxpr else core.ClosedJaxpr(changed, jaxpr.consts)
+    return changed if holder is jaxpr else core.ClosedJaxpr(changed, getattr(jaxpr, "consts", ()))
 
 
 FACTORISATIONS = frozenset(
@@ -131,7 +131,7 @@ def work(jaxpr: Any) -> float:
             summed = params["dimension_numbers"][0][0]
             own = math.prod(shapes[-1]) * math.prod(shapes[0][axis] for axis in summed)
         elif name in FACTORISATIONS:
-            own = math.prod(shapes[len(equation.invars) - 1]) * shapes[0][-1] / 3
+            own = math.prod(shapes[len(equation.invars) - 1]) * math.prod(shapes[0][-1:]) / 3
         elif not name.startswith("scatter") and (parts := inner(equation)):
             turns = _TURNS_OF_A_LOOP if name == "while" else params.get("length", 1)
             own = turns * sum(map(work, parts))

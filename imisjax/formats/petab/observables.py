@@ -122,7 +122,7 @@ class Observation:
         return found
 
     def table(self, measurements: Sequence[Measurement]) -> dict[str, np.ndarray]:
-        """One experiment's data: a row for each time and replicate, a column for each observable."""
+        """One experiment: a row for each time and replicate, a column for each observable."""
         counts, places = Counter[tuple[str, float]](), []
         for m in measurements:
             places.append((m.time, counts[m.observable, m.time]))

@@ -214,7 +214,7 @@ class Translation:
         """
         found = {}
         for name in self.states:
-            place, value = self.network.species.get(name), new.get(name, leaf("id", name))
+            place, value = self.network.species.get(name) or "", new.get(name, leaf("id", name))
             if name in self._amounts and not by_event and place in new:
                 found[name] = call("times", value, new[place])
             elif place in new and by_event and name not in self._amounts:

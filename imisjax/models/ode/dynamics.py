@@ -165,4 +165,5 @@ def forecast(shared: Any, values: Array, seed: Array, *solved: Array) -> tuple[S
     (draw, system), source = shared
     states, phase = source.states(values, 1.0, *solved)
     seeds = jax.random.key_data(jax.random.split(as_key(seed), len(system.rows.time)))
-    return *system.each_row(draw, values, system.at_rows(states), seeds), _unfinished(phase)
+    found, drawn = system.each_row(draw, values, system.at_rows(states), seeds)
+    return found, drawn, _unfinished(phase)

@@ -186,9 +186,14 @@ class Solver:
                 len(equations.readings.due), 1 + len(active), native.model.n_states
             )
             return Program(
-                function, ((shared, source),), (*widths, solved, array_shape(dtype="int32")), block, "small",
-                host=partial(self._solve, native, bool(active)), n_efforts=len(self.allowances),
-            )  # fmt: skip
+                function,
+                ((shared, source),),
+                (*widths, solved, array_shape(dtype="int32")),
+                block,
+                "small",
+                host=partial(self._solve, native, bool(active)),
+                n_efforts=len(self.allowances),
+            )
         tries = [
             (effort, Inside(equations, self._control(steps), move))
             for move in self._movers()

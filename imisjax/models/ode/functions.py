@@ -176,7 +176,7 @@ class Functions:
         def dosing(t: Array, p: Point) -> Dosing:
             times, added, rates = list[Array](), State(), State()
             for given, dose in zip(p[GIVEN], self.catalogue.moving, strict=True):
-                dose = Moving(*(self.call("a dose", v, p) if callable(v) else v for v in dose))
+                dose = Moving._make(self.call("a dose", v, p) if callable(v) else v for v in dose)
                 first = jnp.asarray(dose.time, float)
                 starts = jnp.where(given > 0, first + np.arange(dose.n_doses) * dose.every, jnp.inf)
                 if dose.state is None:  # A switch may lie before the start.

@@ -203,9 +203,13 @@ class ODEModel(AbstractModel):
         shrink = min(1.0, max(tightest / options.rtol, 1e-3 if options.longest > 1 else 1e-2))
         longest = min(1e-3, options.longest / 8)
         options = replace(
-            options, rtol=options.rtol * shrink, atol=options.atol and options.atol * shrink,
-            longest=longest, max_steps=int(8 * self._solver.allowances[-1] + 2 / longest), controller=None,
-        )  # fmt: skip
+            options,
+            rtol=options.rtol * shrink,
+            atol=options.atol and options.atol * shrink,
+            longest=longest,
+            max_steps=int(8 * self._solver.allowances[-1] + 2 / longest),
+            controller=None,
+        )
         if self._solver.methods is None:
             options = replace(options, engine="diffrax")
         finer = copy.copy(self)

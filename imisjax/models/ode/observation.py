@@ -163,7 +163,7 @@ def _innermost(d: dist.Distribution) -> Any:
 def _in_logs(d: dist.Distribution) -> bool:
     """Whether `d` is the exponential of a family with a location and a scale."""
     d = _innermost(d)
-    transforms = getattr(d, "transforms", ())
+    transforms = getattr(d, "transforms", [])
     is_exp = len(transforms) == 1 and isinstance(transforms[0], dist.transforms.ExpTransform)
     return is_exp and hasattr(d.base_dist, "loc") and hasattr(d.base_dist, "scale")
 

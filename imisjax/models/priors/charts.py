@@ -201,7 +201,8 @@ def chart_for(name: str, d: dist.Distribution, plain: bool = False) -> Chart:
     core = _core(d)
     if isinstance(core, dist.ImproperUniform | dist.Delta | dist.MaskedDistribution | dist.Unit):
         raise ValueError(
-            f'The prior of "{name}" is {type(core).__name__}, which is improper or masked and has no '
+            f'The prior of "{name}" is {type(core).__name__}, which is improper or masked and '
+            "has no "
             "proper density, so there would be no evidence. Give it a proper prior, or a number "
             "to fix it."
         )
@@ -280,7 +281,7 @@ def _support(d: dist.Distribution) -> Any:
     for side, beyond, extreme in (("lower", -np.inf, jnp.min), ("upper", np.inf, jnp.max)):
         bounds = [getattr(support, f"{side}_bound", None) for support in supports]
         is_open = any(bound is None for bound in bounds)
-        ends.append(beyond if is_open else extreme(jnp.concatenate(list(map(jnp.ravel, bounds)))))
+        ends.append(beyond if is_open else extreme(jnp.concatenate([jnp.ravel(b) for b in bounds])))
     if any(isinstance(end, float) for end in ends):
         low, high = (None if isinstance(end, float) else end for end in ends)
         if low is None:

@@ -89,7 +89,8 @@ def from_scipy(name: str, given: Any) -> dist.Distribution:
         count, lowest = _COUNTS[family](*shapes), given.support()[0]
         return Shifted(count, lowest) if np.any(lowest) else count
     raise TypeError(
-        f'The prior of "{name}" is scipy.stats.{family}, which has no equal in NumPyro. The nearest '
+        f'The prior of "{name}" is scipy.stats.{family}, which has no equal in NumPyro. The '
+        "nearest "
         f"that has is stats.{_nearest(given)}."
     )
 

@@ -286,8 +286,10 @@ def _as_prior(name: str, given: Any) -> Any:
     if is_scipys(given):
         return from_scipy(name, given)
     # A pair is more likely to be meant as bounds than as a fixed vector.
-    if isinstance(given, numbers.Real | np.ndarray | jax.Array) and not np.isnan(given).any():
-        return np.asarray(given) if np.ndim(given) else np.asarray(given).item()
+    if isinstance(given, numbers.Real | np.ndarray | jax.Array):
+        value = np.asarray(given)
+        if not np.isnan(value).any():
+            return value if value.ndim else value.item()
     raise TypeError(
         f'The prior of "{name}" is {given!r}, which is not a NumPyro distribution. Use one such '
         "as dist.Normal(0, 1), one of scipy.stats, or a number or array to fix it."

@@ -110,7 +110,7 @@ def _code_for(equations: Equations) -> _Code:
         raise Unsupported("it draws random numbers")
     kinds = tuple((table.shape[1:], table.dtype) for table in tables)
     key = structure, tuple(np.asarray(c).tobytes() for c in constants), names, kinds
-    code = _codes[key] = _codes.pop(key, None) or _Code(equations)
+    code = _codes[key] = _codes.pop(key) if key in _codes else _Code(equations)
     if len(_codes) > _MOST_CODES:
         _codes.popitem(last=False)
     return code

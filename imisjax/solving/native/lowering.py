@@ -259,7 +259,9 @@ def _dot(a: np.ndarray, b: np.ndarray, dimension_numbers: Any, **_: Any) -> np.n
     a, b = (np.moveaxis(x, batch[i], range(len(batch[i]))) for i, x in enumerate((a, b)))
     axes = [[axis - sum(k < axis for k in batch[i]) for axis in summed[i]] for i in range(2)]
     leading = a.shape[: len(batch[0])]
-    products = [np.tensordot(a[*i, ...], b[*i, ...], axes) for i in np.ndindex(leading)]
+    products = [
+        np.tensordot(a[*i, ...], b[*i, ...], (axes[0], axes[1])) for i in np.ndindex(leading)
+    ]
     return np.stack(products).reshape(leading + products[0].shape)
 
 
@@ -275,14 +277,15 @@ def _pad(array: np.ndarray, value: np.ndarray, padding_config: Any) -> np.ndarra
 
 
 def _slice(array: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return array[*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...]
+    cuts: Any = map(slice, start_indices, limit_indices, strides or [1] * array.ndim)
+    return array[*cuts, ...]
 
 
 def _reshape(array: np.ndarray, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:
     return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
 
 
-_ARRAYS: dict[str, Callable[..., Any]] = (
+_ARRAYS: dict[str, Any] = (
     {
         "broadcast_in_dim": _broadcast,
         "reshape": _reshape,

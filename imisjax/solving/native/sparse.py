@@ -37,7 +37,7 @@ def factorise(
     rank = {k: place for place, k in enumerate(order)}
     lower: dict[int, dict[int, Any]] = {}
     upper: dict[int, dict[int, Any]] = {}
-    inverse, pivots = {}, []
+    inverse, pivots = dict[int, Any](), []
     for i in order:  # A row at a time, so that few values are alive at once.
         row, lower[i] = dict(matrix[i]), {}
         for k in order[: rank[i]]:
