@@ -1,29 +1,38 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-newest lint docs
 
-demo: .venv/.package
+demo: $(VENV)/.package
 	$(BIN)/imisjax demo
 
 test: lint docs
 	$(BIN)/pytest -n 2 --dist loadfile
 
-lint: .venv/.dev
+# The newest Python brings the newest JAX and ArviZ. What only shows the manual runs once, above.
+test-newest:
+	@newest=$$($(PYTHON) .ci/newest_python.py); \
+	if [ -z "$$newest" ]; then echo "No newer Python here."; exit; fi; \
+	$(MAKE) lint PYTHON="$$newest" VENV=.venv-newest && \
+	.venv-newest/bin/pytest -n 2 --dist loadfile --ignore tests/test_manual.py \
+		--ignore tests/test_published.py
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: .venv/.dev
+docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict --quiet
 
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/.package: pyproject.toml | $(BIN)/pip
+$(VENV)/.package: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/.dev: pyproject.toml | $(BIN)/pip
+$(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@ .venv/.package
+	touch $@ $(VENV)/.package

@@ -3,12 +3,14 @@ theme: readthedocs
 nav:
   - index.md
   - models.md
+  - formats.md
   - data.md
   - methods.md
   - results.md
   - running.md
   - limits.md
   - benchmarks.md
+  - paper.md
   - coming-from.md
   - architecture.md
   - reference.md

@@ -13,7 +13,7 @@ from benchmarks import problems
 from benchmarks.invented import normal_mixture
 from benchmarks.reporting import publish
 
-WARNED = re.compile("hard to follow|differ greatly in width")
+WARNED = re.compile("differ greatly in width")
 
 
 def correlated(d, seed=None):
@@ -119,7 +119,9 @@ def scattered_black_box(d, seed):
 
 STUDIES = {
     correlated: (2, 5, 10, 20, 50),
-    skewed: (10, 20, 40),
+    skewed: (20, 40, 100),
+    two_skewed: (40,),
+    integer_ridge: (3,),
     curved: (4, 10, 20, 30),
     funnel: (4, 10),
     needle: (3, 4, 6),
@@ -143,6 +145,11 @@ def row(study, d, seeds, max_evaluations):
         "converged": f"{converged.sum()}/{len(results)}",
         "yet off by over 0.1": wrong.sum(),
         "and not warned": (wrong & ~warned).sum(),
+        "within 2 se": sum(
+            r.converged and error < 2 * r.log_evidence_se
+            for r, error in zip(results, errors, strict=True)
+        ),
+        "bridged": sum("bridge" in set(r.history["stage"]) for r in results),
         "largest error": f"{max(errors):.2f}",
         "median calls": f"{np.median([r.n_evaluations for r in results]):,.0f}",
         "median seconds": f"{np.median([r.seconds for r in results]):.1f}",
@@ -154,10 +161,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--shapes", nargs="+", choices=list(studies), default=list(studies))
-    parser.add_argument("--max-evaluations", type=int, default=400_000)
+    parser.add_argument("--dimensions", nargs="+", type=int)
+    parser.add_argument("--max-evaluations", type=int)
     options, rows = parser.parse_args(), []
     for study in map(studies.get, options.shapes):
-        for d in STUDIES[study]:
+        for d in options.dimensions or STUDIES[study]:
             rows.append(row(study, d, range(100, 100 + options.seeds), options.max_evaluations))
             print(rows[-1], flush=True)
     publish(rows, "limits")

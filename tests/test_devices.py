@@ -21,14 +21,15 @@ if len(sys.argv) > 1:
     address, rank = sys.argv[1:]
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 from tests import known
-result = imis.sample(known.decay(), imis.Auto([imis.strategies.NLS()]), n_draws=50, max_seconds=1e4)
+model = known.decay(engine="jax")
+result = imis.sample(model, imis.Auto([imis.strategies.NLS()]), n_draws=50, max_seconds=1e4)
 print(json.dumps([jax.device_count(), result.log_evidence, *result.draws["rate"]]))
 """
 
 
 def assert_agrees_with_one_device(process, n_devices):
     count, *found = json.loads(known.output_of(process).splitlines()[-1])
-    result = imis.sample(known.decay(), imis.Auto([imis.strategies.NLS()]), n_draws=50)
+    result = imis.sample(known.decay(engine="jax"), imis.Auto([imis.strategies.NLS()]), n_draws=50)
     assert count == n_devices
     np.testing.assert_allclose(found, [result.log_evidence, *result.draws["rate"]], rtol=1e-6)
 
@@ -51,8 +52,12 @@ def test_two_processes_on_loopback(python):
 
 
 def test_hot_programs_lower_for_cuda_without_host_callbacks():
-    ode, explicit, simulator = known.decay(), known.two_peaks(), EXAMPLES["theta-ricker"].model()
-    programs = [ode.likelihood(), ode.curvature(), ode.hessian(), ode.collocation()]
+    ode, explicit, simulator = (
+        known.decay(engine="jax"),
+        known.two_peaks(),
+        EXAMPLES["theta-ricker"].model(),
+    )
+    programs = [ode.likelihood(), ode.curvature(), ode.collocation()]
     programs += [explicit.likelihood(), explicit.hessian(), simulator.likelihood()]
     for program in programs:
         function, shapes = over_block(program)

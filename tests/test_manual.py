@@ -43,7 +43,7 @@ def test_the_readmes_commands():
     }
 
 
-@pytest.mark.parametrize("page", ["index", "models", "methods", "running"])
+@pytest.mark.parametrize("page", ["index", "models", "formats", "methods", "running"])
 def test_the_manuals_code(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for table in blocks(f"docs/{page}.md", "csv"):

@@ -152,8 +152,8 @@ NORMAL = {"mu": dist.Normal(0, 1)}
 @pytest.mark.parametrize(
     ("prior", "log_likelihood", "message"),
     [
-        ({"mu": 3.0}, lambda p: 0.0, '"mu".*not a NumPyro distribution'),
-        ({"mu": stats.norm()}, lambda p: 0.0, '"mu".*not a NumPyro distribution'),
+        ({"mu": (0, 1)}, lambda p: 0.0, '"mu".*not a NumPyro distribution'),
+        ({"mu": stats.skewnorm(2)}, lambda p: 0.0, '"mu".*skewnorm.*nearest'),
         ({}, lambda p: 0.0, "at least one name"),
         ({"mu": dist.ImproperUniform(dist.constraints.real, (), ())}, lambda p: 0.0, "proper"),
         (NORMAL, lambda p: p["mu"] * jnp.ones(3), r"scalar.*\(3,\)"),

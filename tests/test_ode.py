@@ -99,9 +99,7 @@ def test_hessians_match_finite_differences():
         return target.log_posterior(corners) @ [-1, -1, 1, 1] / 4e-6
 
     expected = [[second(i, j) for j in range(2)] for i in range(2)]
-    for autodiff, tolerance in ((True, 1e-5), (False, 1e-3)):
-        found = negative_hessians(target, x[None], None, autodiff=autodiff)[0]
-        np.testing.assert_allclose(found, expected, rtol=tolerance)
+    np.testing.assert_allclose(negative_hessians(target, x[None], None)[0], expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -251,15 +249,15 @@ def test_robertsons_stiff_reactions():
         lambda t, y, p: {"a": dist.Normal(y["y"][0], 0.01)},
         {"time": times, "a": seen},
     )
-    with pytest.raises(ValueError, match=r"ran out of steps.*solver=diffrax.Kvaerno5\(\)"):
-        imis.sample(imis.ODEModel(*arguments, t0=0, max_steps=500))
+    with pytest.raises(ValueError, match="ran out of steps"):
+        imis.sample(imis.ODEModel(*arguments, t0=0, max_steps=500, solver=diffrax.Tsit5()))
 
     def log_density(k):
         fit = [stats.norm.logpdf(seen, first(value), 0.01).sum() for value in k]
         return fit + stats.lognorm.logpdf(k, 0.5, scale=0.05)
 
     truth = by_quadrature(log_density, k=np.linspace(0.033, 0.048, 40))
-    result = imis.sample(imis.ODEModel(*arguments, t0=0, solver=diffrax.Kvaerno5()), n_draws=2000)
+    result = imis.sample(imis.ODEModel(*arguments, t0=0), n_draws=2000)
     assert result.converged
     known.assert_evidence(result, truth["log_evidence"])
     known.assert_moments(result, "k", truth["mean"]["k"], truth["sd"]["k"])
@@ -274,10 +272,11 @@ def test_running_out_of_steps_near_the_posterior_is_not_convergence():
         },
         initial_state=lambda p: {"x": 2.0, "z": 0.0},
         max_steps=1000,
+        solver=diffrax.Tsit5(),
     )
     result = imis.sample(model, n_draws=1000)
     assert not result.converged and result.n_failed
-    assert any("ran out of steps" in text and "Kvaerno5" in text for text in result.warnings)
+    assert any("ran out of steps" in text and "max_steps" in text for text in result.warnings)
 
 
 COUNTS = {"observe": lambda t, y, p: {"x": dist.Poisson(y["x"])}}

@@ -101,7 +101,7 @@ def test_numbers_survive_any_dialect(tmp_path_factory, values, dialect):
         ("time x y\n0 1 2\n1 2\n", "row 3 has 2 cells"),
         ('time,x,note\n0,1,"open\n1,2,b\n', "quote"),
         ("", "no rows"),
-        (b"\xd0\xcf\x11\xe0\x00\x01" + bytes(range(256)), "Save it as CSV"),
+        (b"\xd0\xcf\x11\xe0\x00\x01" + bytes(range(256)), "Save it as xlsx or CSV"),
         (b"PK\x03\x04broken", "workbook"),
     ],
 )
