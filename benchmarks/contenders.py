@@ -159,6 +159,58 @@ def nuts(path):
     }
 
 
+def imports(path):
+    import jax  # noqa: F401
+    import numpyro  # noqa: F401
+    import pandas  # noqa: F401
+
+    return {}
+
+
+def _regression():
+    """A logistic regression on 25 columns."""
+    import numpy as np
+    import numpyro
+    import numpyro.distributions as dist
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 25))
+    y = (rng.logistic(size=1000) < x @ rng.normal(0, 0.3, 25)).astype(int)
+
+    def model():
+        slopes = numpyro.sample("slopes", dist.Normal(np.zeros(25), 2))
+        numpyro.sample("y", dist.Bernoulli(logits=x @ slopes), obs=y)
+
+    return model
+
+
+def regression(path):
+    import imisjax as imis
+
+    result = imis.sample(imis.from_numpyro(_regression()), n_draws=N_EFFECTIVE)
+    return {"converged": result.converged, "ess": result.ess}
+
+
+def regression_by_nuts(path):
+    import jax
+    from numpyro import diagnostics, infer
+
+    chain = infer.MCMC(
+        infer.NUTS(_regression()), num_warmup=1000, num_samples=N_EFFECTIVE, progress_bar=False
+    )
+    chain.run(jax.random.key(0))
+    return {
+        "ess": float(diagnostics.effective_sample_size(chain.get_samples(True)["slopes"]).min())
+    }
+
+
+def petab(path):
+    import imisjax as imis
+
+    result = imis.sample(imis.from_petab(path), n_draws=1000)
+    return {"converged": result.converged, "ess": result.ess}
+
+
 def demo_fit(path):
     import imisjax as imis
 

@@ -165,6 +165,36 @@ def peers(options):
             yield row("the same, cache warm", warm, peer, seconds, note=note)
 
 
+def beside_imports(options):
+    path = data_file(options, "lynx-hare")
+    floor = min(process("imports", path, options.cap)[0] for _ in range(3))
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("empty cache", "cache warm"):
+            ours = process("imisjax", path, options.cap, cache)[0]
+            yield row(f"`lynx-hare`, {state}", ours, "import JAX, NumPyro and pandas", floor)
+
+
+def cpu_seconds(name, path, cap):
+    before = sum(os.times()[2:4])
+    printed = process(name, path, cap)[1]
+    return sum(os.times()[2:4]) - before, printed
+
+
+def regression(options):
+    (ours, found), (theirs, other) = (
+        cpu_seconds(name, "", options.cap) for name in ("regression", "regression_by_nuts")
+    )
+    yield row("a regression, CPU time", ours, "NUTS", theirs, note=f"{found}; {other}")
+
+
+def boehm(options):
+    """For the other side, run pypesto in benchmarks.peers."""
+    (path,) = options.data_dir.glob("petab/Boehm*/*.yaml")
+    ours, found = cpu_seconds("petab", path, options.cap)
+    floor = cpu_seconds("imports", path, options.cap)[0]
+    yield row("Boehm, CPU time", ours, "import JAX, NumPyro and pandas", floor, note=str(found))
+
+
 def cold_start(options):
     path, beside = data_file(options, "fhn-one"), "import, and compile the likelihood once"
     floor = process("compile_once", path, options.cap)[0]
@@ -253,7 +283,7 @@ def workers(options):
 
 PARTS = {
     f.__name__: f for f in (likelihood, synthetic, cold_start, growth, workers, optimiser, peers)
-}
+} | {f.__name__: f for f in (beside_imports, regression, boehm)}
 
 
 def measure(part, options):

@@ -63,15 +63,20 @@ def test_a_cut_off_or_newer_result_is_refused(tmp_path):
         imis.load(newer)
 
 
-def test_a_result_of_format_1_opens():
-    known.assert_conjugate(imis.load(STORED / "result-1.nc"))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_result_of_each_format_opens(version):
+    known.assert_conjugate(result := imis.load(STORED / f"result-{version}.nc"))
+    np.testing.assert_equal(
+        result.derived, {"twice": 2 * result.draws["mu"]} if version > 1 else {}
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "method"), [("auto", imis.Auto()), ("opt", imis.Opt(n_initial=300, batch_size=100))]
 )
-def test_a_checkpoint_of_format_1_resumes(tmp_path, name, method):
-    path = shutil.copy(STORED / f"checkpoint-1-{name}.npz", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_resumes(tmp_path, name, method, version):
+    path = shutil.copy(STORED / f"checkpoint-{version}-{name}.npz", tmp_path)
     calls = []
     model = known.black_box(lambda p: calls.append(p) or known.plain_log_likelihood(p))
     result = imis.sample(model, method, n_draws=500, checkpoint=path)
@@ -177,3 +182,11 @@ def test_a_foreign_checkpoint_is_refused_and_untouched(tmp_path, damage, call, m
 def test_an_unwritable_checkpoint_fails_before_any_call(tmp_path):
     with pytest.raises(OSError, match="cannot be written"):
         imis.sample(stopping_after(0, press_ctrl_c), checkpoint=tmp_path / "absent" / "run")
+
+
+def test_a_checkpoint_of_format_1_resumes_in_its_own_map_of_a_bounded_prior(tmp_path):
+    path = shutil.copy(STORED / "checkpoint-1-bounded.npz", tmp_path)
+    model = known.decay(prior={"rate": dist.Uniform(0.1, 3)})
+    result, rates = imis.sample(model, n_draws=500, checkpoint=path), np.linspace(0.1, 3, 9001)
+    assert result.converged
+    known.assert_evidence(result, np.log(np.exp(known.decay_log_likelihood(rates)).mean()))

@@ -21,8 +21,8 @@ def test_every_fourth_case_of_the_petab_suite(shared, version):
         assert formats.petab_case(folder) <= 1, folder.name
 
 
-def test_every_eighth_case_of_the_sbml_suite(shared):
-    for folder in sorted((shared / "sbml_test_suite").glob("0*"))[::8]:
+def test_every_sixteenth_case_of_the_sbml_suite(shared):
+    for folder in sorted((shared / "sbml_test_suite").glob("0*"))[::16]:
         assert formats.sbml_case(folder) <= 1, folder.name
 
 

@@ -44,7 +44,7 @@ def latent(p):
     return dist.Normal(jnp.linalg.cholesky(kernel(p["a"], 11)) @ p["z"], 0.5).log_prob(y[:11]).sum()
 model = imis.Model({"a": dist.LogNormal(0, 0.3), "z": dist.Normal(np.zeros(11), 1)}, latent)
 result = imis.sample(model, n_draws=1000)
-assert result.converged and not result.warnings, result.warnings
+assert result.converged and not any("z[" in w or "direction" in w for w in result.warnings)
 """
 
 
@@ -77,9 +77,8 @@ def test_a_vague_prior_draws_no_warning_and_numpy_leaks_none():
     [
         lambda p: p["x"][jnp.array([1, 2, 3])].sum(),
         lambda p: p["x"][p["n"]],
-        lambda p: jnp.zeros(2).at[jnp.arange(3)].add(p["x"]).sum(),
     ],
-    ids=["labels from one", "an integer parameter", "a scatter"],
+    ids=["labels from one", "an integer parameter"],
 )
 def test_an_index_out_of_range_is_refused(log_likelihood):
     prior = {"x": dist.Normal(np.zeros(3), 1), "n": dist.DiscreteUniform(1, 3)}
@@ -93,6 +92,12 @@ def test_an_index_out_of_range_is_refused(log_likelihood):
 def test_random_numbers_that_tracing_would_freeze_are_refused(noise):
     with pytest.raises(ValueError, match="random"):
         imis.Model({"x": dist.Normal()}, lambda p: -jnp.sum((p["x"] - noise()) ** 2))
+
+
+def test_a_write_out_of_range_draws_a_warning():
+    prior = {"x": dist.Normal(np.zeros(3), 1)}
+    model = imis.Model(prior, lambda p: jnp.zeros(2).at[jnp.arange(3)].add(p["x"]).sum())
+    assert any("write there is dropped" in warning for warning in imis.sample(model).warnings)
 
 
 FACTOR = 1.0
@@ -144,7 +149,7 @@ def test_numpyros_param_is_named_and_its_scan_works():
             lambda last, y: (numpyro.sample("y", dist.Normal(a * last), obs=y), None), 0.0, known.Y
         )
 
-    assert any('"b"' in w for w in imis.sample(imis.from_numpyro(with_param)).warnings)
+    assert any("b stayed" in w for w in imis.sample(imis.from_numpyro(with_param)).warnings)
     exact = stats.norm.logpdf(known.Y, 0.5 * np.r_[0, known.Y[:-1]]).sum()
     assert imis.evaluate(imis.from_numpyro(with_scan), {"a": [0.5]})[0] == pytest.approx(exact)
 

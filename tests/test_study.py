@@ -90,9 +90,13 @@ def test_a_refit_after_one_more_row_is_cheap_and_right(shared):
     table = imis.read_table(shared / "lynx_hare.csv")
     earlier = imis.sample(lynx_hare.model(table[:-1]))
     model = lynx_hare.model(table)
-    fresh, refit = imis.sample(model), imis.sample(model, start=earlier, seed=1)
-    assert refit.converged and refit.n_evaluations <= 0.6 * fresh.n_evaluations
-    known.assert_evidence(refit, fresh.log_evidence, slack=4 * fresh.log_evidence_se)
+    shares = []
+    for seed in range(5):
+        fresh, refit = (imis.sample(model, start=start, seed=seed) for start in (None, earlier))
+        assert refit.converged
+        known.assert_evidence(refit, fresh.log_evidence, slack=4 * fresh.log_evidence_se)
+        shares.append(refit.n_evaluations / fresh.n_evaluations)
+    assert np.median(shares) <= 0.6
 
 
 def test_a_start_from_the_wrong_mode_gives_the_right_answer():

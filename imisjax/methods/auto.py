@@ -120,9 +120,8 @@ class Auto(Method):
 
     def _round(self, context: Context, state: AutoState) -> Search:
         guesses = context.start.modes if context.start else None
-        return search_round(
-            self._effort(context.target), state.search, state.prior_draws, guesses, context.rng
-        )
+        effort = replace(self._effort(context.target), is_refit=context.start is not None)
+        return search_round(effort, state.search, state.prior_draws, guesses, context.rng)
 
     def _search(self, context: Context, state: AutoState) -> AutoState:
         target, rng, search = context.target, context.rng, self._round(context, state)

@@ -45,6 +45,8 @@ class Effort:
     chosen: Sequence[Strategy] | None
     """The user's strategies, which replace ours."""
     factor: float
+    is_refit: bool = False
+    """If so, the climbs with curvature are enough to look for a mode that has risen."""
 
     @property
     def curvature_cost(self) -> float:
@@ -114,10 +116,11 @@ class Effort:
         n = int(
             np.clip(_NEWTON_WORK / self.curvature_cost, _FEWEST_NEWTON_STARTS, _MOST_NEWTON_STARTS)
         )
+        unknown = first and not (self.is_refit and target.has_curvature)
         # These need only reach a basin, since every candidate is polished afterwards.
         return [
-            (Gradient(30), 2 * first) if target.has_curvature else (Gradient(), max(n // 2, 16)),
-            (Evolution(population=32, max_generations=16), first),
+            (Gradient(30), 2 * unknown) if target.has_curvature else (Gradient(), max(n // 2, 16)),
+            (Evolution(population=32, max_generations=16), unknown),
             (Newton(), n),
             (NLS(), 16),
             (GrowingHorizon(), 16),

@@ -1,12 +1,13 @@
 """The diffrax engine: `diffeqsolve` itself takes a lane from one stop to the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import diffrax
 import equinox
 import jax
 import jax.numpy as jnp
+import optimistix
 from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 from jaxtyping import Array
@@ -129,6 +130,10 @@ class Diffrax:
             atol = 1e-6 * control.rtol * size if control.atol is None else control.atol
             controller = diffrax.PIDController(control.rtol, atol, dtmax=control.longest * span)
         adapts = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+        if _is_split(solver) and isinstance(solver.root_finder, diffrax.VeryChord):
+            # With these solvers it reports divergence on a linear field, and the steps collapse.
+            own = solver.root_finder
+            solver = replace(solver, root_finder=optimistix.Chord(own.rtol, own.atol))
         if type(solver) is diffrax.HalfSolver:
             solver = _Halved.of(solver.solver)
         elif adapts and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
@@ -139,8 +144,12 @@ class Diffrax:
         solver = self.solver
         while isinstance(solver, diffrax.AbstractWrappedSolver):
             solver = solver.solver
-        if not isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau):
+        if not _is_split(solver):
             return diffrax.ODETerm(field)
         # An implicit-explicit method gets the whole field as its implicit part.
         nothing = diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y))
         return diffrax.MultiTerm(nothing, diffrax.ODETerm(field))
+
+
+def _is_split(solver: Any) -> bool:
+    return isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau)
