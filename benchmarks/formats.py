@@ -1,6 +1,7 @@
 """The PEtab and SBML test suites, and the published problems. python -m benchmarks.formats"""
 
 import argparse
+import importlib.util
 import json
 import time
 from pathlib import Path
@@ -105,10 +106,36 @@ def from_simulation_table(folder):
     return dist.Normal(mean.to_numpy(), sd).log_prob(seen.to_numpy()).sum()
 
 
+def by_roadrunner(folder):
+    """For a problem of one condition with no published value. NaN without libroadrunner."""
+    if importlib.util.find_spec("roadrunner") is None:
+        return np.nan
+    import roadrunner
+
+    parameters, conditions, observables, rows = (
+        pd.read_csv(next(folder.glob(f"{kind}*.tsv")), sep="\t", index_col=0)
+        for kind in ("parameters", "experimentalCondition", "observables", "measurement")
+    )
+    model = roadrunner.RoadRunner(str(next(folder.glob("*.xml"))))
+    model.integrator.relative_tolerance, model.integrator.absolute_tolerance = 1e-13, 1e-16
+    model.integrator.maximum_num_steps = 10**6
+    values = dict(parameters["nominalValue"]) | dict(conditions.iloc[0, 1:])
+    for name in values.keys() & set(model.model.getGlobalParameterIds()):
+        model[name] = float(values[name])
+    model.reset()
+    formulas, times = observables["observableFormula"], np.unique(rows["time"])
+    path = model.simulate(times=times.tolist(), selections=list(formulas))
+    mean = np.array(path)[times.searchsorted(rows["time"]), formulas.index.get_indexer(rows.index)]
+    sd = rows["noiseParameters"].map(values).to_numpy(float)
+    return float(dist.Normal(mean, sd).log_prob(rows["measurement"].to_numpy()).sum())
+
+
 def nominal_reference(folder):
     name = folder.name.split("_")[0]
     if name in ("Blasi", "Liu"):
         return float(from_simulation_table(folder))
+    if name == "Oliveira":
+        return by_roadrunner(folder)
     return (
         json.loads((folder.parent / "reference.json").read_text())
         .get(name, {})

@@ -17,11 +17,17 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
 
 
-def test_the_readmes_code_prints_what_the_readme_shows(capsys, monkeypatch, tmp_path):
-    monkeypatch.chdir(ROOT)
-    (tmp_path / "readme.py").write_text("\n".join(blocks("README.md", "python")))
+@pytest.mark.parametrize("index", range(len(blocks("README.md", "python"))))
+def test_the_readmes_code_prints_what_the_readme_shows(
+    index, request, capsys, monkeypatch, tmp_path
+):
+    code, shown = (blocks("README.md", language)[index] for language in ("python", "text"))
+    published = re.search(r'"(\w+)\.yaml"', code)
+    monkeypatch.chdir(
+        request.getfixturevalue("shared") / "petab" / published[1] if published else ROOT
+    )
+    (tmp_path / "readme.py").write_text(code)
     result = runpy.run_path(str(tmp_path / "readme.py"))["result"]
-    (shown,) = blocks("README.md", "text")
     assert shown.splitlines()[0] == capsys.readouterr().out.splitlines()[0] == "Auto: converged"
     evidence, error = map(float, re.search(r"log evidence (\S+) ± (\S+),", shown).groups())
     known.assert_evidence(result, evidence, slack=4 * error)

@@ -281,7 +281,11 @@ def _support(d: dist.Distribution) -> Any:
     for side, beyond, extreme in (("lower", -np.inf, jnp.min), ("upper", np.inf, jnp.max)):
         bounds = [getattr(support, f"{side}_bound", None) for support in supports]
         is_open = any(bound is None for bound in bounds)
-        ends.append(beyond if is_open else extreme(jnp.concatenate([jnp.ravel(b) for b in bounds])))
+        ends.append(
+            beyond
+            if is_open
+            else extreme(jnp.concatenate([jnp.asarray(b).ravel() for b in bounds]))
+        )
     if any(isinstance(end, float) for end in ends):
         low, high = (None if isinstance(end, float) else end for end in ends)
         if low is None:
