@@ -108,7 +108,7 @@ def as_regression(
             values = np.log(np.where(values > 0, values, np.nan))
             values, seen = np.nan_to_num(values), seen & np.isfinite(values)
         cells = np.ma.masked_array(values, ~seen).reshape(len(values), -1)
-        spread, size = cells.std(0).filled(0), abs(cells).max(0).filled(0)
+        spread, size = np.ma.filled(cells.std(0), 0), np.ma.filled(abs(cells).max(0), 0)
         spread = np.where(spread > 0, spread, np.where(size > 0, size, 1))
         responses.append(cells.data)
         weights.append(seen.reshape(len(seen), -1) / spread)
