@@ -160,13 +160,16 @@ def run_wave(context: Context, bridge: Bridge) -> Bridge | None:
     if crossing is None:
         return None
     fresh, is_first, ess = _as_particles(target, crossing), not bridge.n_groups, bridge.ess
+    # Every wave estimates the same tail, so the largest of many estimates would be too high.
+    earlier = 0 if is_first else bridge.n_groups * bridge.pareto_k
+    k = (earlier + _GROUPS * crossing.pareto_k) / (bridge.n_groups + _GROUPS)
     bridge = replace(
         bridge,
         sample=fresh if is_first else bridge.sample + fresh,
         tried=_tried(target, crossing),
         log_evidences=np.r_[bridge.log_evidences, crossing.log_evidence],
         drifts=np.r_[bridge.drifts, crossing.drift],
-        pareto_k=crossing.pareto_k if is_first else max(bridge.pareto_k, crossing.pareto_k),
+        pareto_k=k,
     )
     # More groups lower the ESS only if a few have strayed where the mixture is thin.
     poor = bridge.ess < max(
