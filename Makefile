@@ -10,13 +10,13 @@ demo: $(VENV)/.package
 test: lint docs
 	$(BIN)/pytest -n 2 --dist loadfile
 
-# The newest Python brings the newest JAX and ArviZ. What only shows the manual runs once, above.
+# The newest Python brings the newest JAX and ArviZ. The long fits and the manual run once, above.
 test-newest:
 	@newest=$$($(PYTHON) .ci/newest_python.py); \
 	if [ -z "$$newest" ]; then echo "No newer Python here."; exit; fi; \
 	$(MAKE) lint PYTHON="$$newest" VENV=.venv-newest && \
 	.venv-newest/bin/pytest -n 2 --dist loadfile --ignore tests/test_manual.py \
-		--ignore tests/test_published.py
+		--ignore tests/test_published.py --ignore tests/test_methods.py --ignore tests/test_bridge.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

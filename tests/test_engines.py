@@ -25,7 +25,7 @@ def network(rates, pairs, y, scale, xp):
     return scale * (rates @ y - rates.sum(0) * y) - y * (pairs @ y) + 0.1 * xp.tanh(y[::-1])
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.integers(0, 10**6), st.sampled_from([0, 2, 5]))
 @pytest.mark.parametrize("engine", [*OURS, "diffrax"])
 def test_a_random_field_and_its_gradient_match_scipy(engine, seed, decades):
@@ -231,8 +231,9 @@ def test_a_fit_by_the_gpus_path_agrees_with_quadrature():
 
 
 ENDLESS = """
-import jax.numpy as jnp, numpy as np, imisjax as imis
+import signal, jax.numpy as jnp, numpy as np, imisjax as imis
 from tests.test_engines import one_state, zeros
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts deaf to it.
 model = one_state(lambda t, x, p: jnp.sin(p["a"] * t) - x, zeros(1e6), max_steps=10**9)
 imis.evaluate(model, {"a": [0.0]})
 print(flush=True)

@@ -49,7 +49,8 @@ def shotgun(
     low, top = style.bulk(np.concatenate([table[name], table[f"start {name}"]]), 0.06)
     best = style.bulk(table[name][high].to_numpy(float), 0)
     margin = 0.04 * (top - low)
-    ax.set_xlim(min(low, best[0] - margin), max(top, best[1] + margin))
+    if ax.get_xscale() != "log":
+        ax.set_xlim(min(low, best[0] - margin), max(top, best[1] + margin))
     ax.set_yticks(range(len(strategies)), [style.literal(s) for s in strategies])
     ax.set(xlabel=style.literal(name), ylim=(len(strategies) - 0.5, -0.5))
     handles, labels = ax.get_legend_handles_labels()

@@ -14,7 +14,7 @@ def groups_from(model: Any, draws: dict[str, np.ndarray], seed: int) -> dict[str
     groups = {
         "observed_data": dataset_of(found.observed),
         "posterior_predictive": chain_of(found.replicates),
-        "log_likelihood": chain_of(found.log_likelihood),
+        "log_likelihood": chain_of({k: _untied(v) for k, v in found.log_likelihood.items()}),
         "log_prior": chain_of(log_priors(model, model.prior.layout.pack(draws))),
     }
     observed = groups["observed_data"]
@@ -29,3 +29,12 @@ def groups_from(model: Any, draws: dict[str, np.ndarray], seed: int) -> dict[str
     }
     groups["constant_data"] = xarray.Dataset(labels)
     return {name: group for name, group in groups.items() if len(group)}
+
+
+def _untied(terms: np.ndarray) -> np.ndarray:
+    """ArviZ's Pareto fit fails on a term that no parameter moves, such as a row at a known start.
+
+    So such a term is spread over a billionth of a nat.
+    """
+    ramp = np.linspace(-5e-10, 5e-10, len(terms)).reshape(-1, *[1] * (terms.ndim - 1))
+    return terms + ramp * (terms == terms[0]).all(0)

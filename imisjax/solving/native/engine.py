@@ -141,6 +141,8 @@ class _Compiled:
             pool.submit(self._work, tasks, shared, links, control, data) for _ in range(n_threads)
         ]
         try:
+            while wait(futures, 0.2).not_done:  # An endless wait may not hear a signal.
+                pass
             for future in futures:
                 future.result()
         except BaseException:  # Ctrl-C.
