@@ -56,7 +56,8 @@ class Effort:
 
     @property
     def most_calls(self) -> float:
-        return self.factor * _SEARCH_WORK / max(self.curvature_cost, 1)
+        each = self.curvature_cost if self.target.differentiable else self.target.model.cost
+        return self.factor * _SEARCH_WORK / max(each, 1)
 
     @cached_property
     def breadth(self) -> float:
