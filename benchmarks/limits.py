@@ -10,7 +10,6 @@ from scipy import integrate, special, stats
 
 import imisjax as imis
 from benchmarks import problems
-from benchmarks.invented import normal_mixture
 from benchmarks.reporting import publish
 
 WARNED = re.compile("differ greatly in width")
@@ -89,13 +88,29 @@ def integer_ridge(d, seed=None):
     return imis.Model(prior, log_likelihood), special.logsumexp(each) - np.log(3000)
 
 
-def needle(d, seed=None):
+def unseen_sum(terms):
+    """`logsumexp`, written so that `Branches` cannot tell that it is one."""
+    top = terms[terms.argmax()]
+    return top + jnp.log(jnp.exp(terms - top).sum())
+
+
+def needle(d, seed=None, log_sum=jnp.logaddexp.reduce):
     """Most of the mass in a mode twelve times narrower than a decoy."""
-    problem = normal_mixture([0.25, 0.75], [[-2] * d, [2.5] * d], [0.6, 0.05], prior_sd=3)
-    return problem.model(), problem.reference()["log_evidence"]
+    shares, centres, widths = np.array([[0.25, 0.75], [-2, 2.5], [0.6, 0.05]])[..., None]
+
+    def log_likelihood(p):
+        terms = dist.Normal(centres, widths).log_prob(p["x"]).sum(1)
+        return log_sum(np.log(shares[:, 0]) + terms)
+
+    evidence = np.log((shares * stats.norm.pdf(centres, 0, np.hypot(3, widths)) ** d).sum())
+    return imis.Model({"x": dist.Normal(np.zeros(d), 3)}, log_likelihood), evidence
 
 
-def scattered(d, seed, black_box=False):
+def needle_unseen(d, seed=None):
+    return needle(d, seed, unseen_sum)
+
+
+def scattered(d, seed, black_box=False, log_sum=None):
     """Four modes of equal mass, placed and shaped at random: widths of 0.1 to 0.5, give or take."""
     rng, xp = np.random.default_rng([d, seed]), np if black_box else jnp
     centres, axes = rng.normal(0, 3, (4, d)), np.linalg.qr(rng.normal(size=(4, d, d)))[0]
@@ -107,10 +122,14 @@ def scattered(d, seed, black_box=False):
 
     def log_likelihood(p):
         z = xp.einsum("ki,kij->kj", p["x"] - centres, roots)
-        return xp.logaddexp.reduce(heights - 0.5 * (z**2).sum(1))
+        return (log_sum or xp.logaddexp.reduce)(heights - 0.5 * (z**2).sum(1))
 
     kind = imis.BlackBoxModel if black_box else imis.Model
     return kind({"x": dist.Normal(np.zeros(d), 3)}, log_likelihood), np.log(4)
+
+
+def scattered_unseen(d, seed):
+    return scattered(d, seed, log_sum=unseen_sum)
 
 
 def scattered_black_box(d, seed):
@@ -124,8 +143,10 @@ STUDIES = {
     integer_ridge: (3,),
     curved: (4, 10, 20, 30),
     funnel: (4, 10),
-    needle: (3, 4, 6),
-    scattered: (4, 8, 16),
+    needle: (4, 16),
+    scattered: (8, 16),
+    needle_unseen: (4, 6),
+    scattered_unseen: (4, 8, 16),
     scattered_black_box: (3, 5, 8),
 }
 

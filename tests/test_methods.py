@@ -203,7 +203,7 @@ def test_a_ridge_that_is_not_walked_is_right_or_says_so():
 
 def test_scattered_modes_of_unequal_width_are_all_found():
     for seed in range(2):
-        model, truth = limits.scattered(8, seed)
+        model, truth = limits.scattered_unseen(8, seed)
         result = imis.sample(model, seed=seed)
         known.assert_evidence(result, truth)
         assert [mode.mass for mode in result.modes] == pytest.approx([0.25] * 4, abs=0.03)
@@ -220,7 +220,7 @@ def test_a_black_box_finds_most_scattered_modes_and_claims_no_more():
 
 
 def test_a_guess_brings_in_a_mode_that_no_search_would_find():
-    model, truth = limits.needle(6)
+    model, truth = limits.needle_unseen(6)
     guess = Estimator(lambda start: {"x": np.full(6, 2.3)})
     result = imis.sample(model, imis.Auto([Gradient(), guess]))
     known.assert_evidence(result, truth)

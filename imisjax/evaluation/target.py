@@ -173,12 +173,12 @@ class Target:
         return value, gradient
 
     def derivatives(self, kind: str, x: Points, horizon: Any = 1.0) -> tuple[Any, ...]:
-        """Run the model's `gradient`, `curvature` or `hessian` program."""
+        """Run one of the model's programs of derivatives, such as `curvature`."""
         runner = self.prepare(kind)
         assert runner is not None
         horizon, usable = np.broadcast_to(horizon, len(x)), np.flatnonzero(np.isfinite(x).all(1))
         outputs: list[np.ndarray] = []
-        passes = 1 if kind == "cheap_gradient" else self.dimension
+        passes = 1 if kind in ("cheap_gradient", "branch_gradient") else self.dimension
         for rows in itertools.chain(self._affordable(usable, passes), [usable[:0]]):
             columns = (x[rows], horizon[rows]) if self.model.time_courses else (x[rows],)
             values = self.constrain(x[rows])[0] if runner.program.host else None

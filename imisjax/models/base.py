@@ -118,6 +118,8 @@ class AbstractModel:
     n_simulations: int = 0
     curvature_is_fisher: bool = False
     """Whether `curvature` is the likelihood's information alone, far cheaper than `hessian`."""
+    n_branches: int = 1
+    """Into how many alternatives the likelihood is seen to split, as a sum of them."""
 
     @property
     def n_summaries(self) -> int:
@@ -145,6 +147,10 @@ class AbstractModel:
 
     def hessian(self) -> Program | None:
         """x -> (log posterior, gradient, negative Hessian, ...)."""
+        return None
+
+    def branch_gradient(self) -> Program | None:
+        """x, then numbers in [0, 1) that pick a branch -> (its log posterior, gradient)."""
         return None
 
     def replicate(self, values: np.ndarray, seeds: np.ndarray, run: Run) -> tuple[Any, Any] | None:

@@ -1,5 +1,6 @@
 """A model whose log likelihood is written out in JAX."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +12,7 @@ from jaxtyping import Array
 from imisjax.models.base import AbstractModel, Program, block_for, require_callable
 from imisjax.models.distributions import strict_arguments
 from imisjax.models.priors.prior import Layout, Point, Prior
+from imisjax.tracing.branches import Fork, find_forks, n_choices, one_branch
 from imisjax.tracing.indices import check_indices, may_stray
 from imisjax.tracing.traced import Traced, array_shape, call_user, trace_user
 
@@ -33,6 +35,11 @@ class _Posterior:
         return log_prior + self.log_likelihood(self.layout.unpack(values))
 
 
+@jax.tree_util.register_static
+class _Forks(tuple[tuple[int, Fork], ...]):
+    pass
+
+
 def _likelihood(shared: tuple[Layout, Traced], values: Array) -> tuple[Array, Array]:
     layout, log_likelihood = shared
     return log_likelihood(layout.unpack(values)), jnp.zeros((), bool)
@@ -43,6 +50,18 @@ def _gradient(posterior: _Posterior, x: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(posterior.log_density)(x)
     gradient, value = jax.jacfwd(lambda x: (posterior.log_density(x),) * 2, has_aux=True)(x)
     return value, gradient
+
+
+def _branch_gradient(shared: tuple[_Posterior, _Forks], both: Array) -> tuple[Array, Array]:
+    posterior, forks = shared
+
+    def log_density(both: Array) -> Array:
+        x, luck = jnp.split(both, [posterior.layout.dimension])
+        values, log_prior, _ = posterior.constrain(x)
+        point = posterior.layout.unpack(values)
+        return log_prior + one_branch(posterior.log_likelihood, dict(forks), point, luck)
+
+    return jax.value_and_grad(log_density)(both)
 
 
 def _hessian(posterior: _Posterior, x: Array) -> tuple[Array, Array, Array]:
@@ -90,6 +109,9 @@ class Model(AbstractModel):
             points = self.prior.layout.unpack(self.prior.some_values())
             self.remarks += check_indices("log_likelihood", self._log_likelihood, points)
         self.cost = self._log_likelihood.work
+        # A fork for each datum, as in a mixture model, leaves no basin small enough to hide.
+        self._forks = find_forks(self._log_likelihood, self.prior.layout.dimension)
+        self.n_branches = math.prod(len(f.odds) ** math.prod(f.shape) for f in self._forks.values())
         self._differentiated: dict[Any, Program | None] = {}
 
     def likelihood(self) -> Program:
@@ -106,6 +128,9 @@ class Model(AbstractModel):
         if program is None or not program.attempts[0].reverse:
             return None
         return replace(program, block=self._block(1024, 4))
+
+    def branch_gradient(self) -> Program | None:
+        return self._derivative(_branch_gradient) if self._forks else None
 
     def _block(self, wanted: int, passes: int) -> int:
         """Small enough to stay in memory, and for one block to take little time."""
@@ -128,12 +153,22 @@ class Model(AbstractModel):
     def _differentiate(self, function: Callable[..., Any]) -> Program | None:
         layout = self.prior.layout
         posterior = _Posterior(layout, self.prior.constrain, self._log_likelihood, reverse=True)
-        x = array_shape(layout.dimension)
-        block = self._block(_WIDE if self.cost * layout.dimension < _TINY else 32, layout.dimension)
-        for shared in (posterior, replace(posterior, reverse=False)):
-            try:
-                jax.eval_shape(function, shared, x)
-            except (ValueError, TypeError, NotImplementedError, RuntimeError):
-                continue  # JAX has no rule for some operation in this mode.
-            return Program(function, (shared,), (x,), block)
-        return None
+        if function is _branch_gradient:
+            shared = posterior, _Forks(self._forks.items())
+            both = array_shape(layout.dimension + n_choices(self._forks))
+            programs = [Program(function, (shared,), (both,), self._block(32, 4), "light")]
+        else:
+            x, is_tiny = array_shape(layout.dimension), self.cost * layout.dimension < _TINY
+            block = self._block(_WIDE if is_tiny else 32, layout.dimension)
+            modes = posterior, replace(posterior, reverse=False)
+            programs = [Program(function, (mode,), (x,), block) for mode in modes]
+        return next(filter(_has_rules, programs), None)
+
+
+def _has_rules(program: Program) -> bool:
+    """Whether JAX can differentiate every operation in the mode that the program uses."""
+    try:
+        jax.eval_shape(program.function, program.attempts[0], *program.widths)
+    except (ValueError, TypeError, NotImplementedError, RuntimeError):
+        return False
+    return True

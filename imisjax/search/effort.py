@@ -10,6 +10,7 @@ from imisjax.evaluation.target import Target
 from imisjax.search.firing import paper_strategies
 from imisjax.strategies import (
     NLS,
+    Branches,
     Evolution,
     Gradient,
     GrowingHorizon,
@@ -25,6 +26,8 @@ Plan = list[tuple[Strategy, int]]
 _NEWTON_WORK = 1e7
 """Operations in one Newton step of all of a round's starts: a few milliseconds."""
 _FEWEST_NEWTON_STARTS, _MOST_NEWTON_STARTS = 16, 96
+_FOR_EACH_BRANCH = 4
+"""Starts: enough for a mode to count as reached often, if the branch has just one."""
 _SCOUTING_WORK, _MOST_SCOUTS = 4e8, 2**16
 """Operations in all of a search's scouting: about a fifth of a second."""
 _FEWEST_SCOUTS = 256
@@ -123,6 +126,7 @@ class Effort:
             (Gradient(30), 2 * unknown) if target.has_curvature else (Gradient(), max(n // 2, 16)),
             (Evolution(population=32, max_generations=16), unknown),
             (Newton(), n),
+            (Branches(), first * min(_FOR_EACH_BRANCH * model.n_branches, 4 * n)),
             (NLS(), 16),
             (GrowingHorizon(), 16),
             (TwoStage(), 4),

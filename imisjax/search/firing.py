@@ -15,6 +15,7 @@ from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.numerics.optimum import CONVERGED, FAILED, INTERRUPTED
 from imisjax.search.starts import nothing_finite, survey_prior
 from imisjax.strategies.base import Strategy, as_strategies, require_fit
+from imisjax.strategies.branches import Branches
 from imisjax.strategies.evolution import Evolution
 from imisjax.strategies.gradient import Gradient
 from imisjax.strategies.least_squares import NLS
@@ -137,6 +138,8 @@ def prepare(target: Target, strategies: Sequence[Strategy]) -> None:
     target.prepare("curvature" if target.has_curvature else "gradient")
     if any(isinstance(strategy, TwoStage | Profiling) for strategy in strategies):
         target.prepare("collocation")
+    if any(isinstance(strategy, Branches) for strategy in strategies):
+        target.prepare("branch_gradient")
 
 
 def shotgun(
