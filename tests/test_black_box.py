@@ -2,6 +2,7 @@ import os
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import loky
 import numpy as np
 import pytest
 from scipy import stats
@@ -84,6 +85,22 @@ def test_an_executor_changes_nothing_and_nothing_forks(pool):
     with pool(2) as executor:
         known.assert_same(imis.sample(closure(), executor=executor), imis.sample(closure()))
     assert not forks
+
+
+def test_an_ode_is_solved_by_workers_to_the_same_values():
+    class Counting(loky.ProcessPoolExecutor):
+        def submit(self, *task):
+            tasks.append(task)
+            return super().submit(*task)
+
+    tasks, rates = [], np.geomspace(0.1, 1e6, 200)  # The fast ones go on to the stiff method.
+    with Counting(2) as executor:
+        found = imis.evaluate(known.decay(), {"rate": rates}, executor=executor)
+        assert len(tasks) > 2
+        known.assert_same(imis.sample(known.decay(), executor=executor), imis.sample(known.decay()))
+        with pytest.raises(ValueError, match="native engine"):
+            imis.evaluate(known.decay(engine="jax"), {"rate": rates}, executor=executor)
+    assert found == pytest.approx(known.decay_log_likelihood(rates), abs=1e-3)
 
 
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):

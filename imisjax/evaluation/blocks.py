@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from imisjax.evaluation.executors import HostRunner, Workers
 from imisjax.models.base import Program
 from imisjax.numerics import threads
 from imisjax.tracing import lapack
@@ -94,8 +95,8 @@ def compile_soon(program: Program, attempt: int = 0) -> Future[Any]:
 class Runner:
     """Runs one program, keeping its shared arguments on the devices between calls."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, workers: Workers | None = None) -> None:
+        self.program, self._host = program, program.host and HostRunner(program.host, workers)
         self._ready: dict[int, tuple[Future[Any], Any]] = {}
         self._attempt(0)
 
@@ -111,13 +112,13 @@ class Runner:
         A host part gets `values`, by default the first column, and `horizon`.
         """
         program, n = self.program, len(columns[0])
-        if program.host is not None:
+        if self._host:
             values, horizon = columns[0] if values is None else values, np.broadcast_to(horizon, n)
             blocks = _HOST_NUMBERS // (block_size(program) * sum(w.size for w in program.widths))
             size, parts = block_size(program) * max(blocks, threads.cores()), []
             for start in range(0, max(n, 1), size):
                 rows = slice(start, start + size)
-                solved = program.host(values[rows], horizon[rows], effort)
+                solved = self._host(values[rows], horizon[rows], effort)
                 parts.append(self._sweep(0, (*(column[rows] for column in columns), *solved)))
             return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 

@@ -1,4 +1,4 @@
-"""Spread a plain Python likelihood's calls over a `concurrent.futures.Executor`."""
+"""Spread a plain Python likelihood's calls, or an ODE's solves, over an executor."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -15,6 +15,8 @@ Task = dict[str, np.ndarray]
 _TASK_SECONDS = 0.015, 0.2
 """Long enough to hide a task's overhead, and short enough to keep all workers busy."""
 _VECTOR_SIZE = 256
+_FEWEST_SOLVES = 16
+"""In a task: enough to keep the lanes of a vector busy."""
 _TRIES = 3
 
 
@@ -34,16 +36,16 @@ class Workers:
         self.given = self.pool = given
         self.is_pool = hasattr(given, "_processes") and hasattr(given, "_initializer")
 
-    def serve(self, function: Callable[..., Any]) -> None:
-        """Get ready to run `function`."""
+    def serve(self, function: Callable[..., Any] | None) -> None:
+        """Get ready to run a user's `function`, which tasks then name by `sent`."""
         self._function = function
-        self._sent: Any = function
+        self.sent: Any = function
         if isinstance(self.given, ThreadPoolExecutor):
             return
         context = getattr(self.given, "_mp_context", None)
         forks = context is not None and context.get_start_method() == "fork"
         if not (self.is_pool and (forks or self.given._initializer) and self.renew()):
-            self._sent = _pickled(function)
+            self.sent = _pickled(function)
 
     def renew(self) -> bool:
         """Start a fresh pool, if the user's was a pool of processes."""
@@ -52,15 +54,55 @@ class Workers:
 
             self.close()
             both = _pickled((self._function, self.given._initializer))
-            arguments, self._sent = (both, *self.given._initargs), None
+            arguments, self.sent = (both, *self.given._initargs), None
             size = self.given._max_workers
             self.pool = loky.ProcessPoolExecutor(
                 size, initializer=worker.set_up, initargs=arguments
             )
         return self.is_pool
 
-    def submit(self, task: Task, vectorized: bool) -> Any:
-        return self.pool.submit(worker.call, self._sent, task, vectorized)
+    def run(self, call: Callable[..., Any], tasks: Callable[[], list[Any]]) -> list[Any]:
+        """`call(*task)` for each of `tasks()`, which is asked again if the pool was renewed.
+
+        A lost worker says nothing about its points, so they are never given zero weight.
+        """
+        done, tries = dict[int, Any](), _TRIES
+        while True:
+            before = len(done)
+            if (error := self._try(call, tasks(), done)) is None:
+                return [done[i] for i in range(len(done))]
+            tries = tries - 1 if len(done) == before else _TRIES
+            if not tries or (isinstance(error, BrokenExecutor) and not self.renew()):
+                raise RuntimeError(
+                    f"The executor keeps losing a task ({error!r}). If the function can crash its "
+                    "process, guard it. Then call sample() again; with checkpoint= the run "
+                    "resumes where it stopped."
+                ) from error
+
+    def _try(
+        self, call: Callable[..., Any], tasks: list[Any], done: dict[int, Any]
+    ) -> BaseException | None:
+        """Run the tasks not yet `done`. Returns the gravest error that lost one."""
+        futures, lost = {}, list[BaseException]()
+        try:
+            try:
+                for i, task in enumerate(tasks):
+                    if i not in done:
+                        futures[i] = self.pool.submit(call, *task)
+            except BrokenExecutor as error:
+                lost.append(error)
+            for i, future in futures.items():
+                try:
+                    done[i] = future.result()
+                except worker.WrongReturn:
+                    raise
+                except (Exception, CancelledError) as error:
+                    lost.append(error)
+        except BaseException:
+            for future in futures.values():
+                future.cancel()
+            raise
+        return max(lost, key=lambda error: isinstance(error, BrokenExecutor), default=None)
 
     def close(self) -> None:
         if self.pool is not self.given:
@@ -87,65 +129,54 @@ class BlackBoxRunner:
 
     def __call__(self, points: Task) -> worker.Answer:
         n = len(next(iter(points.values())))
-        tasks = [
-            {name: column[rows] for name, column in points.items()} for rows in self._pieces(n)
-        ]
-        if not tasks:
+        if not n:
             return np.empty(0), None
-        answers, seconds = zip(*self._run(tasks), strict=True)
-        self._seconds_each = max(sum(seconds) / n, 1e-9)
+        pieces = (
+            _pieces(n, np.inf, _VECTOR_SIZE) if self.vectorized else _pieces(n, self._seconds_each)
+        )
+        tasks = [{name: column[rows] for name, column in points.items()} for rows in pieces]
+        if (workers := self.workers) is None:
+            done = [worker.call(self.function, task, self.vectorized) for task in tasks]
+        else:
+            done = workers.run(
+                worker.call, lambda: [(workers.sent, t, self.vectorized) for t in tasks]
+            )
+        answers, seconds = zip(*done, strict=True)
+        self._seconds_each = sum(seconds) / n
         first_traceback = next((text for _, text in answers if text), None)
         return np.concatenate([part for part, _ in answers]), first_traceback
 
-    def _pieces(self, n: int) -> Iterator[slice]:
-        """Tasks shrink towards the end of a batch, so that the workers finish together."""
-        least, most = (max(1, int(s / self._seconds_each)) for s in _TASK_SECONDS)
-        start = 0
-        while start < n:
-            size = _VECTOR_SIZE if self.vectorized else min(max((n - start) // 8, least), most)
-            yield slice(start, start := start + size)
 
-    def _run(self, tasks: list[Task]) -> list[worker.Timed]:
-        """A lost worker says nothing about its points, so they are never given zero weight."""
-        if self.workers is None:
-            return [worker.call(self.function, task, self.vectorized) for task in tasks]
-        done, tries = dict[int, worker.Timed](), _TRIES
-        while True:
-            before = len(done)
-            if (error := self._try(self.workers, tasks, done)) is None:
-                return [done[i] for i in range(len(tasks))]
-            tries = tries - 1 if len(done) == before else _TRIES
-            if not tries or (isinstance(error, BrokenExecutor) and not self.workers.renew()):
-                raise RuntimeError(
-                    f"The executor keeps losing a task ({error!r}). If the function can crash its "
-                    "process, guard it. Then call sample() again; with checkpoint= the run "
-                    "resumes where it stopped."
-                ) from error
+class HostRunner:
+    """Runs a program's host part: on the workers, if a batch is long enough to repay the trip."""
 
-    def _try(
-        self, workers: Workers, tasks: list[Task], done: dict[int, Any]
-    ) -> BaseException | None:
-        """Run the tasks not yet `done`. Returns the gravest error that lost one."""
-        futures, lost = {}, list[BaseException]()
-        try:
-            try:
-                for i, task in enumerate(tasks):
-                    if i not in done:
-                        futures[i] = workers.submit(task, self.vectorized)
-            except BrokenExecutor as error:
-                lost.append(error)
-            for i, future in futures.items():
-                try:
-                    done[i] = future.result()
-                except worker.WrongReturn:
-                    raise
-                except (Exception, CancelledError) as error:
-                    lost.append(error)
-        except BaseException:
-            for future in futures.values():
-                future.cancel()
-            raise
-        return max(lost, key=lambda error: isinstance(error, BrokenExecutor), default=None)
+    def __init__(self, host: Callable[..., Any], workers: Workers | None) -> None:
+        self.host, self.workers = host, workers
+        self._payloads: dict[int | None, bytes] = {}
+        self._seconds_each = min(_TASK_SECONDS)
+        if workers is not None:
+            workers.serve(None)
+
+    def __call__(self, values: np.ndarray, horizon: np.ndarray, effort: int | None) -> Any:
+        n = len(values) if self.workers else 0
+        pieces = list(_pieces(n, self._seconds_each, _FEWEST_SOLVES))
+        if self.workers is None or len(pieces) < 2:
+            return self.host(effort, False)(values, horizon)
+        if effort not in self._payloads:
+            self._payloads[effort] = _pickled(self.host(effort, True))
+        tasks = [(self._payloads[effort], values[rows], horizon[rows]) for rows in pieces]
+        answers, seconds = zip(*self.workers.run(worker.call_host, lambda: tasks), strict=True)
+        # The median, since a worker's first task also compiles.
+        self._seconds_each = float(np.median(np.divide(seconds, [len(t[1]) for t in tasks])))
+        return tuple(map(np.concatenate, zip(*answers, strict=True)))
+
+
+def _pieces(n: int, seconds_each: float, fewest: int = 1) -> Iterator[slice]:
+    """Tasks shrink towards the end of a batch, so that the workers finish together."""
+    least, most = (max(fewest, int(s / max(seconds_each, 1e-9))) for s in _TASK_SECONDS)
+    start = 0
+    while start < n:
+        yield slice(start, start := start + min(max((n - start) // 8, least), most))
 
 
 def _pickled(value: Any) -> bytes:

@@ -39,18 +39,19 @@ def require_model(model: Any) -> None:
 class Likelihood:
     def __init__(self, model: AbstractModel, workers: Workers | None = None) -> None:
         require_model(model)
-        self.model = model
+        self.model, self.workers = model, workers
         self.first_traceback: str | None = None
         self._run: Any
         if model.python_likelihood:
             self._run = BlackBoxRunner(model.python_likelihood, workers)
-        elif workers is not None:
-            raise ValueError(
-                f"executor= is for plain Python models. A {type(model).__name__} already runs on "
-                "every core and device that JAX has, so leave it out."
-            )
         elif (program := model.likelihood()) is not None:
-            self._run = Runner(program)
+            if workers is not None and program.host is None:
+                raise ValueError(
+                    "executor= is for plain Python models, and ODEs on the native engine. This "
+                    f"{type(model).__name__} already runs on every core and device that JAX has, "
+                    "so leave it out."
+                )
+            self._run = Runner(program, workers)
 
     def __call__(
         self,

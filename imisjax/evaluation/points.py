@@ -25,7 +25,7 @@ def evaluate(
         model: Any model.
         points: Maps each parameter's name to an array with a leading batch axis.
         seed: Seeds a `SimulatorModel`. Each point gets random numbers of its own.
-        executor: Where a `BlackBoxModel` runs.
+        executor: As for `sample`.
 
     Returns:
         One value for each point; -inf where the model failed.

@@ -1,4 +1,4 @@
-"""What a worker runs for a `BlackBoxModel`. It imports no JAX, so workers start quickly."""
+"""What a worker runs. It imports no JAX, so the workers of a `BlackBoxModel` start quickly."""
 
 import functools
 import time
@@ -41,6 +41,11 @@ def call(function: Any, points: dict[str, np.ndarray], vectorized: bool) -> Time
     n, began = len(next(iter(points.values()))), time.perf_counter()
     answer = (_call_together if vectorized else _call_each)(run, points, n)
     return answer, time.perf_counter() - began
+
+
+def call_host(payload: bytes, *columns: np.ndarray) -> tuple[Any, float]:
+    run, began = _unpickle(payload), time.perf_counter()
+    return tuple(run(*columns)), time.perf_counter() - began
 
 
 def _call_each(run: Callable[..., Any], points: dict[str, np.ndarray], n: int) -> Answer:

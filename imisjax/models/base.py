@@ -22,8 +22,8 @@ class Program:
         widths: For each of `point`'s arguments, its shape and dtype.
         block: How many points one CPU core should take at once.
         use: How hard it will be run, which decides how long its compiling may take.
-        host: `host(values, horizon, effort)` runs first, outside JAX, on a whole batch. What it
-            returns are the last of `point`'s arguments.
+        host: `host(effort, to_send)(values, horizon)` runs first, outside JAX, on a whole batch.
+            What it returns are the last of `point`'s arguments. One `to_send` can be pickled.
         n_efforts: The levels of effort at which it can be run. The highest is the default.
         efforts: For each attempt, the least effort at which it is made.
     """
@@ -33,7 +33,7 @@ class Program:
     widths: tuple[Any, ...]
     block: int
     use: Literal["heavy", "moderate", "small", "light"] = "moderate"
-    host: Callable[..., tuple[np.ndarray, ...]] | None = None
+    host: Callable[[int | None, bool], Callable[..., tuple[np.ndarray, ...]]] | None = None
     n_efforts: int = 1
     efforts: tuple[int, ...] = (0,)
 

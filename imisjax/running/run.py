@@ -60,7 +60,8 @@ def sample(
         max_evaluations: End with the best result so far after this many likelihood calls.
         max_seconds: The same, after this time. Compiling counts, and is not cut short.
         checkpoint: A file that keeps the run's state. The same call resumes from it.
-        executor: Where a plain Python model runs: any `concurrent.futures.Executor`.
+        executor: Where a plain Python model runs, or an ODE is solved: any
+            `concurrent.futures.Executor`.
         progress: Whether to show progress. By default, on a terminal and in a notebook.
         start: An earlier fit of the same parameters, to other data or with another prior. `Auto`
             begins from its modes and shape, and still searches.
@@ -182,8 +183,8 @@ class _Run:
         finer = old.model.refined() if self.refinements < _MOST_REFINEMENTS else None
         if finer is None or not (has_room or replaying):
             return False
-        self.target, self.refinements = Target(finer, budget), self.refinements + 1
-        self.target.n_failed = old.n_failed
+        self.target = Target(finer, budget, old.likelihood.workers)
+        self.target.n_failed, self.refinements = old.n_failed, self.refinements + 1
         return True
 
     def _context(self, step: int) -> Context:

@@ -157,7 +157,7 @@ def shotgun(
         strategies: Defaults to those of the paper that fit the model.
         n_starts: Starts, each given to every strategy.
         seed: The same seed gives the same table.
-        executor: Where a `BlackBoxModel` runs.
+        executor: As for `sample`.
 
     Returns:
         A row for each candidate: its `strategy`, its `log_posterior`, how the optimiser `ended`,

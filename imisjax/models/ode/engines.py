@@ -13,6 +13,7 @@ from imisjax.models.base import Program, block_for
 from imisjax.solving import mapped
 from imisjax.solving.equations import Control, Equations, State
 from imisjax.solving.lanes import Style
+from imisjax.solving.native.batches import Job
 from imisjax.solving.native.engine import Engine
 from imisjax.solving.native.graph import Unsupported
 from imisjax.solving.steps import RODAS, TSITOURAS, Method
@@ -191,7 +192,7 @@ class Solver:
                 (*widths, solved, array_shape(dtype="int32")),
                 block,
                 "small",
-                host=partial(self._solve, native, bool(active)),
+                host=partial(self._job, native, bool(active)),
                 n_efforts=len(self.allowances),
             )
         tries = [
@@ -207,13 +208,9 @@ class Solver:
             n_efforts=len(self.allowances) if self.methods else 1,
         )  # fmt: skip
 
-    def _solve(
-        self, engine: Engine, tangents: bool, values: np.ndarray, horizon: Any, effort: int | None
-    ) -> tuple[np.ndarray, ...]:
+    def _job(self, engine: Engine, tangents: bool, effort: int | None, to_send: bool) -> Job:
         control = self._control(self.allowances[-1 if effort is None else effort])
-        return engine.solve(
-            values, control, tangents=tangents, horizon=horizon, persist=effort is None
-        )
+        return engine.job(control, tangents=tangents, persist=effort is None, to_send=to_send)
 
     def _control(self, steps: int) -> Control:
         options = self.options

@@ -49,26 +49,19 @@ def _c_library() -> ctypes.CDLL:
     return ctypes.CDLL("ucrtbase" if os.name == "nt" else ctypes.util.find_library("m"))
 
 
-_loaded: dict[str, Any] = {}
-_MOST_LOADED = 256
-
-
+@functools.lru_cache(maxsize=64)
 def function_from(text: str, name: str, n_pointers: int) -> Any:
     """A ctypes function, which frees the GIL while it runs."""
     key = hashlib.sha256(f"{llvmlite.__version__}{_processor()}{text}".encode()).hexdigest()
-    if (function := _loaded.get(key)) is None:
-        code = _read(key) or _write(key, _compile(text))
-        empty = llvm.parse_assembly("", llvm.create_context())
-        # llvmlite's memory manager keeps code and constants near enough for short addresses.
-        engine = llvm.create_mcjit_compiler(empty, _machine(), use_lmm=True)
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_pointers)
-        function = signature(engine.get_function_address(name))
-        function.owner = engine  # type: ignore[attr-defined]
-        if len(_loaded) >= _MOST_LOADED:
-            _loaded.clear()
-        _loaded[key] = function
+    code = _read(key) or _write(key, _compile(text))
+    empty = llvm.parse_assembly("", llvm.create_context())
+    # llvmlite's memory manager keeps code and constants near enough for short addresses.
+    engine = llvm.create_mcjit_compiler(empty, _machine(), use_lmm=True)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_pointers)
+    function = signature(engine.get_function_address(name))
+    function.owner = engine  # type: ignore[attr-defined]
     return function
 
 
