@@ -7,6 +7,7 @@ import functools
 import hashlib
 import os
 import secrets
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +50,17 @@ def _c_library() -> ctypes.CDLL:
     return ctypes.CDLL("ucrtbase" if os.name == "nt" else ctypes.util.find_library("m"))
 
 
-@functools.lru_cache(maxsize=64)
+_loading = threading.Lock()
+
+
 def function_from(text: str, name: str, n_pointers: int) -> Any:
     """A ctypes function, which frees the GIL while it runs."""
+    with _loading:
+        return _load(text, name, n_pointers)
+
+
+@functools.lru_cache(maxsize=64)
+def _load(text: str, name: str, n_pointers: int) -> Any:
     key = hashlib.sha256(f"{llvmlite.__version__}{_processor()}{text}".encode()).hexdigest()
     code = _read(key) or _write(key, _compile(text))
     empty = llvm.parse_assembly("", llvm.create_context())
