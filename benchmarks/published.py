@@ -44,10 +44,11 @@ def run(name, model, seed, options):
         "log evidence": f"{result.log_evidence:.2f} ± {result.log_evidence_se:.3f}",
         "best − nominal": f"{best_log_likelihood(model, result) - at_nominal(model):.1f}",
         "modes": sum(mode.mass > 0.01 for mode in result.modes),
+        "ESS": f"{result.ess:,.0f}",
         "calls": f"{result.n_evaluations:,}",
         "CPU seconds": f"{seconds:.0f}",
     }
-    print(row, flush=True)
+    print(row, *result.warnings[:1] * (not result.converged), flush=True)
     return row
 
 
