@@ -132,7 +132,7 @@ def search_round(
                 not first and effort.chosen is None and not (target.differentiable or target.noisy)
             ):
                 fired += scouting.climb_from_misfits(
-                    target, peaks, prior_draws, search.shots.start, rng
+                    effort, peaks, prior_draws, search.shots.start, rng
                 )
         with budget.up_to(_POLISHING_SHARE):
             tops = _polished(target, peaks, fired, rng)

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.gaussian import cholesky
+from imisjax.search.effort import Effort
 from imisjax.search.firing import Shots, fire
 from imisjax.search.peaks import Peaks
 from imisjax.search.starts import spread_out
@@ -25,6 +26,9 @@ _SAME_GOAL = 16.0
 _HIGH_ENOUGH = 30.0
 """Nats below the top, beyond which a predicted peak can hold no mass."""
 _SHARE_OF_A_LIMIT = 0.2
+_PROBES_FOR_A_DIMENSION = 400
+"""Fresh draws in a round without derivatives: about the calls of that round's climbs."""
+_CLUSTERED = 1024
 _FAR_SHARE = 0.25
 """Of the scouts, sent beyond the prior's bulk. They do not count toward the smallest basin."""
 
@@ -128,11 +132,15 @@ def _examine(target: Target, peaks: Peaks, x: Points) -> _Clues:
 
 
 def climb_from_misfits(
-    target: Target, peaks: Peaks, draws: Particles, tried: Points, rng: np.random.Generator
+    effort: Effort, peaks: Peaks, draws: Particles, tried: Points, rng: np.random.Generator
 ) -> Shots:
     """For a model with no derivatives, which cannot be scouted."""
+    target = effort.target
     if not len(peaks) or not target.continuous.any():
         return Shots.none(target.dimension)
+    if len(peaks.weighty) > 1:  # Two modes hint at more, so look at more of the prior.
+        n = int(np.ceil(effort.factor * _PROBES_FOR_A_DIMENSION * target.dimension))
+        draws = draws + Particles.evaluate(target, target.draw_prior(rng, n), rng)
     return fire(target, Gradient(), _misfits(target, peaks, draws, tried, 8), rng)
 
 
@@ -147,7 +155,7 @@ def disparity(target: Target, peaks: Peaks) -> float:
 
 def _misfits(target: Target, peaks: Peaks, draws: Particles, tried: Points, n: int) -> Points:
     """Up to `n` prior draws that the known peaks explain least. This calls no likelihood."""
-    draws = draws[np.argsort(-draws.log_posterior, kind="stable")[:1024]]
+    draws = draws[np.argsort(-draws.log_posterior, kind="stable")]
     draws = draws[np.isfinite(draws.log_posterior)]
     fresh = (cdist(draws.x, tried) > 0).all(1)
     if fresh.sum() < 2 * n:
@@ -161,6 +169,7 @@ def _misfits(target: Target, peaks: Peaks, draws: Particles, tried: Points, n: i
     surprising = spread_out(target, draws.x[fresh], surprise[fresh], n // 2)
 
     # Draws that top their neighbours, with no peak near: Preuss's nearest-better clustering.
+    draws, height, fresh = draws[:_CLUSTERED], height[:_CLUSTERED], fresh[:_CLUSTERED]
     distance = cdist(draws.x / target.scale, np.vstack([draws.x, peaks.x]) / target.scale)
     better = np.append(height, np.full(len(peaks), np.inf)) > height[:, None]
     spacing = np.partition(distance, 5, axis=1)[:, 5] + 1e-12
