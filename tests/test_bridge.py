@@ -8,6 +8,9 @@ from scipy import special, stats
 
 import imisjax as imis
 from benchmarks import limits
+from imisjax.evaluation.particles import Particles
+from imisjax.methods.bridge import Bridge
+from imisjax.proposals.annealing import Schedule
 from tests import known
 
 
@@ -30,6 +33,20 @@ def test_a_run_stopped_on_the_bridge_says_so_and_resumes_to_the_same_draws(tmp_p
     short = imis.sample(model, n_draws=2000, max_evaluations=limit, checkpoint=path)
     assert not short.converged and short.n_evaluations <= limit
     known.assert_same(imis.sample(model, n_draws=2000, checkpoint=path), whole)
+
+
+@pytest.mark.parametrize(("first_pilot", "is_trusted"), [(-0.5, True), (-12.0, False)])
+def test_a_small_sample_is_not_trusted_after_pilots_that_crept(first_pilot, is_trusted):
+    x, zeros = np.random.default_rng(0).normal(size=(4096, 1)), np.zeros(4096)
+    bridge = Bridge(
+        mixture=None,
+        schedule=Schedule(None, np.ones((1, 3)), x, memory=0.0),
+        pilots=(-15.0, first_pilot, -0.2, 0.0),
+        sample=Particles(x, zeros, zeros, zeros, zeros),
+        log_evidences=np.zeros(64),
+        drifts=np.zeros(64),
+    )
+    assert bridge.is_enough(2000) == (not bridge.doubts()) == is_trusted
 
 
 def test_a_flat_direction_and_a_wall_make_one_mode():

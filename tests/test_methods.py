@@ -201,22 +201,16 @@ def test_a_ridge_that_is_not_walked_is_right_or_says_so():
         assert result.warnings
 
 
-def test_scattered_modes_of_unequal_width_are_all_found():
+@pytest.mark.parametrize(
+    "study, d", [(limits.scattered_unseen, 8), (limits.scattered_black_box, 3)]
+)
+def test_scattered_modes_of_unequal_width_are_all_found(study, d):
     for seed in range(2):
-        model, truth = limits.scattered_unseen(8, seed)
+        model, truth = study(d, seed)
         result = imis.sample(model, seed=seed)
         known.assert_evidence(result, truth)
         assert [mode.mass for mode in result.modes] == pytest.approx([0.25] * 4, abs=0.03)
-    assert "differ greatly in width" in " ".join(result.warnings)
-
-
-def test_a_black_box_finds_most_scattered_modes_and_claims_no_more():
-    """It has no scouts, and loses one of the four on about one seed in six."""
-    results = [imis.sample(limits.scattered(3, seed, True)[0], seed=seed) for seed in range(5)]
-    assert sum(len(result.modes) for result in results) >= 20 - stats.binom.ppf(0.99, 5, 1 / 6)
-    for result in results:
-        known.assert_evidence(result, np.log(len(result.modes)))
-        assert result.smallest_basin > 0.01
+    assert ("differ greatly in width" in " ".join(result.warnings)) == (d > 4)
 
 
 def test_a_guess_brings_in_a_mode_that_no_search_would_find():

@@ -34,8 +34,6 @@ _BRIDGE_WORK = 4e11
 """Operations that the bridge may spend before it gives up: a minute or two on two cores."""
 _FEWEST_CALLS_EACH, _MOST_CALLS_EACH = 200, 1500
 """For each wanted draw: bounds on that allowance."""
-_ONCE_SOUND = 2
-"""Times the allowance, once the groups agree and have mixed: they then lack only numbers."""
 
 
 @dataclass(frozen=True)
@@ -151,7 +149,7 @@ class Auto(Method):
         after = replace(after, n_calls=before.n_calls + target.budget.spent - spent)
         fewest, most = (each * max(wanted, 4000) for each in (_FEWEST_CALLS_EACH, _MOST_CALLS_EACH))
         allowed = self.effort * np.clip(_BRIDGE_WORK / max(target.model.cost, 1), fewest, most)
-        allowed *= 1 if after.doubts() else _ONCE_SOUND
+        allowed *= 2 if 2 * after.ess >= after.needed_ess(wanted) else 1  # Past halfway, finish.
         over = after.is_enough(wanted) or after.n_calls > allowed
         return replace(state, bridge=after, stage=DONE if over else Stage.BRIDGE)
 

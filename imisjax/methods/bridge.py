@@ -27,6 +27,8 @@ _SIZE_IN_PYTHON = 4
 _MOST_PILOTS = 12
 _STILL_LEARNING = 0.1
 """A pilot whose log evidence is this far above the last one's has found more of the posterior."""
+_CREPT, _ESS_AFTER_CREEPING = 2.0, 10_000
+"""Nats that later pilots added to the first. After that, an ESS of 2,700 measured 0.15 too low."""
 _DRIFT = 0.07
 """In standard deviations of log w. With a tenth of the mass missing it measured 0.14."""
 _STRAYED, _POOR = 0.7, 0.15
@@ -111,14 +113,21 @@ class Bridge:
         mean = weights @ self.drifts
         return bool(abs(mean) > max(_DRIFT, 3 * np.sqrt(weights**2 @ (self.drifts - mean) ** 2)))
 
+    def needed_ess(self, wanted: int) -> int:
+        """Where pilots found the posterior only by creeping along it, they may not have come to
+        its end. What is left shows only as rare strays, which a small sample will not have."""
+        crept = max(self.pilots[1:], default=0) - sum(self.pilots[1:2]) > _CREPT
+        return max(wanted, _ESS_AFTER_CREEPING * crept)
+
     def is_enough(self, wanted: int) -> bool:
         """Where moves are slow, rare strays decide the spread, and one wave may have had none."""
         quick = self.schedule is not None and self.schedule.mixes_quickly
-        return self.ess >= wanted and self.error <= _ERROR and (quick or self.n_groups > _GROUPS)
+        exact = self.ess >= self.needed_ess(wanted) and self.error <= _ERROR
+        return exact and (quick or self.n_groups > _GROUPS)
 
     def doubts(self) -> list[str]:
         advice = "Reparameterise, narrow the prior, fit fewer parameters, or pass Auto(effort=4)."
-        if self.schedule is None or not self.n_groups:
+        if self.schedule is None or not self.n_groups or self.ess < self.needed_ess(0):
             return [f"The bridge was still finding more of the posterior when it stopped. {advice}"]
         if self.schedule.memory > _STUCK or self.drifted:
             return [
