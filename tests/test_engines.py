@@ -250,3 +250,35 @@ def test_ctrl_c_is_heard_inside_a_solve_that_would_take_hours(python):
         assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
     finally:
         process.kill()
+
+
+@pytest.mark.parametrize("engine", ["native", "jax"])
+def test_a_cascade_whose_states_all_start_at_zero(engine):
+    """Its later states grow as high powers of t, which no step gets right to a relative error."""
+
+    def slope(t, x, rate, power, xp):
+        source = t**power / (1 + t**power)
+        return xp.concatenate([xp.array([source]), rate * x[:-1]]) - rate * x
+
+    times, rates, powers = np.arange(5.0), [1.0, 1.0, 1e5, 1e5], [0.0, 0.5, 1.0, 4.5]
+    model = imis.ODEModel(
+        {"rate": dist.LogNormal(0, 1), "power": dist.Normal(0, 1)},
+        lambda t, y, p: {"x": slope(t, y["x"], p["rate"], p["power"], jnp)},
+        lambda p: {"x": jnp.zeros(8)},
+        lambda t, y, p: {"last": dist.Normal(y["x"][-1], 1)},
+        {"time": times, "last": 0 * times},
+        engine=engine,
+    )
+    found = imis.predict(model, {"rate": np.array(rates), "power": np.array(powers)}).states["x"]
+    for path, rate, power in zip(found, rates, powers, strict=True):
+        exact = integrate.solve_ivp(
+            slope,
+            (0, 4),
+            np.zeros(8),
+            "LSODA",
+            times,
+            args=(rate, power, np),
+            rtol=1e-9,
+            atol=1e-16,
+        )
+        assert path == pytest.approx(exact.y.T, rel=1e-4)

@@ -99,10 +99,12 @@ def advance(
         return inside(xp, lane, origin + (lane.elapsed + share * h))
 
     step = method.step(xp, field, time, h, lane.y)
+    # With this step's sizes in it, so that states which all start at zero have a scale.
+    peak = [xp.maximum(a, abs(b)) for a, b in zip(lane.peak, xp.frozen(step.y), strict=True)]
     allowed = [
         1 / (floor + control.rtol * xp.maximum(abs(before), abs(after)))
         for floor, before, after in zip(
-            slack(xp, lane.peak, control), xp.frozen(lane.y), xp.frozen(step.y), strict=True
+            slack(xp, peak, control), xp.frozen(lane.y), xp.frozen(step.y), strict=True
         )
     ]
 
@@ -157,7 +159,6 @@ def advance(
     def kept(new: Parts, old: Parts) -> Parts:
         return [xp.where(accepted, a, b) for a, b in zip(new, old, strict=True)]
 
-    peak = [xp.maximum(a, abs(b)) for a, b in zip(lane.peak, xp.frozen(step.y), strict=True)]
     after = lane._replace(
         phase=xp.where(failed, Phase.FAILED, phase),
         elapsed=xp.where(at_stop, stop - origin, elapsed),
@@ -177,7 +178,8 @@ def advance(
 def inside(xp: Any, lane: Lane, t: Any) -> Any:
     """`t`, kept off both ends of the stretch, so that a stage sees its own side of a jump."""
     earliest, latest = xp.frozen([lane.origin + lane.margin, lane.stop - lane.margin])
-    return xp.minimum(xp.maximum(t, earliest), latest)
+    # In this order, a stretch of no length never looks back before the start, as t**0.5 needs.
+    return xp.maximum(xp.minimum(t, latest), earliest)
 
 
 def slack(xp: Any, peak: Parts, control: Control) -> Parts:
