@@ -102,7 +102,7 @@ def advance(
     # With this step's sizes in it, so that states which all start at zero have a scale.
     peak = [xp.maximum(a, abs(b)) for a, b in zip(lane.peak, xp.frozen(step.y), strict=True)]
     allowed = [
-        1 / (floor + control.rtol * xp.maximum(abs(before), abs(after)))
+        1 / (floor + control.rtol * _magnitude(xp, before, after))
         for floor, before, after in zip(
             slack(xp, peak, control), xp.frozen(lane.y), xp.frozen(step.y), strict=True
         )
@@ -122,11 +122,11 @@ def advance(
     proposed = h * xp.minimum(growth, _MOST_GROWTH)
 
     # Time cannot resolve a shorter step: this is a jump in the field, or a blow-up. An implicit
-    # method could step through the pole of a blow-up, so only the explicit one presses on.
+    # method could step through the pole of a blow-up, so it presses on only at a stretch's start,
+    # where a root of a state that is zero has no bounded derivatives.
     cornered = lane.h <= 64 * xp.eps * (lane.elapsed + xp.eps * lane.span)
-    accurate = error <= 1.0
-    if step.at_start is None:
-        accurate = accurate | (cornered & (error < inf))
+    presses = True if step.at_start is None else lane.elapsed < xp.eps * lane.span
+    accurate = (error <= 1.0) | (cornered & (error < inf) & presses)
 
     crossed, accepted, aim, now = False, accurate, lane.aim, lane.levels
     if lane.levels:
@@ -188,6 +188,15 @@ def slack(xp: Any, peak: Parts, control: Control) -> Parts:
         return [control.atol + 0 * size for size in peak]
     floor = 1e-12 * reduce(xp.maximum, map(xp.max, peak)) + xp.tiny**0.5
     return [control.rtol * (1e-3 * size + floor) for size in peak]
+
+
+def _magnitude(xp: Any, before: Any, after: Any) -> Any:
+    """What a state's relative tolerance is a share of: nothing, if it falls through zero.
+
+    A long step could otherwise pass the pole of x / (K + x), which its stages barely feel, and go
+    on draining what is empty.
+    """
+    return xp.where((before > 0) & (after < 0), 0.0, xp.maximum(abs(before), abs(after)))
 
 
 def watch(
