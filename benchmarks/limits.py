@@ -151,11 +151,11 @@ STUDIES = {
 }
 
 
-def row(study, d, seeds, max_evaluations):
-    results, errors = [], []
+def row(study, d, seeds, max_evaluations, effort):
+    results, errors, method = [], [], imis.Auto(effort=effort)
     for seed in seeds:
         model, truth = study(d, seed)
-        results.append(imis.sample(model, seed=seed, max_evaluations=max_evaluations))
+        results.append(imis.sample(model, method, seed=seed, max_evaluations=max_evaluations))
         errors.append(abs(results[-1].log_evidence - truth))
     converged = np.array([result.converged for result in results])
     warned = np.array([any(WARNED.search(text) for text in r.warnings) for r in results])
@@ -184,10 +184,12 @@ def main():
     parser.add_argument("--shapes", nargs="+", choices=list(studies), default=list(studies))
     parser.add_argument("--dimensions", nargs="+", type=int)
     parser.add_argument("--max-evaluations", type=int)
+    parser.add_argument("--effort", type=float, default=1.0)
     options, rows = parser.parse_args(), []
+    seeds = range(100, 100 + options.seeds)
     for study in map(studies.get, options.shapes):
         for d in options.dimensions or STUDIES[study]:
-            rows.append(row(study, d, range(100, 100 + options.seeds), options.max_evaluations))
+            rows.append(row(study, d, seeds, options.max_evaluations, options.effort))
             print(rows[-1], flush=True)
     publish(rows, "limits")
 
