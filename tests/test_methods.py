@@ -10,6 +10,7 @@ from scipy import special, stats
 import imisjax as imis
 from benchmarks import limits, problems
 from benchmarks.invented import INVENTED
+from imisjax.climbing.climbs import climb
 from imisjax.evaluation.target import Target
 from imisjax.methods import paper
 from imisjax.methods.base import Context
@@ -182,6 +183,14 @@ def banana(p):
     """A density, over the prior N(0, 30) that goes with it. So the evidence is 1."""
     bend = (p["b"] - 0.1 * (p["a"] ** 2 - 100)) / 0.3
     return np.log(300) - 0.5 * (bend**2 + (p["a"] / 10) ** 2 - (p["a"] ** 2 + p["b"] ** 2) / 900)
+
+
+def test_a_climb_with_no_gradient_goes_along_a_bent_ridge_to_its_top():
+    prior, a = {"a": dist.Normal(0, 30), "b": dist.Normal(0, 30)}, np.linspace(-20, 20, 50)
+    target = Target(imis.BlackBoxModel(prior, banana, vectorized=True))
+    starts = target.from_points({"a": a, "b": 0.1 * (a**2 - 100) + 1})
+    tops = target.to_points(climb(target, starts, np.random.default_rng(0)).x)
+    assert tops["a"] == pytest.approx(0, abs=1)  # A tenth of its sd.
 
 
 def test_a_black_boxs_curved_ridge_is_followed_and_is_one_mode():

@@ -13,6 +13,9 @@ from imisjax.numerics.newton import newton
 from imisjax.numerics.optimum import FAILED, STALLED, UNFINISHED, Optimum
 
 _MAX_INTEGER_CLIMBS = 24
+_LEAST_GAIN = 1e-5
+"""In nats, for a climb with no gradient. On a thin, bent ridge L-BFGS foresees only a small part of
+the gain that is left, and a climb that stops there would be listed as a mode."""
 
 
 def climb(
@@ -75,7 +78,12 @@ def quasi_newton(
             floor=floor,
         )
     return lbfgs(
-        differences, starts, scale, max_iterations=max_iterations, tolerance=1e-3, floor=floor
+        differences,
+        starts,
+        scale,
+        max_iterations=max_iterations,
+        tolerance=_LEAST_GAIN,
+        floor=floor,
     )
 
 
