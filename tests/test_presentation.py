@@ -1,5 +1,6 @@
 """Plots, tables, the report and the command line."""
 
+import dataclasses
 import json
 from html.parser import HTMLParser
 
@@ -44,6 +45,13 @@ def test_names_stay_text_in_the_report(hostile, tmp_path):
     assert not {"b", "script", "link"} & {tag for tag, _ in page.tags}
     sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
     assert len(sources) == 5 and all(source.startswith("data:image/png") for source in sources)
+
+
+@pytest.mark.parametrize(
+    ("share", "said"), [(1.0, "cannot say"), (0.17, "under 17%"), (1e-3, "1 part in 1,000")]
+)
+def test_a_result_says_what_could_be_missing(hostile, share, said):
+    assert said in str(dataclasses.replace(hostile, smallest_basin=share))
 
 
 def test_marginals_show_an_integers_probabilities_as_bars(hostile):

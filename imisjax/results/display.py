@@ -57,6 +57,15 @@ def figures(result: Shown) -> list[str]:
     ]
 
 
+def _could_be_missing(share: float) -> str:
+    if not 0 < share <= 1:
+        return ""
+    if share == 1:
+        return "this search cannot say how large a mode could be missing"
+    reach = f"{share:.0%}" if share >= 0.02 else f"1 part in {float(f'{1 / share:.2g}'):,.0f}"
+    return f"a mode whose basin is under {reach} of the prior could be missing"
+
+
 def tables(result: Shown) -> list[Table]:
     summary = result.summary
     rows = [
@@ -92,12 +101,8 @@ def tables(result: Shown) -> list[Table]:
         for i, m in enumerate(result.modes[:n_shown])
     ]
     hidden = len(result.modes) - len(rows)
-    note = f"and {hidden} more in .modes" if hidden else ""
-    if 0 < (share := result.smallest_basin) <= 1:
-        reach = f"{share:.0%}" if share >= 0.02 else f"1 part in {float(f'{1 / share:.2g}'):,.0f}"
-        note += (
-            "; " * bool(note) + f"a mode whose basin is under {reach} of the prior could be missing"
-        )
+    more = f"and {hidden} more in .modes" if hidden else ""
+    note = "; ".join(filter(None, [more, _could_be_missing(result.smallest_basin)]))
     return [*found, Table(["mode", "mass", "log posterior", "at", "found by"], rows, "<>><<", note)]
 
 
