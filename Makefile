@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-newest lint docs
+.PHONY: demo test test-notebooks test-newest lint docs
 
 demo: $(VENV)/.package
 	$(BIN)/imisjax demo
 
 test: lint docs
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --ignore tests/test_notebooks.py
+
+test-notebooks: $(VENV)/.dev
+	$(BIN)/pytest -n 2 tests/test_notebooks.py
 
 # The newest Python brings the newest JAX and ArviZ. The long fits and the manual run once, above.
 test-newest:
@@ -16,7 +19,8 @@ test-newest:
 	if [ -z "$$newest" ]; then echo "No newer Python here."; exit; fi; \
 	$(MAKE) lint PYTHON="$$newest" VENV=.venv-newest && \
 	.venv-newest/bin/pytest -n 2 --dist loadfile --ignore tests/test_manual.py \
-		--ignore tests/test_published.py --ignore tests/test_methods.py --ignore tests/test_bridge.py
+		--ignore tests/test_notebooks.py --ignore tests/test_published.py \
+		--ignore tests/test_methods.py --ignore tests/test_bridge.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

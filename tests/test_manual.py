@@ -1,12 +1,10 @@
-"""Everything that we show a reader runs."""
+"""The code in the README and the manual runs."""
 
 import re
 import runpy
 import shlex
 import subprocess
 
-import nbclient
-import nbformat
 import pytest
 
 from tests import known
@@ -57,16 +55,3 @@ def test_the_manuals_code(page, tmp_path, monkeypatch):
     (tmp_path / "page.py").write_text("\n".join(blocks(f"docs/{page}.md", "python")))
     names = runpy.run_path("page.py", run_name="__main__")
     assert names["result"].converged if "result" in names else "model" in names
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_a_notebook_runs_and_holds_its_pictures(path, monkeypatch):
-    def n_pictures(notebook):
-        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-        return sum("image/png" in output.get("data", {}) for output in outputs)
-
-    monkeypatch.delenv("MPLBACKEND")
-    stored = nbformat.read(path, as_version=4)
-    fresh = nbclient.execute(nbformat.read(path, as_version=4), timeout=600)
-    assert n_pictures(stored) == n_pictures(fresh) > 0
-    assert "NOT converged" not in nbformat.writes(fresh)

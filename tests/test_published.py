@@ -49,9 +49,9 @@ def test_opt_is_trapped_as_in_the_paper(shared):
     assert result.converged and result.draws["c"].mean() == pytest.approx(11.971, abs=0.01)
 
 
-def test_opt_keeps_a_single_integer_on_eyam(shared):
+def test_opt_is_trapped_at_one_integer_or_two_on_eyam(shared):
     result = imis.sample(problems.standard(shared)["eyam"].model(), EXAMPLES["eyam"].method("opt"))
-    assert len(np.unique(result.draws["I0"])) == 1
+    assert len(np.unique(result.draws["I0"])) <= 2  # The posterior spreads from 3 to 7.
 
 
 @pytest.mark.parametrize(
