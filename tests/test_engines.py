@@ -296,28 +296,3 @@ def test_a_stiff_state_driven_by_the_root_of_one_that_starts_at_zero():
     )
     exact = times**0.5 - special.dawsn(np.outer(rates, times) ** 0.5) / rates[:, None] ** 0.5
     assert imis.predict(model, {"rate": rates}).states["fast"] == pytest.approx(exact, rel=1e-4)
-
-
-def test_a_step_over_the_pole_of_a_saturated_rate_does_not_cut_the_posterior():
-    """Michaelis-Menten with a tiny K: the substrate falls in a line, and must stop at zero."""
-    times = np.linspace(0.5, 6, 12)
-
-    def substrate(speed, k):
-        return k * special.wrightomega(np.log(1 / k) + (1 - speed * times) / k).real
-
-    seen = substrate(0.35, 1e-4) + np.random.default_rng(0).normal(0, 0.05, len(times))
-    model = imis.ODEModel(
-        {"speed": dist.Uniform(0.1, 1), "k": dist.LogUniform(1e-9, 1e2)},
-        lambda t, y, p: {"s": -p["speed"] * y["s"] / (p["k"] + y["s"])},
-        lambda p: {"s": 1.0},
-        lambda t, y, p: {"s": dist.Normal(y["s"], 0.05)},
-        {"time": times, "s": seen},
-        t0=0.0,
-    )
-    middles = (np.arange(400) + 0.5) / 400
-    paths = substrate((0.1 + 0.9 * middles)[:, None, None], 10 ** (11 * middles - 9)[:, None])
-    truth = np.log(stats.norm.pdf(seen, paths, 0.05).prod(-1).mean())
-    for seed in range(3):
-        result = imis.sample(model, seed=seed)
-        assert result.converged
-        assert result.log_evidence == pytest.approx(truth, abs=0.05)

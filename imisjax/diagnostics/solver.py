@@ -4,7 +4,7 @@ import numpy as np
 
 from imisjax.evaluation.likelihood import Likelihood, Status
 from imisjax.evaluation.particles import Particles
-from imisjax.evaluation.target import Target
+from imisjax.evaluation.target import Points, Target
 from imisjax.results.weights import log_evidence, resample
 
 _POINTS = 32
@@ -14,12 +14,33 @@ _GROSS = 0.3
 """The same for the few points taken regardless of weight, which measure it only roughly."""
 _NO_WEIGHT, _SOME_WEIGHT = -8.0, -2.0
 """Logs of multiples of the mean weight."""
+_OUTLINE, _BEYOND = 512, 0.2
+"""So many draws come nearer to a cliff than this many sds, a step that a bent ridge forgives."""
+_CLIFF = 3.0
+"""A fall in log density that leaves a region almost without draws."""
 
 
 def solver_error(target: Target, particles: Particles, rng: np.random.Generator) -> str | None:
     """What is wrong, if the log likelihood moves enough to matter."""
     if not np.isfinite(particles.log_weights).any() or (finer := target.model.refined()) is None:
         return None
+    exact = Likelihood(finer)
+    largest = _error_within(target, exact, particles, rng)
+    if largest is None:
+        largest = _error_beyond(target, exact, particles, rng)
+    if largest is None:
+        return None
+    return (
+        "The solver is not exact enough here: with a far tighter tolerance and shorter steps, the "
+        f"log likelihood in or beside the posterior moves by up to {largest:.2g}. Lower rtol, and "
+        "declare switches= at any brief input."
+    )
+
+
+def _error_within(
+    target: Target, finer: Likelihood, particles: Particles, rng: np.random.Generator
+) -> float | None:
+    """The largest change at the sample's own points, if their weights move enough to matter."""
     # Where the solver missed a pulse, the weights are low, so those points are looked at too.
     solved = np.flatnonzero(np.isfinite(particles.log_posterior))
     rows = np.r_[resample(particles.log_weights, _POINTS, rng), rng.choice(solved, _POINTS)]
@@ -29,16 +50,45 @@ def solver_error(target: Target, particles: Particles, rng: np.random.Generator)
     void = solved[relative[solved] < _NO_WEIGHT]
     rows = np.r_[rows, void[np.argsort(-particles.log_cover[void], kind="stable")[:_POINTS]]]
     values = target.constrain(particles.x[rows])[0]
-    exact, status = Likelihood(finer)(values, np.zeros((len(rows), 2)))
+    exact, status = finer(values, np.zeros((len(rows), 2)))
     change = np.where(status == Status.OUT_OF_STEPS, 0, exact - particles.log_likelihood[rows])
     typical, gain, before = change[:_POINTS], change[_POINTS:], relative[rows[_POINTS:]]
     moved = abs(np.exp(np.minimum(before + gain, 50)) - np.exp(before))[:_POINTS].mean()
     revived = ((before + gain)[_POINTS:] > _SOME_WEIGHT).any()
     if np.minimum(abs(typical), 1).mean() <= _TOLERATED and moved <= _GROSS and not revived:
         return None
-    largest = max(abs(typical).max(), abs(gain[before + np.maximum(gain, 0) > -3]).max(initial=0))
-    return (
-        "The solver is not exact enough here: with a far tighter tolerance and shorter steps, the "
-        f"log likelihood of the posterior's draws moves by up to {largest:.2g}. Lower rtol, and "
-        "declare switches= at any brief input."
-    )
+    return max(abs(typical).max(), abs(gain[before + np.maximum(gain, 0) > -3]).max(initial=0))
+
+
+def _error_beyond(
+    target: Target, finer: Likelihood, particles: Particles, rng: np.random.Generator
+) -> float | None:
+    """The height of a cliff at which the sample ends, if it is the solver's and not the model's.
+
+    A bridge keeps no point where the density is low, so its sample cannot show this by itself.
+    """
+    draws = particles[resample(particles.log_weights, _OUTLINE, rng)]
+    edges, x = _past_the_edges(draws.x, target.continuous)
+    if not len(x):
+        return None
+    values, log_prior, _ = target.constrain(x)
+    seeds = np.zeros((len(x), 2))
+    rough = target.likelihood(values, seeds)[0]
+    fallen = (rough < draws.log_likelihood[edges] - _CLIFF) & np.isfinite(log_prior)
+    if not fallen.any():
+        return None
+    exact = finer(values[fallen], seeds[fallen])[0]
+    belongs = log_prior[fallen] + exact > draws.log_posterior.min()
+    height = (exact[belongs] - rough[fallen][belongs]).max(initial=0)
+    return height if height > _CLIFF else None
+
+
+def _past_the_edges(x: Points, continuous: np.ndarray) -> tuple[np.ndarray, Points]:
+    """The outermost rows in each coordinate, and each a little farther out along the ridge."""
+    centred = (x - x.mean(0)) * continuous
+    axes = np.flatnonzero(centred.std(0) > 0)
+    steps = _BEYOND * (centred[:, axes] / centred[:, axes].std(0)).T @ centred / len(x)
+    order, depth = np.argsort(x[:, axes], axis=0), -(-_POINTS // max(len(axes), 1))
+    low, high = order[:depth], order[-depth:]
+    beyond = np.concatenate([x[low] - steps, x[high] + steps])
+    return np.r_[low.ravel(), high.ravel()], beyond.reshape(-1, x.shape[1])
