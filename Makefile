@@ -13,14 +13,12 @@ test: lint docs
 test-notebooks: $(VENV)/.dev
 	$(BIN)/pytest -n 2 tests/test_notebooks.py
 
-# The newest Python brings the newest JAX and ArviZ. The long fits and the manual run once, above.
+# The newest Python brings the newest JAX and ArviZ.
 test-newest:
 	@newest=$$($(PYTHON) .ci/newest_python.py); \
 	if [ -z "$$newest" ]; then echo "No newer Python here."; exit; fi; \
 	$(MAKE) lint PYTHON="$$newest" VENV=.venv-newest && \
-	.venv-newest/bin/pytest -n 2 --dist loadfile --ignore tests/test_manual.py \
-		--ignore tests/test_notebooks.py --ignore tests/test_published.py \
-		--ignore tests/test_methods.py --ignore tests/test_bridge.py
+	.venv-newest/bin/pytest -n 2 --dist loadfile -m "not once"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

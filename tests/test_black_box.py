@@ -103,6 +103,7 @@ def test_an_ode_is_solved_by_workers_to_the_same_values():
     assert found == pytest.approx(known.decay_log_likelihood(rates), abs=1e-3)
 
 
+@pytest.mark.once
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     from distributed import Client, LocalCluster
 

@@ -13,6 +13,8 @@ from imisjax.methods.bridge import Bridge
 from imisjax.proposals.annealing import Schedule
 from tests import known
 
+pytestmark = pytest.mark.once
+
 
 def used_the_bridge(result):
     return "bridge" in set(result.history["stage"])

@@ -253,6 +253,7 @@ def test_ctrl_c_is_heard_inside_a_solve_that_would_take_hours(python):
 
 
 @pytest.mark.parametrize("engine", ["native", "jax"])
+@pytest.mark.once
 def test_a_cascade_whose_states_all_start_at_zero(engine):
     """Its later states grow as high powers of t, which no step gets right to a relative error."""
 

@@ -21,6 +21,7 @@ def test_every_fourth_case_of_the_petab_suite(shared, version):
         assert formats.petab_case(folder) <= 1, folder.name
 
 
+@pytest.mark.once
 def test_every_sixteenth_case_of_the_sbml_suite(shared):
     for folder in sorted((shared / "sbml_test_suite").glob("0*"))[::16]:
         assert formats.sbml_case(folder) <= 1, folder.name

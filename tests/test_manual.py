@@ -10,6 +10,8 @@ import pytest
 from tests import known
 from tests.conftest import ROOT
 
+pytestmark = pytest.mark.once
+
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)

@@ -25,6 +25,7 @@ from imisjax.strategies import (
 )
 from tests import known
 
+pytestmark = pytest.mark.once
 METHODS = [imis.Auto(), imis.Resampling(40_000), imis.IMIS(), imis.Opt(), imis.ShOpt()]
 each_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: type(m).__name__)
 

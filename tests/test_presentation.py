@@ -101,6 +101,7 @@ def test_help_and_examples_do_not_import_jax(python):
         assert expected in out and "typer" in err and " jax" not in err
 
 
+@pytest.mark.once
 def test_a_users_file_to_json_result_and_report(python, tmp_path):
     (tmp_path / "mine.py").write_text("from tests.known import decay as model\nprint('chatter')\n")
     rows = [f"{t:g};{x}".replace(".", ",") for t, x in zip(*known.DECAY.values(), strict=True)]

@@ -10,6 +10,8 @@ from imisjax.examples import EXAMPLES
 from imisjax.strategies import NLS, GrowingHorizon, Profiling, TwoStage
 from tests import known
 
+pytestmark = pytest.mark.once
+
 
 @pytest.mark.parametrize(
     "name",

@@ -86,6 +86,7 @@ def test_predictions_from_the_prior_under_a_new_dose_and_with_dates(dated):
         assert low <= 19783 < 19788 <= high < 19800
 
 
+@pytest.mark.once
 def test_a_refit_after_one_more_row_is_cheap_and_right(shared):
     table = imis.read_table(shared / "lynx_hare.csv")
     earlier = imis.sample(lynx_hare.model(table[:-1]))
@@ -140,6 +141,7 @@ def test_a_number_fixes_a_parameter():
     assert list(result.draws) == ["mu"]
 
 
+@pytest.mark.once
 def test_a_plain_simulator_is_right_and_the_same_on_any_workers():
     model = imis.BlackBoxSimulator(
         {"mu": dist.Normal(0, 2)},
