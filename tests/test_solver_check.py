@@ -1,12 +1,13 @@
 """Michaelis-Menten with a tiny K: the substrate falls in a line, and a step can pass zero."""
 
+import diffrax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
 import imisjax as imis
-from imisjax.diagnostics.solver import solver_error
+from imisjax.diagnostics.solver import cut_by_max_steps, solver_error
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.results.weights import resample
@@ -21,7 +22,7 @@ def substrate(speed, k):
 SEEN = substrate(0.35, 1e-4) + np.random.default_rng(0).normal(0, 0.05, len(TIMES))
 
 
-def saturated(least_k):
+def saturated(least_k, **options):
     return imis.ODEModel(
         {"speed": dist.Uniform(0.1, 1), "k": dist.LogUniform(least_k, 1e2)},
         lambda t, y, p: {"s": -p["speed"] * y["s"] / (p["k"] + y["s"])},
@@ -29,6 +30,7 @@ def saturated(least_k):
         lambda t, y, p: {"s": dist.Normal(y["s"], 0.05)},
         {"time": TIMES, "s": SEEN},
         t0=0.0,
+        **options,
     )
 
 
@@ -42,15 +44,30 @@ def test_a_step_over_the_pole_of_a_saturated_rate_does_not_cut_the_posterior(see
     assert result.log_evidence == pytest.approx(truth, abs=0.05)
 
 
-@pytest.mark.parametrize(("least_k", "is_cut"), [(1e-9, True), (1e-5, False)])
-def test_a_cut_is_seen_from_a_sample_with_no_point_beyond_it(least_k, is_cut):
-    """A bridge leaves such a sample: equal weights, and only where the solver was right."""
-    target, rng = Target(saturated(least_k)), np.random.default_rng(0)
+def as_from_a_bridge(target, rng, n_samples=5):
+    """Equal weights, and points only where the solver was right."""
     x = target.draw_prior(rng, 50_000)
     weighted = Particles.from_prior(x, target.assess(x))
-    for _ in range(5):
+    for _ in range(n_samples):
         draws = weighted[resample(weighted.log_weights, 2000, rng)]
-        draws = Particles(
+        yield Particles(
             draws.x, draws.log_prior, draws.log_likelihood, draws.status, draws.log_posterior
         )
+
+
+@pytest.mark.parametrize(("least_k", "is_cut"), [(1e-9, True), (1e-5, False)])
+def test_a_cut_is_seen_from_a_sample_with_no_point_beyond_it(least_k, is_cut):
+    target, rng = Target(saturated(least_k)), np.random.default_rng(0)
+    for draws in as_from_a_bridge(target, rng):
         assert (solver_error(target, draws, rng) is not None) == is_cut
+
+
+@pytest.mark.parametrize(("least_k", "is_cut"), [(1e-5, True), (2e-3, False)])
+def test_a_cut_from_too_few_steps_is_seen_and_is_not_blamed_on_the_tolerance(least_k, is_cut):
+    """An explicit solver's steps grow as speed / K. With the larger K, only poor fits run out."""
+    model = saturated(least_k, solver=diffrax.Tsit5(), max_steps=400)
+    target, rng = Target(model), np.random.default_rng(0)
+    for draws in as_from_a_bridge(target, rng):
+        assert target.n_failed
+        assert bool(cut_by_max_steps(target, draws, rng)) == is_cut
+        assert solver_error(target, draws, rng) is None

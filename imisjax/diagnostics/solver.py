@@ -6,6 +6,7 @@ from imisjax.evaluation.likelihood import Likelihood, Status
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.results.weights import log_evidence, resample
+from imisjax.search.starts import OUT_OF_STEPS_ADVICE
 
 _POINTS = 32
 _TOLERATED = 0.03
@@ -27,7 +28,7 @@ def solver_error(target: Target, particles: Particles, rng: np.random.Generator)
     exact = Likelihood(finer)
     largest = _error_within(target, exact, particles, rng)
     if largest is None:
-        largest = _error_beyond(target, exact, particles, rng)
+        largest = _error_beyond(target, exact, particles, rng, out_of_steps=False)
     if largest is None:
         return None
     return (
@@ -35,6 +36,18 @@ def solver_error(target: Target, particles: Particles, rng: np.random.Generator)
         f"log likelihood in or beside the posterior moves by up to {largest:.2g}. Lower rtol, and "
         "declare switches= at any brief input."
     )
+
+
+def cut_by_max_steps(target: Target, particles: Particles, rng: np.random.Generator) -> list[str]:
+    """A mixture that has learnt such a cut draws too little beyond it for a count to show it."""
+    if not target.n_failed or (finer := target.model.refined()) is None:
+        return []
+    if _error_beyond(target, Likelihood(finer), particles, rng, out_of_steps=True) is None:
+        return []
+    return [
+        "The solver ran out of steps just past the edge of the sample, which cuts part of the "
+        f"posterior off. {OUT_OF_STEPS_ADVICE}"
+    ]
 
 
 def _error_within(
@@ -61,11 +74,17 @@ def _error_within(
 
 
 def _error_beyond(
-    target: Target, finer: Likelihood, particles: Particles, rng: np.random.Generator
+    target: Target,
+    finer: Likelihood,
+    particles: Particles,
+    rng: np.random.Generator,
+    *,
+    out_of_steps: bool,
 ) -> float | None:
     """The height of a cliff at which the sample ends, if it is the solver's and not the model's.
 
     A bridge keeps no point where the density is low, so its sample cannot show this by itself.
+    A cliff from running out of steps has another cure than the rest, so each kind is sought alone.
     """
     draws = particles[resample(particles.log_weights, _OUTLINE, rng)]
     edges, x = _past_the_edges(draws.x, target.continuous)
@@ -73,8 +92,9 @@ def _error_beyond(
         return None
     values, log_prior, _ = target.constrain(x)
     seeds = np.zeros((len(x), 2))
-    rough = target.likelihood(values, seeds)[0]
+    rough, status = target.likelihood(values, seeds)
     fallen = (rough < draws.log_likelihood[edges] - _CLIFF) & np.isfinite(log_prior)
+    fallen &= (status == Status.OUT_OF_STEPS) == out_of_steps
     if not fallen.any():
         return None
     exact = finer(values[fallen], seeds[fallen])[0]

@@ -9,6 +9,7 @@ import pandas as pd
 import imisjax
 from imisjax.diagnostics import warnings
 from imisjax.diagnostics.modes import find_basins
+from imisjax.diagnostics.solver import cut_by_max_steps
 from imisjax.evaluation.blocks import run
 from imisjax.evaluation.bounds import open_sides
 from imisjax.evaluation.derived import derive
@@ -34,6 +35,8 @@ def assemble(
     draws, model = particles.x[sample], target.model
     tried = outcome.tried or particles
     serious, remarks = warnings.failures(target, tried, draws, outcome.prior_draws, basins.mixture)
+    if not (serious or outcome.doubts):
+        serious = cut_by_max_steps(target, particles, rng)
     serious += warnings.single_precision(particles.log_posterior[sample[0]])
     serious += warnings.lost_prior_mass(target, draws)
     best = target.constrain(particles.x[[particles.log_posterior.argmax()]])[0][0]
