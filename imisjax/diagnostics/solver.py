@@ -70,7 +70,8 @@ def _error_within(
     revived = ((before + gain)[_POINTS:] > _SOME_WEIGHT).any()
     if np.minimum(abs(typical), 1).mean() <= _TOLERATED and moved <= _GROSS and not revived:
         return None
-    return max(abs(typical).max(), abs(gain[before + np.maximum(gain, 0) > -3]).max(initial=0))
+    of_weight = before + np.maximum(gain, 0) > -3
+    return float(abs(np.r_[typical, gain[of_weight]]).max())
 
 
 def _error_beyond(
