@@ -1,5 +1,7 @@
 """Michaelis-Menten with a tiny K: the substrate falls in a line, and a step can pass zero."""
 
+from dataclasses import replace
+
 import diffrax
 import numpy as np
 import numpyro.distributions as dist
@@ -44,15 +46,13 @@ def test_a_step_over_the_pole_of_a_saturated_rate_does_not_cut_the_posterior(see
     assert result.log_evidence == pytest.approx(truth, abs=0.05)
 
 
-def as_from_a_bridge(target, rng, n_samples=5):
+def as_from_a_bridge(target, rng):
     """Equal weights, and points only where the solver was right."""
     x = target.draw_prior(rng, 50_000)
     weighted = Particles.from_prior(x, target.assess(x))
-    for _ in range(n_samples):
+    for _ in range(5):
         draws = weighted[resample(weighted.log_weights, 2000, rng)]
-        yield Particles(
-            draws.x, draws.log_prior, draws.log_likelihood, draws.status, draws.log_posterior
-        )
+        yield replace(draws, log_cover=draws.log_posterior)
 
 
 @pytest.mark.parametrize(("least_k", "is_cut"), [(1e-9, True), (1e-5, False)])
