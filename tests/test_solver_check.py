@@ -71,3 +71,11 @@ def test_a_cut_from_too_few_steps_is_seen_and_is_not_blamed_on_the_tolerance(lea
         assert target.n_failed
         assert bool(cut_by_max_steps(target, draws, rng)) == is_cut
         assert solver_error(target, draws, rng) is None
+
+
+def test_a_cut_that_the_count_of_failures_misses_is_not_convergence(monkeypatch):
+    """The count misses it only on the odd bridged run, so here it is made to."""
+    monkeypatch.setattr("imisjax.diagnostics.warnings.failures", lambda *_: ([], []))
+    result = imis.sample(saturated(1e-5, solver=diffrax.Tsit5(), max_steps=400))
+    assert not result.converged
+    assert any("edge of the sample" in text and "max_steps" in text for text in result.warnings)
