@@ -67,6 +67,7 @@ def two_peaks():
 
 
 def assert_evidence(result, truth, slack=0.0):
+    assert result.log_evidence_se < 0.25  # A vast error bar would cover anything.
     assert abs(result.log_evidence - truth) < 4 * result.log_evidence_se + slack
 
 

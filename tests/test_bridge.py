@@ -34,6 +34,7 @@ def test_a_run_stopped_on_the_bridge_says_so_and_resumes_to_the_same_draws(tmp_p
     limit = whole.n_evaluations * 9 // 10
     short = imis.sample(model, n_draws=2000, max_evaluations=limit, checkpoint=path)
     assert not short.converged and short.n_evaluations <= limit
+    assert short.history["stage"].iloc[-1] == "bridge"
     known.assert_same(imis.sample(model, n_draws=2000, checkpoint=path), whole)
 
 

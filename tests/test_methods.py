@@ -14,6 +14,7 @@ from imisjax.climbing.climbs import climb
 from imisjax.evaluation.target import Target
 from imisjax.methods import paper
 from imisjax.methods.base import Context
+from imisjax.solving.native import machine_code
 from imisjax.strategies import (
     NLS,
     Candidates,
@@ -202,13 +203,11 @@ def test_a_black_boxs_curved_ridge_is_followed_and_is_one_mode():
     assert result.modes[0].mass > 0.99
 
 
-def test_a_ridge_that_is_not_walked_is_right_or_says_so():
+def test_a_curved_ridge_beside_an_integer():
     prior = {"a": dist.Normal(0, 30), "b": dist.Normal(0, 30), "n": dist.Bernoulli(0.5)}
-    result = imis.sample(imis.Model(prior, banana), max_evaluations=100_000)
-    if result.converged:
-        known.assert_evidence(result, 0.0)
-    else:
-        assert result.warnings
+    result = imis.sample(imis.Model(prior, banana))
+    known.assert_evidence(result, 0.0)
+    assert result.converged
 
 
 @pytest.mark.parametrize(
@@ -257,6 +256,7 @@ def test_compare_gives_the_bayes_factor():
 
 def test_refitting_to_new_data_traces_and_compiles_nothing():
     imis.sample(known.decay(), n_draws=100)
+    routines = machine_code._load.cache_info().misses
     model, events = known.decay(known.DECAY | {"x": known.DECAY["x"] ** 2 / 2}), []
 
     def listen(event, seconds, **details):
@@ -270,4 +270,5 @@ def test_refitting_to_new_data_traces_and_compiles_nothing():
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert not costly and any("compile_duration" in event for event in events)
+    assert machine_code._load.cache_info().misses == routines > 0
     assert result.draws["rate"].mean() == pytest.approx(1.0, abs=0.15)  # Squaring doubles 0.5.

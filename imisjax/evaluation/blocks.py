@@ -1,6 +1,5 @@
 """Compile a `Program` for one block of points, and run it over any number of them."""
 
-import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -38,22 +37,41 @@ _compiled: OrderedDict[Any, Future[Any]] = OrderedDict()
 _compiled_lock = threading.Lock()
 
 
-@functools.cache
+def devices() -> tuple[Any, ...]:
+    """All of JAX's, or the one that the user has made the default."""
+    chosen = jax.config.values["jax_default_device"]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.devices(chosen))
+    return (chosen,)
+
+
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("points",))
+    return Mesh(np.array(devices()), ("points",))
+
+
+def as_configured(job: Callable[..., Any]) -> Callable[..., Any]:
+    """`job` for another thread, which would not see the precision and device set in this one."""
+    x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
+
+    def configured(*arguments: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return job(*arguments)
+
+    return configured
 
 
 def side_by_side(jobs: list[Callable[[], Any]]) -> list[Any]:
     """Run jobs that each keep only one core busy. On several devices their order matters."""
-    if jax.device_count() > 1:
+    if len(devices()) > 1:
         return [job() for job in jobs]
-    return [future.result() for future in [threads.pool("jobs").submit(job) for job in jobs]]
+    futures = [threads.pool("jobs").submit(as_configured(job)) for job in jobs]
+    return [future.result() for future in futures]
 
 
 def block_size(program: Program) -> int:
     """Points in one call, over all devices."""
     widening = 1 if jax.default_backend() == "cpu" else ACCELERATOR_WIDENING
-    return program.block * widening * jax.device_count()
+    return program.block * widening * len(devices())
 
 
 def over_block(program: Program, attempt: int = 0) -> tuple[Any, tuple[Any, ...]]:
@@ -63,7 +81,7 @@ def over_block(program: Program, attempt: int = 0) -> tuple[Any, tuple[Any, ...]
     shared = jax.tree.map(_shape, program.attempts[attempt])
     if jax.default_backend() == "cpu" and lapack.may_factorise(program.attempts[attempt]):
         function = lapack.one_matrix_at_a_time(function)
-    if jax.device_count() == 1:
+    if len(devices()) == 1:
         return jax.jit(function), (shared, *block)
     # shard_map gives each device a loop of its own, so none waits for another's slow lanes.
     whole, split = PartitionSpec(), PartitionSpec("points")
@@ -80,12 +98,21 @@ def over_block(program: Program, attempt: int = 0) -> tuple[Any, tuple[Any, ...]
 def compile_soon(program: Program, attempt: int = 0) -> Future[Any]:
     """Trace `program` now and compile it on another thread, unless that was done before."""
     leaves, structure = jax.tree.flatten(program.attempts[attempt])
-    key = (program.function, structure, tuple(map(_shape, leaves)), program.widths, program.block)
+    key = (
+        program.function,
+        structure,
+        tuple(map(_shape, leaves)),
+        program.widths,
+        program.block,
+        devices(),
+    )
     with _compiled_lock:
         if key not in _compiled:
             function, shapes = over_block(program, attempt)
             lowered = function.lower(*shapes)
-            _compiled[key] = threads.pool("compile").submit(_compile, lowered, program.use)
+            _compiled[key] = threads.pool("compile").submit(
+                as_configured(_compile), lowered, program.use
+            )
             if len(_compiled) > _MAX_PROGRAMS:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)
@@ -154,7 +181,7 @@ class Runner:
             rows: Any = np.arange(start, start + size)
             rows = slice(start, start + size) if rows[-1] < n else np.where(rows < n, rows, start)
             block: list[Any] = [column[rows] for column in columns]
-            if jax.device_count() > 1:
+            if len(devices()) > 1:
                 block = [_place(part, PartitionSpec("points")) for part in block]
             return executable(shared, *block)
 
@@ -162,9 +189,11 @@ class Runner:
             return jax.tree.map(np.asarray, block)
 
         starts = range(0, n, size)
-        if len(starts) > 1 and jax.device_count() == 1 and jax.default_backend() == "cpu":
+        if len(starts) > 1 and len(devices()) == 1 and jax.default_backend() == "cpu":
             # One call keeps one core busy, and releases the GIL.
-            blocks = list(threads.pool("run").map(lambda start: fetch(launch(start)), starts))
+            blocks = list(
+                threads.pool("run").map(as_configured(lambda i: fetch(launch(i))), starts)
+            )
         elif jax.default_backend() == "cpu" and jax.process_count() > 1:
             blocks = [fetch(launch(start)) for start in starts]  # CPU collectives cannot overlap.
         else:
@@ -189,7 +218,7 @@ def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
 def _place(array: Any, spec: PartitionSpec) -> jax.Array:
     if not isinstance(array, jax.Array) or array.weak_type:
         array = np.asarray(array, _shape(array).dtype)
-    if jax.device_count() == 1:
+    if len(devices()) == 1:
         return jax.device_put(array)
     return jax.make_array_from_callback(
         array.shape, NamedSharding(_mesh(), spec), array.__getitem__

@@ -24,6 +24,15 @@ class Budget:
         self._share, self._own = 1.0, threading.local()
         self._lock = threading.Lock()
         self._began = time.monotonic()
+        self._calls_before, self._seconds_before = 0, 0.0
+
+    def begin_again(self) -> bool:
+        """Count stages' shares from now on. Refuses if less than half of a limit is left."""
+        is_late = self.max_seconds is not None and _agreed(self.seconds > self.max_seconds / 2)
+        if is_late or self.left() <= self.spent:
+            return False
+        self._calls_before, self._seconds_before = self.spent, self.seconds
+        return True
 
     @property
     def seconds(self) -> float:
@@ -38,12 +47,17 @@ class Budget:
     def left(self) -> float:
         """How many more calls may be made."""
         share = self._present_share
-        late = self.max_seconds is not None and _agreed(self.seconds > share * self.max_seconds)
+        late = self.max_seconds is not None and _agreed(
+            self.seconds > share * self.max_seconds + (1 - share) * self._seconds_before
+        )
         if late or not share:
             return 0
         if self.max_evaluations is None:
             return math.inf
-        return max(0, math.ceil(share * self.max_evaluations) - self.spent)
+        return max(
+            0,
+            math.ceil(share * self.max_evaluations + (1 - share) * self._calls_before) - self.spent,
+        )
 
     def allows_more(self) -> bool:
         """Whether to go on. A "no" counts as a refusal."""
@@ -54,7 +68,9 @@ class Budget:
     def spend(self, wanted: int) -> int:
         """Grant up to `wanted` calls. The first request is never refused for lack of time."""
         with self._lock:
-            left = self.left() or (0 if self.spent else self.max_evaluations or wanted)
+            is_first = self.spent == self._calls_before
+            whole = (self.max_evaluations or math.inf) - self.spent
+            left = self.left() or (whole if is_first else 0)
             granted = int(min(wanted, left))
             self.spent += granted
             if granted < wanted:

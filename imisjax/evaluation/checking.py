@@ -56,7 +56,13 @@ def checks(model: AbstractModel, draws: Mapping[str, Any], seed: int) -> Checks:
         assert pointwise is not None
         return _of_courses(courses, replicates(model, draws, None, seed), run(pointwise, values)[0])
     if (sites := model.observed_sites()) is not None:
-        observed, drawn, terms = run(sites, values, seeds)
+        observed, drawn, terms, masks = run(sites, values, seeds)
+        for name, mask in masks.items():
+            if not (counts := mask.any(0)).all():
+                if name in observed:
+                    observed[name] = np.broadcast_to(observed[name], drawn[name].shape)
+                for group in (group for group in (observed, drawn, terms) if name in group):
+                    group[name] = group[name][:, counts]
         return Checks({name: data[0] for name, data in observed.items()}, drawn, terms, {})
     total = {"total": Likelihood(model)(values, seeds)[0]}
     if (

@@ -1,5 +1,6 @@
 """Quantities that a model derives from its parameters."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,11 @@ from jaxtyping import Float
 from imisjax.evaluation.blocks import Runner
 from imisjax.models.base import AbstractModel, Program, block_for
 from imisjax.models.priors.prior import Layout
-from imisjax.tracing.traced import Traced, array_shape, call_user, trace
+from imisjax.tracing.indices import check_indices
+from imisjax.tracing.traced import FrozenRandomNumbers, Traced, array_shape, call_user, trace_user
+
+_TRIED = 256
+"""Points at which the function's indices are checked."""
 
 
 def derive(model: AbstractModel, values: Float[np.ndarray, "n values"]) -> dict[str, np.ndarray]:
@@ -21,7 +26,7 @@ def derive(model: AbstractModel, values: Float[np.ndarray, "n values"]) -> dict[
     layout, names = model.prior.layout, list[str]()
 
     def checked(p: dict[str, Any], as_array: Any) -> dict[str, Any]:
-        found = call_user("derived", function, model.prior.fixed | p)
+        found = call_user("derived", function, copy.deepcopy(model.prior.fixed) | p)
         if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
             raise ValueError('derived() must return a dict by name, such as {"R0": beta / gamma}.')
         for name in found.keys() & layout.shapes.keys():
@@ -30,10 +35,11 @@ def derive(model: AbstractModel, values: Float[np.ndarray, "n values"]) -> dict[
         return {name: as_array(value) for name, value in found.items()}
 
     try:
-        traced = trace(lambda p: checked(p, jnp.asarray), layout.shapes)
-    except (TypeError, jax.errors.JAXIndexError):
-        each = [checked(layout.one(row), np.asarray) for row in values]
+        traced = trace_user("derived", lambda p: checked(p, jnp.asarray), layout.shapes)
+    except (TypeError, jax.errors.JAXIndexError, FrozenRandomNumbers):
+        each = [checked(layout.one(row), np.array) for row in values]
         return {name: np.array([found[name] for found in each]) for name in names}
+    check_indices("derived", traced, layout.unpack(np.resize(values, (_TRIED, values.shape[1]))))
     widths, block = (array_shape(layout.n_values),), block_for(256, traced.largest)
     (found,) = Runner(Program(_apply, ((layout, traced),), widths, block, "light"))(values)
     return {name: found[name] for name in names}

@@ -1,6 +1,8 @@
 """Spread a plain Python likelihood's calls, or an ODE's solves, over an executor."""
 
 import contextlib
+import functools
+import multiprocessing.synchronize
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
 from typing import Any
@@ -8,7 +10,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from imisjax.evaluation import worker
+from imisjax.evaluation import scripts, worker
 from imisjax.models.base import PythonLikelihood
 
 Task = dict[str, np.ndarray]
@@ -18,6 +20,8 @@ _VECTOR_SIZE = 256
 _FEWEST_SOLVES = 16
 """In a task: enough to keep the lanes of a vector busy."""
 _TRIES = 3
+_SMALL_PICKLE = 2**16
+"""Bytes up to which a function goes with every task, since that costs less than asking twice."""
 
 
 class Workers:
@@ -34,6 +38,7 @@ class Workers:
         if not hasattr(given, "submit"):
             raise TypeError(f"executor must be a concurrent.futures.Executor, not {given!r}.")
         self.given = self.pool = given
+        self._key_of, self._last_sent = functools.cache(worker.Key.of), None
         self.is_pool = hasattr(given, "_processes") and hasattr(given, "_initializer")
 
     def serve(self, function: Callable[..., Any] | None) -> None:
@@ -44,8 +49,10 @@ class Workers:
             return
         context = getattr(self.given, "_mp_context", None)
         forks = context is not None and context.get_start_method() == "fork"
+        if self.is_pool and forks and any(map(_only_forks, self.given._initargs)):
+            self.is_pool = False  # No other pool could share that with the user's process.
         if not (self.is_pool and (forks or self.given._initializer) and self.renew()):
-            self.sent = _pickled(function)
+            self.sent = _pickled(function if self.is_pool else (function, scripts.of_the_script()))
 
     def renew(self) -> bool:
         """Start a fresh pool, if the user's was a pool of processes."""
@@ -57,7 +64,10 @@ class Workers:
             arguments, self.sent = (both, *self.given._initargs), None
             size = self.given._max_workers
             self.pool = loky.ProcessPoolExecutor(
-                size, initializer=worker.set_up, initargs=arguments
+                size,
+                initializer=worker.set_up,
+                initargs=arguments,
+                env=getattr(self.given, "_env", None),
             )
         return self.is_pool
 
@@ -66,11 +76,17 @@ class Workers:
 
         A lost worker says nothing about its points, so they are never given zero weight.
         """
-        done, tries = dict[int, Any](), _TRIES
+        done, tries, n_first = dict[int, Any](), _TRIES, getattr(self.given, "_max_workers", 2)
+        is_new = (function := tasks()[0][0]) is not self._last_sent
+        self._last_sent, n_carriers = function, n_first * is_new
         while True:
-            before = len(done)
-            if (error := self._try(call, tasks(), done)) is None:
-                return [done[i] for i in range(len(done))]
+            before, listed = len(done), tasks()
+            if (error := self._try(call, listed, done, n_carriers)) is None:
+                if len(done) == len(listed):
+                    return [done[i] for i in range(len(done))]
+                # Some worker lacks the function. Send it with ever more tasks, until all have it.
+                n_carriers = 2 * n_carriers or n_first
+                continue
             tries = tries - 1 if len(done) == before else _TRIES
             if not tries or (isinstance(error, BrokenExecutor) and not self.renew()):
                 raise RuntimeError(
@@ -80,20 +96,24 @@ class Workers:
                 ) from error
 
     def _try(
-        self, call: Callable[..., Any], tasks: list[Any], done: dict[int, Any]
+        self, call: Callable[..., Any], tasks: list[Any], done: dict[int, Any], n_carriers: int
     ) -> BaseException | None:
         """Run the tasks not yet `done`. Returns the gravest error that lost one."""
-        futures, lost = {}, list[BaseException]()
+        futures, lost = dict[int, Any](), list[BaseException]()
         try:
             try:
-                for i, task in enumerate(tasks):
+                for i, (function, *rest) in enumerate(tasks):
                     if i not in done:
-                        futures[i] = self.pool.submit(call, *task)
+                        is_large = isinstance(function, bytes) and len(function) > _SMALL_PICKLE
+                        if is_large and len(futures) >= n_carriers:
+                            function = self._key_of(function)
+                        futures[i] = self.pool.submit(call, function, *rest)
             except BrokenExecutor as error:
                 lost.append(error)
             for i, future in futures.items():
                 try:
-                    done[i] = future.result()
+                    if (answer := future.result()) is not None:
+                        done[i] = answer
                 except worker.WrongReturn:
                     raise
                 except (Exception, CancelledError) as error:
@@ -136,7 +156,7 @@ class BlackBoxRunner:
         )
         tasks = [{name: column[rows] for name, column in points.items()} for rows in pieces]
         if (workers := self.workers) is None:
-            done = [worker.call(self.function, task, self.vectorized) for task in tasks]
+            done: list[Any] = [worker.call(self.function, task, self.vectorized) for task in tasks]
         else:
             done = workers.run(
                 worker.call, lambda: [(workers.sent, t, self.vectorized) for t in tasks]
@@ -177,6 +197,13 @@ def _pieces(n: int, seconds_each: float, fewest: int = 1) -> Iterator[slice]:
     start = 0
     while start < n:
         yield slice(start, start := start + min(max((n - start) // 8, least), most))
+
+
+def _only_forks(shared: Any) -> bool:
+    """Whether it is, or holds, a lock that was made to be inherited by a fork."""
+    parts = [shared, *getattr(shared, "__dict__", {}).values()]
+    locks = (part for part in parts if isinstance(part, multiprocessing.synchronize.SemLock))
+    return any(lock._semlock.name is None for lock in locks)  # type: ignore[attr-defined]
 
 
 def _pickled(value: Any) -> bytes:

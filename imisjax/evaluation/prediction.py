@@ -121,6 +121,8 @@ def predict(
         experiment if is_new else index_of(model.time_courses, experiment), times
     )
     assert forecast is not None
+    if forecast.stream:
+        seeds = new_seeds(np.random.default_rng([seed, forecast.stream]), len(values))
     states, observations, _ = run(forecast.program, values, seeds)
     dated = forecast.origin is not None and np.isfinite(forecast.times).all()
     dates = as_calendar(forecast.times, forecast.origin) if dated else None

@@ -1,13 +1,15 @@
 """What a worker runs. It imports no JAX, so the workers of a `BlackBoxModel` start quickly."""
 
-import functools
+import hashlib
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
+
+from imisjax.evaluation.scripts import adopt_workers_globals
 
 Answer = tuple[np.ndarray, str | None]
 """Log likelihoods, NaN where the function raised, and the first traceback."""
@@ -18,6 +20,18 @@ class WrongReturn(ValueError):
     """The function's own fault, as against an executor's, which is worth another try."""
 
 
+class Key(NamedTuple):
+    """Stands for a pickled function, which a worker keeps once it has been sent."""
+
+    digest: bytes
+
+    @classmethod
+    def of(cls, pickled: bytes) -> "Key":
+        return cls(hashlib.sha256(pickled).digest())
+
+
+_KEPT = 8
+_kept: dict[Key, Callable[..., Any]] = {}
 _own: list[Callable[..., Any]] = []
 """The function that this worker was started for."""
 
@@ -29,22 +43,19 @@ def set_up(payload: bytes, *arguments: Any) -> None:
     _own[:] = [function]
 
 
-def call(function: Any, points: dict[str, np.ndarray], vectorized: bool) -> Timed:
-    """`function` may be pickled, or None for the worker's own."""
-    run = (
-        _unpickle(function)
-        if isinstance(function, bytes)
-        else _own[0]
-        if function is None
-        else function
-    )
+def call(function: Any, points: dict[str, np.ndarray], vectorized: bool) -> Timed | None:
+    """`function` may be pickled, or None for the worker's own. Returns None if it must be sent."""
+    if (run := _opened(function)) is None:
+        return None
     n, began = len(next(iter(points.values()))), time.perf_counter()
     answer = (_call_together if vectorized else _call_each)(run, points, n)
     return answer, time.perf_counter() - began
 
 
-def call_host(payload: bytes, *columns: np.ndarray) -> tuple[Any, float]:
-    run, began = _unpickle(payload), time.perf_counter()
+def call_host(function: Any, *columns: np.ndarray) -> tuple[Any, float] | None:
+    if (run := _opened(function)) is None:
+        return None
+    began = time.perf_counter()
     return tuple(run(*columns)), time.perf_counter() - began
 
 
@@ -82,6 +93,17 @@ def _numbers(value: Any, shape: tuple[int, ...], wanted: str) -> np.ndarray:
     return array.astype(float).reshape(shape)
 
 
-@functools.lru_cache(maxsize=4)
-def _unpickle(payload: bytes) -> Callable[..., Any]:
-    return cloudpickle.loads(payload)
+def _opened(function: Any) -> Callable[..., Any] | None:
+    if function is None:
+        return _own[0]
+    if not isinstance(function, bytes):
+        return _kept.get(function) if isinstance(function, Key) else function
+    if (found := _kept.get(key := Key.of(function))) is None:
+        found = cloudpickle.loads(function)
+        if isinstance(found, tuple):  # With a function that shares the script's globals.
+            found, of_script = found
+            adopt_workers_globals(of_script.__globals__)
+        if len(_kept) >= _KEPT:
+            _kept.pop(next(iter(_kept)), None)
+        _kept[key] = found
+    return found

@@ -88,14 +88,15 @@ class Substitution:
     """Replaces leaves by formulas, and remembers its work."""
 
     def __init__(self, replacements: Mapping[Formula, Formula]) -> None:
-        self.new = dict(replacements)
+        self.new, self.size = dict(replacements), 0
 
     def __call__(self, formula: Formula) -> Formula:
         for part in in_order([formula], self.new):
             self.new[part] = (
                 call(part.op, *map(self.new.__getitem__, part.args)) if part.args else part
             )
-        if len(self.new) > MOST_OPERATIONS:
+            self.size += max(len(part.args) - 1, 1)  # A sum of n terms is n - 1 additions.
+        if self.size > MOST_OPERATIONS:
             raise ValueError(
                 f"written out, the formulas pass the limit of {MOST_OPERATIONS:,} operations"
             )
@@ -127,11 +128,14 @@ class Evaluation:
     def __call__(self, formula: Formula) -> Any:
         for part in in_order([formula], self.values):
             if part.args:
-                self.values[part] = _apply(jnp, part.op, [self.values[arg] for arg in part.args])
+                with np.errstate(all="ignore"):
+                    self.values[part] = _apply(jnp, part.op, [self.values[a] for a in part.args])
             elif part.op == "number":
                 self.values[part] = part.value
             elif part.op in self.sources:
-                self.values[part] = self.sources[part.op][part.value]
+                value = self.sources[part.op][part.value]
+                # Python's own numbers raise where these give inf or NaN, also in an idle branch.
+                self.values[part] = np.float64(value) if isinstance(value, int | float) else value
             else:
                 raise ValueError(
                     f'The model uses "{part.value}", which has no value. Give it one in the file, '
@@ -169,6 +173,23 @@ def _power(xp: Any, base: Any, exponent: Any) -> Any:
         xp is jnp and isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 64
     )
     return base ** int(exponent) if whole else xp.power(base, exponent)
+
+
+def _snapped(xp: Any, value: Any) -> Any:
+    """Whole where it is within rounding of that, so that floor(log10(1000)) is 3."""
+    whole = xp.round(value)
+    near = abs(value - whole) < 4 * xp.finfo(xp.result_type(value)).eps * abs(whole)
+    gap = xp.where(near, whole - value, 0)
+    return value + (gap if xp is np else jax.lax.stop_gradient(gap))
+
+
+def _log_to_base(xp: Any, a: Any, base: Any) -> Any:
+    return _snapped(xp, xp.log(a) / xp.log(base))
+
+
+def _root(xp: Any, degree: Any, a: Any) -> Any:
+    sign = xp.where((a < 0) & (degree % 2 == 1), -1.0, 1.0)
+    return sign * _snapped(xp, xp.power(sign * a, 1 / degree))
 
 
 def _factorial(xp: Any, n: Any) -> Any:
@@ -214,6 +235,10 @@ _OPERATIONS: dict[str, Any] = {
     "negative": (1, lambda xp, a: -a),
     "divide": (2, lambda xp, a, b: a / b),
     "power": (2, _power),
+    "root": (2, _root),
+    "log_to_base": (2, _log_to_base),
+    "log10": (1, lambda xp, a: _log_to_base(xp, a, 10.0)),
+    "log2": (1, lambda xp, a: _log_to_base(xp, a, 2.0)),
     "quotient": (2, lambda xp, a, b: xp.trunc(a / b)),
     "rem": (2, lambda xp, a, b: xp.fmod(a, b)),
     "factorial": (1, _factorial),
@@ -227,7 +252,7 @@ _OPERATIONS: dict[str, Any] = {
     "implies": (2, lambda xp, a, b: xp.logical_or(xp.logical_not(a), b)),
     "ln": _unary("log"),
     "ceiling": _unary("ceil"),
-    **{name: _unary(name) for name in ("abs", "exp", "sqrt", "floor", "sign", "log10", "log2")},
+    **{name: _unary(name) for name in ("abs", "exp", "sqrt", "floor", "sign")},
     **{name: (None, _chain(test)) for name, test in RELATIONS.items()},
     **{arc + name: _unary(arc + name) for name in _RECIPROCALS.values() for arc in ("", "arc")},
     **{name: _unary(of, after=True) for name, of in _RECIPROCALS.items()},

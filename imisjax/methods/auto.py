@@ -82,7 +82,11 @@ class Auto(Method):
         return stages[state.stage](context, state)
 
     def progress(self, state: AutoState) -> Estimate:
-        if (crossed := state.bridge) and crossed.sample:
+        if (
+            (crossed := state.bridge)
+            and crossed.sample
+            and (crossed.n_groups or state.stage == DONE)
+        ):
             estimate = Estimate.of(crossed.particles, len(crossed.mixture))
             return estimate._replace(
                 ess=crossed.ess, error=crossed.error, pareto_k=crossed.pareto_k

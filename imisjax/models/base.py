@@ -48,6 +48,8 @@ class Forecast(NamedTuple):
     times: np.ndarray
     origin: Any
     """The date of time 0, or None."""
+    stream: int = 0
+    """Differs between experiments, so that they do not share their noise."""
 
 
 class PythonLikelihood(NamedTuple):
@@ -126,6 +128,11 @@ class AbstractModel:
         return 0 if self.observed_summaries is None else len(self.observed_summaries)
 
     @property
+    def observations(self) -> list[np.ndarray] | None:
+        """The numbers that the likelihood scores, if it shows them. NaN is an empty cell."""
+        return None if self.observed_summaries is None else [self.observed_summaries]
+
+    @property
     def dear(self) -> bool:
         return self.cost >= DEAR
 
@@ -166,7 +173,7 @@ class AbstractModel:
         return None
 
     def observed_sites(self) -> Program | None:
-        """(values, seed) -> by name: the data, a replicate of them, and their log likelihood."""
+        """(values, seed) -> by name: the data, a replicate, their log likelihood, and a mask."""
         return None
 
     def refined(self) -> Self | None:

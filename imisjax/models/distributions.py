@@ -2,6 +2,8 @@
 
 import contextlib
 import copy
+import functools
+import inspect
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
+
+from imisjax.models import censoring
 
 ROUND_OFF = 1e-5
 """How far a count's mean or a probability may stray out of its range and be put back."""
@@ -39,7 +43,39 @@ def settled(d: dist.Distribution) -> tuple[dist.Distribution, Any]:
 def log_prob(d: dist.Distribution, value: Any) -> Any:
     """NaN where the arguments are impossible."""
     d, possible = settled(d)
-    return _where_possible(possible, d.log_prob(value), jnp.nan)
+    with exact_censoring():
+        return _where_possible(possible, d.log_prob(value), jnp.nan)
+
+
+@contextlib.contextmanager
+def exact_censoring() -> Iterator[None]:
+    """Within this, NumPyro's censored distributions keep their flags, and score as `censoring`."""
+
+    def keeping_flags(original: Any) -> Any:
+        def build(d: Any, *args: Any, **kwargs: Any) -> None:
+            original(d, *args, **kwargs)
+            given = inspect.signature(original).bind(d, *args, **kwargs).arguments
+            flags = tuple(given.get(name, False) for name in type(d).arg_constraints)
+            setattr(d, censoring.FLAGS, flags)
+
+        return functools.wraps(original)(build)
+
+    with contextlib.ExitStack() as stack:
+        for kind in censoring.KINDS:
+            stack.enter_context(_patched(kind, "__init__", keeping_flags(kind.__init__)))
+            stack.enter_context(_patched(kind, "log_prob", censoring.log_prob))
+        yield
+
+
+@contextlib.contextmanager
+def _patched(kind: type, name: str, replacement: Any) -> Iterator[None]:
+    with _patching:
+        original = getattr(kind, name)
+        setattr(kind, name, replacement)
+        try:
+            yield
+        finally:
+            setattr(kind, name, original)
 
 
 @contextlib.contextmanager
@@ -49,17 +85,13 @@ def strict_arguments() -> Iterator[None]:
     It is for code that calls `log_prob` itself. NumPyro asks `_validate_sample` which values are
     in the support, so that is where the answer is changed.
     """
-    with _patching:
-        original = dist.Distribution._validate_sample
+    original = dist.Distribution._validate_sample
 
-        def validate(d: dist.Distribution, value: Any) -> Any:
-            return _where_possible(settled(d)[1], original(d, value), False)
+    def validate(d: dist.Distribution, value: Any) -> Any:
+        return _where_possible(settled(d)[1], original(d, value), False)
 
-        dist.Distribution._validate_sample = validate  # type: ignore[method-assign, assignment]
-        try:
-            yield
-        finally:
-            dist.Distribution._validate_sample = original  # type: ignore[method-assign]
+    with _patched(dist.Distribution, "_validate_sample", validate), exact_censoring():
+        yield
 
 
 def _where_possible(possible: Any, terms: Any, otherwise: Any) -> Any:

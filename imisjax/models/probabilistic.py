@@ -15,6 +15,7 @@ from numpyro.distributions.transforms import AffineTransform
 from numpyro.primitives import Messenger
 
 from imisjax.models.base import Program, block_for, require_callable
+from imisjax.models.distributions import exact_censoring
 from imisjax.models.explicit import Model
 from imisjax.models.priors.charts import Chart
 from imisjax.models.priors.prior import Point, Prior, Visit
@@ -38,6 +39,7 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
     nested: set[str] = set()
     recorded: dict[str, None] = {}
     held: dict[str, None] = {}
+    data: dict[str, np.ndarray] = {}
 
     def sites_at(p: Point) -> dict[str, Any]:
         return handlers.trace(handlers.substitute(model_fn, data=p)).get_trace(*args, **kwargs)
@@ -47,6 +49,12 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
         for name, site in sites_at(p).items():
             if site["type"] == "sample" and name not in p:
                 total += jnp.sum(_log_likelihood_at(site))
+                if not any(isinstance(v, jax.core.Tracer) for v in (site["value"], _mask(site))):
+                    data[name] = (
+                        np.where(_mask(site), site["value"], np.nan)
+                        if np.shape(_mask(site)) == np.shape(site["value"])
+                        else np.asarray(site["value"])
+                    )
             elif site["type"] in ("param", "deterministic"):
                 (held if site["type"] == "param" else recorded)[name] = None
         return total
@@ -59,7 +67,7 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
     if nested and model.hessian() is not None:
         hints |= _hints(model, log_likelihood, nested)
         model = _FromNumPyro(Prior(walk), log_likelihood)
-    model.sites_at = sites_at
+    model.sites_at, model.data = sites_at, list(data.values())
     if recorded:
         model.derived = lambda p: {k: s["value"] for k, s in sites_at(p).items() if k in recorded}
     if held:
@@ -75,15 +83,29 @@ def _log_likelihood_at(site: dict[str, Any]) -> Array:
     return scale * site["fn"].log_prob(jnp.asarray(site["value"]))
 
 
+def _mask(site: dict[str, Any]) -> Any:
+    """Which of an observed site's terms count."""
+    d, mask = site["fn"], True
+    while isinstance(d, dist.MaskedDistribution | dist.ExpandedDistribution):
+        d, mask = d.base_dist, mask & getattr(d, "_mask", True)
+    return mask
+
+
 class _FromNumPyro(Model):
     sites_at: Callable[[Point], dict[str, Any]]
+    data: list[np.ndarray]
+
+    @property
+    def observations(self) -> list[np.ndarray] | None:
+        return self.data if any(part.size for part in self.data) else None
 
     def observed_sites(self) -> Program:
-        def observed(values: Array, seed: Array) -> tuple[Point, Point, Point]:
-            p, found = self.prior.layout.unpack(values), (Point(), Point(), Point())
+        def observed(values: Array, seed: Array) -> tuple[Point, ...]:
+            p, found = self.prior.layout.unpack(values), (Point(), Point(), Point(), Point())
             for i, (name, site) in enumerate(self.sites_at(p).items()):
                 if site["type"] == "sample" and name not in p:
                     found[2][name] = terms = _log_likelihood_at(site)
+                    found[3][name] = jnp.broadcast_to(_mask(site), terms.shape)
                     if jnp.size(site["value"]):  # A factor has no data.
                         key, whole = (
                             jax.random.fold_in(as_key(seed), i),
@@ -96,7 +118,8 @@ class _FromNumPyro(Model):
             return found
 
         widths = array_shape(self.prior.layout.n_values), KEY_DATA
-        traced = trace(observed, *widths)
+        with exact_censoring():
+            traced = trace(observed, *widths)
         return Program(Traced.__call__, (traced,), widths, block_for(256, traced.largest))
 
     def __repr__(self) -> str:

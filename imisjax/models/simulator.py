@@ -1,5 +1,6 @@
 """Synthetic likelihood (Wood, 2010) for models that can only be simulated."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -210,7 +211,7 @@ class BlackBoxSimulator(_Synthetic):
         require_callable(simulate=simulate, summarize=summarize)
         ridge = self._set_size(n_simulations, ridge)
         self._set_prior(Prior.independent(prior), derived)
-        self.observed_summaries = np.ravel(np.asarray(summarize(observed), float))
+        self.observed_summaries = np.array(summarize(copy.deepcopy(observed)), float).ravel()
         self._check(self.n_summaries, bool(ridge.all()))
         self._plain = PlainSimulator(
             simulate, summarize, self.observed_summaries, ridge, self.n_simulations
@@ -218,9 +219,10 @@ class BlackBoxSimulator(_Synthetic):
         self.python_likelihood, self.cost = PythonLikelihood(self._plain), UNTRACED_COST
 
     def replicate(self, values: np.ndarray, seeds: np.ndarray, run: Run) -> tuple[Any, np.ndarray]:
-        points = (self.prior.fixed | self.prior.layout.one(row) for row in values)
-        data = list(map(self._plain.simulate, map(np.random.default_rng, seeds), points))
-        summaries = np.array([self._plain.summaries(one) for one in data])
+        points = (copy.deepcopy(self.prior.fixed) | self.prior.layout.one(row) for row in values)
+        simulated = map(self._plain.simulate, map(np.random.default_rng, seeds), points)
+        data = list(map(copy.deepcopy, simulated))
+        summaries = np.array([self._plain.summaries(copy.deepcopy(one)) for one in data])
         try:
             return jax.tree.map(lambda *parts: np.stack(parts), *data), summaries
         except (TypeError, ValueError):  # The data sets differ in size.

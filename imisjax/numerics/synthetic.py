@@ -40,7 +40,7 @@ class PlainSimulator:
     n_simulations: int
 
     def summaries(self, data: Any) -> np.ndarray:
-        found = np.ravel(np.asarray(self.summarize(data), float))
+        found = np.array(self.summarize(data), float).ravel()  # A copy: it may be one buffer.
         if found.shape != self.observed.shape:
             raise ValueError(
                 f"summarize() gives {len(self.observed)} summaries of the observed data but "
@@ -54,7 +54,7 @@ class PlainSimulator:
             np.random.default_rng(p.pop(SEED)).spawn(self.n_simulations),
             p.pop(SUBSET),
         )
-        simulated = np.array([self.summaries(self.simulate(rng, dict(p))) for rng in streams])
+        simulated = np.array([self.summaries(self.simulate(rng, _copied(p))) for rng in streams])
         with np.errstate(all="ignore"):
             residual, covariance = fitted_normal(np, self.observed, simulated, self.ridge, subset)
             if not np.isfinite(covariance).all():
@@ -62,3 +62,8 @@ class PlainSimulator:
             factor = np.linalg.cholesky(covariance)
             z = np.linalg.solve(factor, residual)
             return -0.5 * (z @ z + len(z) * np.log(2 * np.pi)) - np.log(np.diag(factor)).sum()
+
+
+def _copied(p: dict[str, Any]) -> dict[str, Any]:
+    """A simulator may change its arrays in place."""
+    return {name: v.copy() if isinstance(v, np.ndarray) else v for name, v in p.items()}

@@ -1,12 +1,15 @@
 """Pools of threads, for work that frees the GIL."""
 
 import functools
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 
+@functools.cache
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may use: its affinity, or a container's quota if that is less."""
+    from loky import cpu_count
+
+    return cpu_count()
 
 
 @functools.cache

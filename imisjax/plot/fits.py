@@ -78,17 +78,19 @@ def fit(
         )
         for index in dict(panels)
     }
+    at_rows = None
     for ax, (index, label) in zip(axes, panels, strict=True):
         (seen_at, columns), prediction = courses.observed(index), predictions[index]
         drawn = _by_scalar(columns, prediction.observations)[label]
-        _over_time(
-            ax,
-            prediction.times,
-            drawn,
-            seen_at,
-            flat_columns(columns)[label],
-            courses.origins[index],
-        )
+        if times is None and _differs_within_a_time(courses, index, label):
+            at_rows = at_rows or _cells(model, result)
+            own = at_rows[label].experiment == index
+            _row_by_row(
+                ax, _Cells(*(part[..., own] for part in at_rows[label])), courses.origins[index]
+            )
+        else:
+            seen = flat_columns(columns)[label]
+            _over_time(ax, prediction.times, drawn, seen_at, seen, courses.origins[index])
         ax.set_ylabel(style.literal(label))
         if len(courses.names) > 1:
             name = courses.names[index]
@@ -134,6 +136,29 @@ def _grid(courses: TimeCourses, index: int) -> np.ndarray:
     if varies or not courses.between_rows or not 0 < np.ptp(np.minimum(seen_at, 1e300)) < 1e299:
         return np.unique(seen_at)
     return np.linspace(seen_at.min(), seen_at.max(), _GRID)
+
+
+def _differs_within_a_time(courses: TimeCourses, index: int, label: str) -> bool:
+    """Whether rows of one time have predictions of their own, as replicates on other scales do."""
+    rows = (courses.row_experiment == index) & ~np.isnan(flat_columns(courses.columns)[label])
+    times = courses.row_time[rows]
+    keys = np.column_stack(
+        [times, *(np.nan_to_num(c[rows]) for c in flat_columns(courses.by_row).values())]
+    )
+    return len(np.unique(keys, axis=0)) > len(np.unique(times))
+
+
+def _row_by_row(ax: Axes, cells: _Cells, origin: Any) -> None:
+    """A bar for each row, with those of one time side by side."""
+    order = np.argsort(cells.time, kind="stable")
+    times, finite = cells.time[order], np.unique(cells.time[np.isfinite(cells.time)])
+    first, count = np.searchsorted(times, times), np.searchsorted(times, times, "right")
+    count -= first
+    gap = min(np.diff(finite).min(), np.ptp(finite) / 12) if len(finite) > 1 else 1.0
+    shifts = 0.8 * gap * ((np.arange(len(times)) - first + 0.5) / count - 0.5)
+    at = _placed(ax, times + shifts, times, origin)
+    _bars(ax, at, np.nanquantile(cells.drawn[:, order], _LEVELS, 0), 4)
+    ax.plot(at, cells.seen[order], "o", color="black", ms=2.5, label="data")
 
 
 def _by_scalar(

@@ -89,7 +89,14 @@ def pairs(
 def modes(result: Result, *, ax: Axes | None = None) -> Axes:
     """The masses of the first 24 modes; for those without any, how far down they lie."""
     shown = result.modes[:24]
-    ax = style.one_panel(ax, (6.5, 1 + 0.3 * max(len(shown), 3)))
+    labels = [
+        "\n".join(map(style.literal, f"{i}: {location_text(mode)}".split(", ", 2)))
+        if len(location_text(mode)) > 28
+        else style.literal(f"{i}: {location_text(mode)}")
+        for i, mode in enumerate(shown)
+    ]
+    n_lines = max(label.count("\n") for label in labels) + 1
+    ax = style.one_panel(ax, (6.5, 1 + (0.12 + 0.18 * n_lines) * max(len(shown), 3)))
     top = max(mode.log_posterior for mode in result.modes)
     bars = ax.barh(range(len(shown)), [mode.mass for mode in shown], 0.7, color=style.BLUE)
     notes = [
@@ -99,7 +106,6 @@ def modes(result: Result, *, ax: Axes | None = None) -> Axes:
         for m in shown
     ]
     ax.bar_label(bars, notes, padding=4)
-    labels = [f"{i}: {location_text(mode)}".replace("$", r"\$") for i, mode in enumerate(shown)]
     ax.set_yticks(range(len(shown)), labels)
     ax.set_xticks([tick for tick in MaxNLocator(5).tick_values(0, shown[0].mass) if tick <= 1])
     ax.set(xlabel="posterior mass", xlim=(0, 1.2 * shown[0].mass), ylim=(len(shown) - 0.4, -0.6))

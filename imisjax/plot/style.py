@@ -1,6 +1,8 @@
 """What all the pictures share."""
 
 import math
+import re
+import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,10 +19,19 @@ MARKERS = "os^Dv<P>Xph"
 BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#777777"
 
 
+_LINE = 30
+"""Characters that fit under the narrowest panel."""
+
+
 def literal(name: Any) -> str:
-    """A user's name, shortened, which matplotlib will not read as a formula."""
+    """A user's name on short lines, which matplotlib will not read as a formula."""
     text = str(name)
-    return (text if len(text) <= 40 else text[:39] + "…").replace("$", r"\$")
+    if len(text) > 3 * _LINE:  # The checksum keeps apart names that differ only in the middle.
+        text = f"{text[:_LINE]}…{zlib.crc32(text.encode()):08x}…{text[-_LINE:]}"
+    lines = re.findall(
+        rf"(?s).{{1,{_LINE}}}$|.{{{_LINE // 2},{_LINE - 1}}}[ _,]|.{{{_LINE}}}", text
+    )
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def is_logarithmic(result: Any, label: str) -> bool:

@@ -1,5 +1,6 @@
 """Models side by side."""
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -25,6 +26,20 @@ def compare(results: Mapping[str, Result]) -> pd.DataFrame:
     for name, result in results.items():
         if not isinstance(result, Result):
             raise TypeError(f'"{name}" is a {type(result).__name__}. Pass what sample() returned.')
+    data = {name: r.settings["data"] for name, r in results.items() if "data" in r.settings}
+    if len(set(data.values())) > 1:
+        warnings.warn(
+            "These fits are not of the same data, so their evidences cannot be compared: "
+            + "; ".join(f'"{name}" has {about}' for name, about in data.items())
+            + ". Make every model observe the same columns and rows.",
+            stacklevel=2,
+        )
+    if unfinished := [f'"{name}"' for name, result in results.items() if not result.converged]:
+        warnings.warn(
+            f"{', '.join(unfinished)} did not converge, so the Bayes factors and probabilities "
+            "may be far off. Run to convergence first.",
+            stacklevel=2,
+        )
     names = sorted(results, key=lambda name: -results[name].log_evidence)
     evidence = np.array([results[name].log_evidence for name in names])
     error = np.array([results[name].log_evidence_se for name in names])

@@ -147,7 +147,9 @@ def as_html(result: Shown) -> str:
 
 def _numbers(row: pd.Series, on_log_scale: bool) -> list[str]:
     spans_decades = on_log_scale and row["97.5%"] > 10 * row["2.5%"]
-    return [f"{value:.3g}" if spans_decades else _round(value, row["sd"]) for value in row.iloc[:5]]
+    # One far draw inflates the sd, and leaves the quantiles as exact as they were.
+    spread = min(row["sd"], (row["97.5%"] - row["2.5%"]) / 2 or math.inf)
+    return [f"{value:.3g}" if spans_decades else _round(value, spread) for value in row.iloc[:5]]
 
 
 def _round(value: float, sd: float) -> str:

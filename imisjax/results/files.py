@@ -5,7 +5,8 @@
 variable's attribute `name` is its true name, since netCDF does not allow every one.
 
 Version 2 added derived quantities, which lie in `posterior` and are listed in the JSON, and three
-more entries there. A file of version 1 gets the defaults of `Result` for those.
+more entries there. A file of version 1 gets the defaults of `Result` for those. In version 3 the
+JSON is strict, so a number that is not finite is written as `{"float": "nan"}`.
 """
 
 import contextlib
@@ -21,7 +22,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SAMPLES = {"posterior": "draws", "prior": "prior_draws"}
 _TABLES = ("history", "candidates")
 _IN_GROUPS = {
@@ -86,8 +87,22 @@ def as_tree(parts: Mapping[str, Any]) -> Any:
     header = {name: value for name, value in parts.items() if name not in _IN_GROUPS}
     header["modes"] = [{k: v for k, v in vars(mode).items() if k != "location"} for mode in modes]
     header["derived"] = list(parts["derived"])
-    root = xarray.Dataset(attrs={"format_version": FORMAT_VERSION, "imisjax": json.dumps(header)})
+    root = xarray.Dataset(
+        attrs={"format_version": FORMAT_VERSION, "imisjax": json.dumps(_strict(header))}
+    )
     return xarray.DataTree.from_dict({"/": root} | groups)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return {"float": str(value)} if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _from_strict(entry: dict[str, Any]) -> Any:
+    return float(entry["float"]) if entry.keys() == {"float"} else entry
 
 
 def write(parts: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
@@ -105,6 +120,11 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         with xarray.open_datatree(path, engine="h5netcdf", decode_cf=False) as tree:
             if (version := int(tree.attrs["format_version"])) <= FORMAT_VERSION:
                 return _parts(tree)
+    except (BlockingIOError, PermissionError) as error:
+        raise type(error)(
+            f"{path} cannot be opened: another program holds it, or you may not read it. Close it "
+            "there, or load a copy."
+        ) from error
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{path} is cut off, damaged or not an imisjax result. Pass a file that "
@@ -117,7 +137,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _parts(tree: Any) -> dict[str, Any]:
-    parts = json.loads(tree.attrs["imisjax"])
+    parts = json.loads(tree.attrs["imisjax"], object_hook=_from_strict)
     for group, part in _SAMPLES.items():
         parts[part] = {name: values[0] for name, values in _arrays(tree[group]).items()}
     parts["derived"] = {name: parts["draws"].pop(name) for name in parts.get("derived", ())}

@@ -104,7 +104,7 @@ class Result:
         except ImportError as error:
             raise ImportError("to_arviz() needs ArviZ. Run: pip install arviz") from error
         tree = files.as_tree(self._parts()).filter(
-            lambda group: group.name in ("posterior", "prior")
+            lambda group: group.name in ("posterior", "prior", "sample_stats")
         )
         if model is not None:
             from imisjax.results.for_arviz import groups_from  # It needs JAX, and `load` does not.

@@ -1,6 +1,7 @@
 """From a method's outcome to a `Result` in the user's terms."""
 
 import importlib.metadata
+import zlib
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ def assemble(
         prior_draws=target.to_points(target.prior_sample[:2000]),
         method=settings["method"],
         seed=settings["seed"],
-        settings=settings | model.settings() | outcome.notes,
+        settings=settings | model.settings() | outcome.notes | _fingerprint(model.observations),
         versions=versions(),
         seconds=target.budget.seconds,
         derived=derive(model, values[chosen]),
@@ -77,6 +78,15 @@ def assemble(
         unbounded=open_sides(target, draws),
         log_scale=on_log_scale,
     )
+
+
+def _fingerprint(observations: list[np.ndarray] | None) -> dict[str, Any]:
+    """By which `compare` knows fits of the same data, whatever their names and order."""
+    if observations is None:
+        return {}
+    cells = np.concatenate([np.ravel(part).astype(np.float32) + 0.0 for part in observations])
+    cells = np.sort(cells[~np.isnan(cells)])
+    return {"data": f"{len(cells):,} values, checksum {zlib.crc32(cells.tobytes()):08x}"}
 
 
 def versions() -> dict[str, str]:

@@ -39,6 +39,11 @@ class Checkpoint:
             if version <= FORMAT_VERSION:
                 stored = header["settings"]
                 self._written = decode(migrate(header["snapshot"], version), arrays)
+        except (BlockingIOError, PermissionError) as error:
+            raise type(error)(
+                f"The checkpoint {self.path} cannot be opened: another program holds it, or you "
+                "may not read it. Close it there, or pass a copy."
+            ) from error
         except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
             raise self.refusal("is cut off, damaged or not an imisjax checkpoint") from error
         if version > FORMAT_VERSION:

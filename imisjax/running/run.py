@@ -176,12 +176,9 @@ class _Run:
     def _refine(self) -> bool:
         """Go over to a more exact solver, if there is one and a limit leaves room to use it."""
         old, budget = self.target, self.target.budget
-        has_room = (
-            budget.left() > budget.spent and budget.seconds < (budget.max_seconds or np.inf) / 2
-        )
         replaying = self.latest is not None and self.refinements < self.latest.refinements
         finer = old.model.refined() if self.refinements < _MOST_REFINEMENTS else None
-        if finer is None or not (has_room or replaying):
+        if finer is None or not (replaying or budget.begin_again()):
             return False
         self.target = Target(finer, budget, old.likelihood.workers)
         self.target.n_failed, self.refinements = old.n_failed, self.refinements + 1
@@ -235,6 +232,12 @@ class _Run:
                 "The solver was not exact enough at its tolerance, so the fit was made again at "
                 f"rtol={self.target.model.settings()['rtol']:g} with shorter steps. To spare "
                 "that, and for predictions, lower rtol or declare switches= at any brief input.",
+            ]
+        if self.store and self.resumable is None:
+            remarks = [
+                *remarks,
+                "No checkpoint was written, since the limit cut the run's first stage short. "
+                "Raise the limit.",
             ]
         outcome = dataclasses.replace(outcome, doubts=doubts + outcome.doubts, remarks=remarks)
         return assemble(context, outcome, self.settings, list(self.latest.history))

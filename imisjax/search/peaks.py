@@ -112,7 +112,8 @@ def absorb(
     usable = (found.ended != FAILED) & np.isfinite(found.value)
     value = np.where(usable, found.value, -np.inf)
     if target.noisy and target.budget.left():
-        value[usable] = heights(target, found.x[usable], rng)
+        averaged = heights(target, found.x[usable], rng)  # A limit may refuse some of them.
+        value[usable] = np.where(target.budget.left() > 0, averaged, value[usable])
     high = value > max(peaks.top, value.max(initial=-np.inf)) - 20 - 3 * target.dimension
     usable = np.isfinite(value) & (high | np.isin(found.ended, (CONVERGED, STALLED)))
 

@@ -23,7 +23,7 @@ _ENOUGH_HITS = 3
 _QUIET, _QUIET_IF_SEVERAL, _QUIET_IF_RARE = 1, 2, 4
 """Rounds with no new mode of weight that settle a search: for one mode of a model whose calls are
 dear, for any other, and while some mode lacks enough hits."""
-_FIRING_SHARE, _POLISHING_SHARE = 0.5, 0.6
+_FIRING_SHARE, _POLISHING_SHARE, _MERGING_SHARE = 0.45, 0.55, 0.6
 """Of a limit, spent by the time that each stops."""
 _NEAR_THE_TOP = 50.0
 """In nats: a climb that stalled this near the best is worth taking further."""
@@ -198,7 +198,8 @@ def _settle(
             further = polish(target, tops.x[halted], rng, peaks.top)
         better = further.value >= tops.value[halted] - 0.01
         tops[np.flatnonzero(halted)[better]] = further[better]
-    return absorb(target, peaks, tops, shots.strategy[np.isfinite(shots.log_posterior)], rng)[0]
+    with target.budget.up_to(_MERGING_SHARE):
+        return absorb(target, peaks, tops, shots.strategy[np.isfinite(shots.log_posterior)], rng)[0]
 
 
 def _fire_all(

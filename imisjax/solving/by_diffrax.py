@@ -1,5 +1,7 @@
 """The diffrax engine: `diffeqsolve` itself takes a lane from one stop to the next."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -13,9 +15,10 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from imisjax.solving import lanes
-from imisjax.solving.equations import Control, Equations, State, select
+from imisjax.solving.equations import Control, Equations, State, on_time, select
 from imisjax.solving.lanes import Lane, Phase
 from imisjax.solving.mapped import Arrays, slope_of
+from imisjax.tracing.traced import fresh_traces
 
 _FIXED_STEPS = 1000
 """In an experiment, for a controller that does not choose its own."""
@@ -75,11 +78,12 @@ class Diffrax:
         wanted = [diffrax.SubSaveAt(ts=ts) for ts in (times, jnp.stack([(t0 + t1) / 2, t1]))]
         size = stop_gradient(self._size(ravel_pytree(lane.peak)[0], field(t0, flat, None), lane))
         solver, controller, dt0 = self._parts(control, size, lane.span + t0 * unbounded)
-        solution = diffrax.diffeqsolve(
-            self._terms(field), solver, t0, t1, dt0, flat,
-            saveat=diffrax.SaveAt(subs=wanted), stepsize_controller=controller,
-            adjoint=diffrax.ForwardMode(), max_steps=self.max_steps, throw=False,
-        )  # fmt: skip
+        with _errors_as_nan():
+            solution = diffrax.diffeqsolve(
+                self._terms(field), solver, t0, t1, dt0, flat,
+                saveat=diffrax.SaveAt(subs=wanted), stepsize_controller=_from(origin, controller),
+                adjoint=diffrax.ForwardMode(), max_steps=self.max_steps, throw=False,
+            )  # fmt: skip
         path, (middle, end) = (jnp.where(still_here, flat, ys) for ys in solution.ys)
         solved = ((solution.result == diffrax.RESULTS.successful) | still_here) & jnp.isfinite(
             end
@@ -87,21 +91,20 @@ class Diffrax:
 
         crossed, accepted, aim, levels = False, solved, lane.aim, lane.levels
         if lane.levels:
-            half, last = (
-                stop_gradient(
-                    equations.levels(
-                        lanes.inside(xp, lane, origin + t), unravel(y), values, lane.leg
-                    )
-                )
-                for t, y in (((t0 + t1) / 2, middle), (t1, end))
-            )
+
+            def levels_at(t: Array, y: Array) -> list[Array]:
+                t = lanes.inside(xp, lane, origin + t)
+                named = on_time(lane.clocks, t, unravel(y))
+                return stop_gradient(equations.levels(t, named, values, lane.leg))
+
+            half, last = levels_at((t0 + t1) / 2, middle), levels_at(t1, end)
             crossed, fine, aim, levels = lanes.watch(xp, lane, half, last, t1 - t0, control)
             accepted &= fine
         still = (abs(end - flat) <= control.rtol * (abs(end) + 1e-6 * size)).all()
         rests = unbounded & still & (t0 > _SETTLING * lane.span) & (t1 > 1.9 * t0)
         lands = accepted & ((t1 >= length) | rests)
 
-        reached = jnp.where(lands, stop_gradient(lane.stop), origin + t1)
+        reached = jnp.where(lands, stop_gradient(lane.stop) + lane.margin, origin + t1)
         reads = (due <= reached) & (jnp.arange(len(due)) >= n_read)
         reads &= running & accepted & ~lane.hidden
         saved = jax.vmap(select)(reads, jax.vmap(unravel)(path), saved)
@@ -149,6 +152,34 @@ class Diffrax:
         # An implicit-explicit method gets the whole field as its implicit part.
         nothing = diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y))
         return diffrax.MultiTerm(nothing, diffrax.ODETerm(field))
+
+
+def _from(origin: Array, controller: Any) -> Any:
+    """`controller`, with the times that it names counted from `origin`, as the lane's are."""
+    if not isinstance(controller, diffrax.ClipStepSizeController):
+        return controller
+    times = [ts if ts is None else ts - origin for ts in (controller.step_ts, controller.jump_ts)]
+    return equinox.tree_at(
+        lambda c: (c.step_ts, c.jump_ts, c.controller),
+        controller,
+        (*times, _from(origin, controller.controller)),
+        is_leaf=lambda part: part is None,
+    )
+
+
+@contextlib.contextmanager
+def _errors_as_nan() -> Iterator[None]:
+    """diffrax's own checks call back to the host, and JAX keeps no such program on disk.
+
+    Equinox reads `EQX_ON_ERROR` once, and has no other way to set it for one call.
+    """
+    errors = vars(equinox._errors)
+    with fresh_traces():
+        before, errors["EQX_ON_ERROR"] = errors.get("EQX_ON_ERROR"), "nan"
+        try:
+            yield
+        finally:
+            errors["EQX_ON_ERROR"] = before
 
 
 def _is_split(solver: Any) -> bool:

@@ -105,10 +105,18 @@ class Equations:
     effects: tuple[Effect, ...]
     endless: bool = field(metadata={"static": True})
     most_readings: int = field(metadata={"static": True})
+    clocks: tuple[str, ...] = field(metadata={"static": True})
+    """States whose slope is constant between stops. A switch on one is a switch in time."""
+    holds_time: bool = field(metadata={"static": True})
+    """Whether the functions see the time stand still while the starting state settles."""
 
     @property
     def state_shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: state.shape for name, state in self.vector_field.shapes.items()}
+
+    @property
+    def has_roots(self) -> bool:
+        return self.vector_field.uses("pow", "sqrt")
 
     def inputs(self, values: Array, leg: Any, t: Any) -> dict[str, Any]:
         """The parameters, joined by the covariates and forcing of the moment."""
@@ -127,15 +135,33 @@ class Equations:
 
     def slope(self, t: Array, y: State, values: Array, leg: Any, since: Array) -> State:
         """dy/dt. `since` is a time after the last stop, and not after the next."""
-        p = self.inputs(values, leg, t)
-        slopes = self.vector_field(t, y, p)
+        slopes = self.vector_field(self._seen(t, leg), y, self.inputs(values, leg, t))
         rates = self.dosing(since, self.inputs(values, leg, since)).rates if self.dosing else {}
         shown = ~take(self.legs.hidden, leg)
         return slopes | {k: slopes[k] + jnp.where(shown, rate, 0) for k, rate in rates.items()}
 
     def levels(self, t: Array, y: State, values: Array, leg: Any) -> list[Array]:
-        """For each event, a number that is negative while its condition is false."""
-        return self.triggers(t, y, self.inputs(values, leg, t)) if self.triggers else []
+        """For each event, a number that is negative while its condition is false.
+
+        More may follow, which have no effect but to end a step where they rise through zero.
+        """
+        if not self.triggers:
+            return []
+        return self.triggers(self._seen(t, leg), y, self.inputs(values, leg, t))
+
+    def _seen(self, t: Array, leg: Any) -> Array:
+        if not self.holds_time:
+            return t
+        return jnp.where(take(self.legs.hidden, leg), take(self.legs.start, leg), t)
+
+
+def on_time(clocks: State, t: Array, y: State) -> State:
+    """`y`, with each clock's value worked out from `t`, so that it has no error of the solver's.
+
+    `clocks` holds each one's value at time zero, and its slope.
+    """
+    exact = {name: offset + slope * t for name, (offset, slope) in clocks.items()}
+    return y | {name: y[name] + jax.lax.stop_gradient(exact[name] - y[name]) for name in exact}
 
 
 def choose(index: Any, options: Any, otherwise: Any) -> Any:

@@ -27,6 +27,10 @@ _PIECEWISE_LINEAR = {
 }  # fmt: skip
 
 
+SWITCHES = (*_COMPARISONS, "sign", "floor", "ceil", "round", "rem")
+"""The primitives at which a function can jump."""
+
+
 class _Motion(IntEnum):
     """How a value moves between two stops."""
 
@@ -78,6 +82,17 @@ def next_jump(
     return t + earliest(jnp.concatenate(waits))
 
 
+def edges(function: Callable[[Any, Any], Any], t: Array, y: Any) -> list[Array]:
+    """Numbers that change sign wherever `function(t, y)` jumps or bends as the state moves."""
+    closed = jax.make_jaxpr(function)(t, y)
+    reader = _Reader(computes=True)
+    # The state takes the place of the time, which has stops of its own and so can be held.
+    states = [_Value(_Motion.LINEAR, part) for part in jax.tree.leaves(y)]
+    reader.kinks_of_curves = True
+    reader.run(closed, [_Value(_Motion.STILL, t), *states])
+    return [edge for value in reader.found for edge in jnp.ravel(value.array).astype(float)]
+
+
 def earliest(times: Array) -> Array:
     """The minimum, with the derivative of the one element that it is."""
     return times[times.argmin()]
@@ -95,7 +110,7 @@ def _wait(level: Array, slope: Array, bend: Array | None, span: Array) -> Array:
 
 class _Reader:
     def __init__(self, computes: bool) -> None:
-        self.computes, self.found = computes, list[_Value]()
+        self.computes, self.found, self.kinks_of_curves = computes, list[_Value](), False
 
     def run(self, jaxpr: Any, arguments: list[_Value]) -> list[_Value]:
         return jaxprs.interpret(jaxpr, arguments, self._apply, lambda c: _Value(_Motion.STILL, c))
@@ -131,11 +146,12 @@ class _Reader:
             record(lambda *a: of(*a) - jnp.floor(of(*a)) - 1)
 
         is_real = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
-        if name in _COMPARISONS or (name in ("max", "min") and motion == _Motion.LINEAR):
+        kinks = motion == _Motion.LINEAR or self.kinks_of_curves
+        if name in _COMPARISONS or (name in ("max", "min") and kinks):
             record(lambda a, b: a - b)
-        elif name == "sign" or (name == "abs" and motion == _Motion.LINEAR):
+        elif name == "sign" or (name == "abs" and kinks):
             record(lambda a: a)
-        elif name == "clamp" and motion == _Motion.LINEAR:
+        elif name == "clamp" and kinks:
             record(lambda low, a, high: jnp.stack([a - low, a - high]))
         elif name in ("floor", "ceil") or (name == "convert_element_type" and not is_real):
             record_whole_numbers(lambda a: a)

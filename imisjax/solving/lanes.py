@@ -8,7 +8,7 @@ from math import inf, nan
 from typing import Any, NamedTuple
 
 from imisjax.solving.equations import Control
-from imisjax.solving.steps import Field, Method, Parts, Step
+from imisjax.solving.steps import Field, Linearisation, Method, Parts, Step
 
 
 class Phase(IntEnum):
@@ -38,6 +38,10 @@ class Lane(NamedTuple):
     steps: Any
     stiffness: Any
     """A count that rises with each step that stability limits, and falls with each other."""
+    least: Any
+    """The size of the smallest initial state that is not zero."""
+    clocks: Any
+    """See `equations.on_time`."""
     levels: Any
     """For each event, a number that is negative while its condition is false."""
     aim: Any
@@ -64,6 +68,8 @@ class Style(NamedTuple):
     interpolates: bool
     """Whether steps pass over readings. Otherwise they end at each."""
     endless: bool
+    has_roots: bool
+    """Whether the field takes a root or a power, which a state below zero would make NaN."""
 
 
 _MOST_GROWTH, _MOST_SHRINKING, _SAFETY = 10.0, 0.1, 0.9
@@ -71,8 +77,12 @@ _STIFF_RUN = 6
 """Steps limited by stability, net of the others, after which that is no passing phase."""
 _IMPLICIT_COST = 300
 """What the stiff method needs for a typical solve, in steps of the explicit one."""
+_AFTER_EMPTYING = 1e-6
+"""In spans: the step with which to go on. A wrong guess costs one step for each power of ten."""
 _REST = 1e-13
 """A slope this small beside the terms that make it up is round-off. This is free of units."""
+_VAST = 1e150
+"""Terms this large have overflowed, or are about to: the state has blown up, not come to rest."""
 _FOREVER = 1e30
 """In spans. A state that is still moving by then has no steady state."""
 
@@ -101,11 +111,10 @@ def advance(
     step = method.step(xp, field, time, h, lane.y)
     # With this step's sizes in it, so that states which all start at zero have a scale.
     peak = [xp.maximum(a, abs(b)) for a, b in zip(lane.peak, xp.frozen(step.y), strict=True)]
+    floors = slack(xp, peak, lane.least, control)
     allowed = [
         1 / (floor + control.rtol * _magnitude(xp, before, after))
-        for floor, before, after in zip(
-            slack(xp, peak, control), xp.frozen(lane.y), xp.frozen(step.y), strict=True
-        )
+        for floor, before, after in zip(floors, xp.frozen(lane.y), xp.frozen(step.y), strict=True)
     ]
 
     def size(parts: Parts) -> Any:
@@ -114,6 +123,10 @@ def advance(
         return total(xp.sum(part * part) for part in scaled) * (1 / sum(map(xp.size, scaled)))
 
     error = xp.where(step.sound, size(step.error), nan)
+    if style.endless and step.at_start:
+        # A long implicit step damps a growing mode, and would settle on an unstable state.
+        is_still = _is_still(xp, lane, step.at_start)
+        error = xp.where(unbounded & step.overshoots & ~is_still, nan, error)
     if style.interpolates and step.midway_error:
         passes = ~lane.hidden & (due - origin < lane.elapsed + 0.999 * h)
         error = error + xp.where(passes, size(step.midway_error()), 0.0)
@@ -151,7 +164,17 @@ def advance(
         slow = lane.span - lane.elapsed > lane.h * (_IMPLICIT_COST + 4 * steps)
         phase = xp.where((stiffness >= _STIFF_RUN) & slow, Phase.STIFF, phase)
     phase = xp.where(at_stop | (accepted & crossed), Phase.ARRIVED, phase)
-    failed = xp.where(accurate, False, cornered | (left <= 0))
+    failed, y = xp.where(accurate, False, cornered | (left <= 0)), lane.y
+    if style.has_roots:
+        # A store that drains at a root of itself empties in finite time, and is NaN just beyond.
+        floors = slack(xp, lane.peak, lane.least, control)
+        spent = [failed & (abs(a) < f) for a, f in zip(xp.frozen(y), floors, strict=True)]
+        dregs = total(
+            xp.sum(xp.where(s, abs(a), 0.0)) for s, a in zip(spent, xp.frozen(y), strict=True)
+        )
+        y = [xp.where(s, 0.0, a) for s, a in zip(spent, y, strict=True)]
+        failed = failed & (dregs <= 0)
+        proposed = xp.where(dregs > 0, _AFTER_EMPTYING * lane.span, proposed)
     if style.endless:
         restless = (steps >= control.max_steps) | (elapsed > _FOREVER * lane.span)
         failed = failed | (unbounded & restless)
@@ -162,7 +185,7 @@ def advance(
     after = lane._replace(
         phase=xp.where(failed, Phase.FAILED, phase),
         elapsed=xp.where(at_stop, stop - origin, elapsed),
-        y=kept(step.y, lane.y),
+        y=kept(step.y, y),
         peak=kept(peak, lane.peak),
         # A step that something else cut short is no reason to slow down.
         h=xp.where(accurate & (h < lane.h), xp.maximum(proposed, lane.h), proposed),
@@ -171,7 +194,9 @@ def advance(
         levels=kept(now, lane.levels),
         aim=aim,
     )
-    reached = xp.where(accepted & ~lane.hidden, xp.where(lands, goal, origin + elapsed), nan)
+    # A reading that only rounding puts after a stop, such as 2.1 after 3 * 0.7, is taken at it.
+    reached = xp.where(lands, goal + xp.where(at_stop, lane.margin, 0.0), origin + elapsed)
+    reached = xp.where(accepted & ~lane.hidden, reached, nan)
     return Advance(after, reached, h, step.stages)
 
 
@@ -182,11 +207,12 @@ def inside(xp: Any, lane: Lane, t: Any) -> Any:
     return xp.maximum(xp.minimum(t, latest), earliest)
 
 
-def slack(xp: Any, peak: Parts, control: Control) -> Parts:
+def slack(xp: Any, peak: Parts, least: Any, control: Control) -> Parts:
     """Each state's absolute tolerance."""
     if control.atol is not None:
         return [control.atol + 0 * size for size in peak]
-    floor = 1e-12 * reduce(xp.maximum, map(xp.max, peak)) + xp.tiny**0.5
+    # A state that is still zero borrows a scale, which must not swamp one in far smaller units.
+    floor = xp.minimum(1e-12 * reduce(xp.maximum, map(xp.max, peak)), 1e-3 * least) + xp.tiny**0.5
     return [control.rtol * (1e-3 * size + floor) for size in peak]
 
 
@@ -237,14 +263,19 @@ def total(terms: Iterable[Any]) -> Any:
     return total(parts[:half]) + total(parts[half:]) if half else parts[0]
 
 
+def _is_still(xp: Any, lane: Lane, linear: Linearisation) -> Any:
+    sizes = [abs(y) + 1e-3 * peak for y, peak in zip(xp.frozen(lane.y), lane.peak, strict=True)]
+    slope, drift, flux = xp.frozen([linear.slope, linear.drift, linear.flux(sizes)])
+    tests = (
+        xp.all((abs(f) + abs(d) * lane.span <= _REST * gross) & (gross < _VAST))
+        for f, d, gross in zip(slope, drift, flux, strict=True)
+    )
+    return reduce(operator.and_, tests)
+
+
 def _at_rest(xp: Any, lane: Lane, step: Step, h: Any, size: Callable[[Parts], Any]) -> Any:
-    linear, still = step.at_start, False
-    if linear is not None:
-        sizes = [abs(y) + 1e-3 * peak for y, peak in zip(xp.frozen(lane.y), lane.peak, strict=True)]
-        slope, drift, flux = xp.frozen([linear.slope, linear.drift, linear.flux(sizes)])
-        each = zip(slope, drift, flux, strict=True)
-        tests = (xp.all(abs(f) + abs(d) * lane.span <= _REST * gross) for f, d, gross in each)
-        still = reduce(operator.and_, tests) & (lane.elapsed >= lane.span)
+    still = step.at_start is not None and _is_still(xp, lane, step.at_start)
+    still = still & (lane.elapsed >= lane.span)
     # Terms that cancel need not show in the Jacobian. Then a vast step that changes nothing serves.
     change = [after - before for after, before in zip(step.y, lane.y, strict=True)]
     return still | ((h > 1e12 * lane.span) & (size(change) < 1e-6))

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from imisjax.numerics.derivatives import without_nan_slope
 from imisjax.solving import lanes, stops
-from imisjax.solving.equations import Control, Equations, State, select, take
+from imisjax.solving.equations import Control, Equations, State, on_time, select, take
 from imisjax.solving.lanes import Lane, Phase, Style
 from imisjax.solving.steps import Linearisation, Method, Parts, combine
 
@@ -111,10 +111,11 @@ class Stepper:
         n_read: Array,
     ) -> tuple[Lane, State, Array]:
         names, next_due = list(lane.y), take(due, n_read)
-        style = Style(self.method, self.hands_on, False, equations.endless)
+        style = Style(self.method, self.hands_on, False, equations.endless, equations.has_roots)
 
         def levels(t: Array, y: Parts) -> Parts:
-            return equations.levels(t, dict(zip(names, y, strict=True)), values, lane.leg)
+            named = on_time(lane.clocks, t, dict(zip(names, y, strict=True)))
+            return equations.levels(t, named, values, lane.leg)
 
         listed = lane._replace(y=list(lane.y.values()), peak=list(lane.peak.values()))
         field = _Field(partial(slope_of, equations, values, lane), names)
@@ -133,8 +134,8 @@ class Stepper:
 
 def slope_of(equations: Equations, values: Array, lane: Lane, t: Array, y: State) -> State:
     since = jax.lax.stop_gradient(lane.origin + lane.margin)
-    slopes = equations.slope(t, y, values, lane.leg, since)
-    if equations.vector_field.uses("pow", "sqrt"):
+    slopes = equations.slope(t, on_time(lane.clocks, t, y), values, lane.leg, since)
+    if equations.has_roots:
         # At a state of exactly 0, as initial ones often are, a root's derivative is inf * 0.
         return jax.tree.map(without_nan_slope, slopes)
     return slopes
@@ -157,15 +158,15 @@ class _Field:
         derivatives, slope = jax.jacfwd(flat_slope, (0, 1), has_aux=True)(t, flat)
         drift, jacobian = (jnp.where(abs(d) < jnp.inf, d, 0) for d in derivatives)
 
-        def solver(diagonal: float, h: Array) -> tuple[Callable[[Parts], Parts], Array]:
+        def solver(diagonal: float, h: Array) -> tuple[Callable[[Parts], Parts], Array, Array]:
             matrix = diagonal * jnp.eye(len(flat)) - h * jacobian
-            inverse, pivot = _inverse(jax.lax.stop_gradient(matrix))
+            inverse, pivots = _inverse(jax.lax.stop_gradient(matrix))
 
             def solve(right: Parts) -> Parts:
                 product, undo = partial(_times, matrix), lambda _, b: _times(inverse, b)
                 return unravel(jax.lax.custom_linear_solve(product, ravel_pytree(right)[0], undo))
 
-            return solve, pivot
+            return solve, abs(pivots).min(), (pivots < 0).sum() % 2 == 1
 
         def flux(sizes: Parts) -> Parts:
             return unravel(_times(abs(jacobian), ravel_pytree(sizes)[0]))
@@ -181,18 +182,18 @@ def _times(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Arr
 
 
 def _inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
-    """Gauss-Jordan without pivoting, and the smallest pivot's size. LAPACK would not batch."""
+    """Gauss-Jordan without pivoting, and the pivots. LAPACK would not batch."""
     n = len(matrix)
 
     def eliminate(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        both, smallest = carry
+        both, pivots = carry
         row = both[i] / both[i, i]
         reduced = jnp.where(jnp.arange(n)[:, None] == i, row, both - both[:, i, None] * row)
-        return reduced, jnp.minimum(smallest, abs(both[i, i]))
+        return reduced, jnp.where(jnp.arange(n) == i, both[i, i], pivots)
 
-    start = jnp.hstack([matrix, jnp.eye(n)]), jnp.full((), jnp.inf)
-    both, smallest = jax.lax.fori_loop(0, n, eliminate, start)
-    return both[:, n:], smallest
+    start = jnp.hstack([matrix, jnp.eye(n)]), jnp.zeros(n)
+    both, pivots = jax.lax.fori_loop(0, n, eliminate, start)
+    return both[:, n:], pivots
 
 
 @custom_vmap

@@ -21,8 +21,9 @@ class Linearisation(NamedTuple):
     """The slope's derivative in time."""
     flux: Callable[[Parts], Parts]
     """Sizes of the states -> |J| times them: the size of the terms that make up each slope."""
-    solver: Callable[[float, Any], tuple[Callable[[Parts], Parts], Any]]
-    """(a, h) -> (a function that solves (a - hJ) u = b, the smallest pivot's size)."""
+    solver: Callable[[float, Any], tuple[Callable[[Parts], Parts], Any, Any]]
+    """(a, h) -> (a function that solves (a - hJ) u = b, the smallest pivot's size, whether the
+    determinant is negative)."""
 
 
 class Field(Protocol):
@@ -42,6 +43,8 @@ class Step(NamedTuple):
     at_start: Linearisation | None = None
     midway_error: Callable[[], Parts] | None = None
     """That of the interpolant, where `error` does not vouch for it."""
+    overshoots: Any = False
+    """Whether some mode grows too fast for a step this long to follow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +149,7 @@ _SMALLEST_PIVOT = 1e-3
 
 def _rodas(xp: Any, field: Field, time: Callable[[float], Any], h: Any, y: Parts) -> Step:
     linear = field.linearise(time(0), y)
-    solve, pivot = linear.solver(_INVERSE_GAMMA, h)
+    solve, pivot, overshoots = linear.solver(_INVERSE_GAMMA, h)
     drift = [h * (h * part) for part in linear.drift]
     stages = [solve(combine([_DRIFTS[0], h], [drift, linear.slope]))]
     for node, ahead, coupling, lean in zip(_TIMES, _AHEAD, _COUPLING, _DRIFTS[1:], strict=True):
@@ -161,7 +164,9 @@ def _rodas(xp: Any, field: Field, time: Callable[[float], Any], h: Any, y: Parts
         return solve(combine([h], [field(time(0.5), middle)], tangent))
 
     end = combine([1.0], stages[-1:], state)
-    return Step(end, stages[-1], stages, pivot > _SMALLEST_PIVOT, None, linear, midway_error)
+    return Step(
+        end, stages[-1], stages, pivot > _SMALLEST_PIVOT, None, linear, midway_error, overshoots
+    )
 
 
 TSITOURAS = Method("Tsit5", _tsitouras, 5, _TSITOURAS_WEIGHTS)

@@ -1,5 +1,6 @@
 """What happens to a lane between steps: it begins, and it arrives at stops and events."""
 
+from functools import reduce
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from imisjax.solving.equations import Control, Equations, State, choose, select, take
+from imisjax.solving.equations import Control, Equations, State, choose, on_time, select, take
 from imisjax.solving.jumps import earliest, next_jump
 from imisjax.solving.lanes import Lane, Phase
 
@@ -20,6 +21,7 @@ def begin(equations: Equations, values: Array, leg: Any) -> Lane:
     legs, zero = equations.legs, jnp.zeros(())
     t0, span, y = take(legs.start, leg), take(legs.span, leg), equations.initial(values, leg)
     levels = stop_gradient(equations.levels(t0, y, values, leg))
+    sizes = stop_gradient({name: abs(state) for name, state in y.items()})
     phase = jnp.asarray(Phase.RUNNING.value, "int32")
     if equations.dosing:  # A dose before the start cannot be given, and must not be left out.
         times = equations.dosing(t0, equations.inputs(values, leg, t0)).times
@@ -31,14 +33,21 @@ def begin(equations: Equations, values: Array, leg: Any) -> Lane:
         stop=take(legs.end, leg),
         elapsed=zero,
         y=y,
-        peak=stop_gradient({name: abs(state) for name, state in y.items()}),
+        peak=sizes,
         h=_FIRST_STEP * span,
         steps=zero,
         stiffness=zero,
+        least=reduce(
+            jnp.minimum, (jnp.where(s > 0, s, jnp.inf).min(initial=jnp.inf) for s in sizes.values())
+        ),
+        clocks={
+            k: stop_gradient(jnp.stack([y[k], jnp.zeros_like(y[k])])) for k in equations.clocks
+        },
         levels=[
             zero - 1 if effect.at_start else level
-            for effect, level in zip(equations.effects, levels, strict=True)
-        ],
+            for effect, level in zip(equations.effects, levels, strict=False)
+        ]
+        + levels[len(equations.effects) :],
         aim=zero + jnp.inf,
         span=span,
         margin=take(legs.margin, leg),
@@ -60,14 +69,21 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
     now = stop_gradient(t)
 
     def slope(y: State, leg: Any, since: Any) -> State:
+        y = y | {k: y[k] + (since - now) * rate for k, (_, rate) in lane.clocks.items()}
         return stop_gradient(equations.slope(since, y, values, leg, since))
 
-    def moving(t: Array, y: State) -> tuple[State, list[Array]]:
-        since = now + margin
-        return equations.slope(t, y, values, leg, since), equations.levels(t, y, values, leg)
+    def jump_after(start: State, rates: State) -> Array | None:
+        def moving(t: Array, y: State) -> tuple[State, list[Array]]:
+            y = y | {name: start[name] + rate * (t - now) for name, rate in rates.items()}
+            return equations.slope(t, y, values, leg, now + margin), equations.levels(
+                t, y, values, leg
+            )
 
-    jump = next_jump(moving, now + margin, lane.y, lane.span)
-    may_move = jump is not None or equations.dosing or equations.triggers
+        return next_jump(moving, now + margin, start, lane.span)
+
+    jump = None if equations.clocks else jump_after(lane.y, {})
+    may_move = jump is not None or equations.dosing or equations.triggers or equations.clocks
+    lane = lane._replace(y=on_time(lane.clocks, stop_gradient(lane.origin + lane.elapsed), lane.y))
 
     # Where the parameters move this moment, go along with it under the old field, make the
     # changes there, and come back under the new. That changes derivatives only.
@@ -81,8 +97,6 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
 
     y = select(ends_leg, _changed(equations, values, lane.leg, t, y), y)
     stops = [take(legs.end, leg)[None]]
-    if jump is not None:
-        stops.append(jump[None])
     if equations.dosing:
         times, added, _ = equations.dosing(now, equations.inputs(values, leg, now))
         given = at_stop & ~lane.hidden
@@ -91,6 +105,16 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
     y, levels, fired = _fire(equations, values, lane._replace(leg=leg), t, y)
     if may_move:
         y = _carried(y, jax.tree.map(jnp.negative, slope(y, leg, now + margin)), t)
+
+    clocks = {}
+    if equations.clocks:
+        slopes = equations.slope(now + margin, y, values, leg, now + margin)
+        rates = {name: slopes[name] for name in equations.clocks}
+        clocks = {k: stop_gradient(jnp.stack([y[k] - r * now, r])) for k, r in rates.items()}
+        jump = jump_after(y, rates)
+    if jump is not None:
+        is_held = equations.holds_time & take(legs.hidden, leg)
+        stops.append(jnp.where(is_held, jnp.inf, jump)[None])
 
     steps = lane.steps + fired
     phase = jnp.where(fired, Phase.ARRIVED.value, Phase.RUNNING.value)
@@ -105,6 +129,7 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
         peak={name: jnp.maximum(lane.peak[name], abs(stop_gradient(y[name]))) for name in y},
         h=jnp.minimum(lane.h, lane.span),
         steps=steps,
+        clocks=clocks,
         levels=levels,
         aim=jnp.where(fired, 0.0, jnp.inf),  # Zero marks a second arrival at the same moment.
         hidden=take(legs.hidden, leg),
@@ -126,6 +151,7 @@ def _fire(
     """The state after the events whose conditions have just turned true, in their order."""
 
     def levels_at(y: State) -> list[Array]:
+        y = y | {name: y[name] + lane.margin * slope for name, (_, slope) in lane.clocks.items()}
         return stop_gradient(equations.levels(t + lane.margin, y, values, lane.leg))
 
     p, levels = equations.inputs(values, lane.leg, t), levels_at(y)
@@ -142,6 +168,7 @@ def _time_of_event(equations: Equations, values: Array, lane: Lane, t: Array, sl
     """`t`, with the derivative that keeps the first level that has just risen at zero."""
 
     def levels(t: Array, y: State) -> list[Array]:
+        y = y | {name: y[name] + lane.margin * rate for name, (_, rate) in lane.clocks.items()}
         return equations.levels(t + lane.margin, y, values, lane.leg)
 
     now, rates = jax.jvp(levels, (t, lane.y), (jnp.ones_like(t), slope))

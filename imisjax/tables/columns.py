@@ -16,6 +16,8 @@ class Columns:
     Attributes:
         times: As numbers. Dates and durations count in days.
         origin: The date of time 0, if there is one: as given, or else the table's own.
+        in_days: Whether the times are known to count in days.
+        exact: Columns that are asked for by their own names, and so never stand in for another.
     """
 
     def __init__(
@@ -37,8 +39,9 @@ class Columns:
         self.n_rows = len(np.atleast_1d(times))
         if not self.n_rows:
             raise ValueError(f"{label.capitalize()} has no rows. Check the file or the filter.")
-        self.origin = origin
+        self.origin, self.in_days, self.exact = origin, False, set[str]()
         self.times = self._times(times)
+        self.in_days |= self.origin is not None
         if not (self.times > -np.inf).all():
             row = np.flatnonzero(~(self.times > -np.inf))[0]
             raise ValueError(f"{self.cell(row, 'time')} is empty. Give it a time, or drop the row.")
@@ -51,7 +54,7 @@ class Columns:
         if name in self.names:
             return name
         alike = [n for n in self.names if str(n).strip().casefold() == name.strip().casefold()]
-        return alike[0] if len(alike) == 1 else None
+        return alike[0] if len(alike) == 1 and alike[0] not in self.exact else None
 
     def cell(self, row: int, name: str) -> str:
         return f'In {self.label}, row {row + 1} of column "{name}"'
@@ -95,6 +98,7 @@ class Columns:
         )
         first = next((cell for cell in cells if not pd.isna(cell)), None)
         if calendar.is_duration(first):
+            self.in_days = True
             return (pd.to_timedelta(pd.Series(cells)) / calendar.DAY).to_numpy(
                 float, na_value=np.nan
             )

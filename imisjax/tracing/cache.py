@@ -11,6 +11,8 @@ import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 MAX_BYTES = 256 * 2**20
+_COARSEST_CLOCK = 2.0
+"""Seconds to which some file systems round a file's time."""
 
 
 @functools.cache
@@ -46,9 +48,27 @@ def enable_cache() -> None:
 
 
 def _mend(folder: Path) -> None:
-    """Give each entry its time of last use. Without one, every later write would fail."""
-    names = set(os.listdir(folder))
-    for name in names:
-        if name.endswith("-cache") and (twin := name.removesuffix("cache") + "atime") not in names:
-            with contextlib.suppress(OSError):
-                (folder / twin).write_bytes(bytes(8))
+    """Remove the entries that a killed job left unfinished.
+
+    JAX writes an entry in place and never replaces it, so a cut-off one would warn in every run,
+    and one with no time of last use would stop every later write. Each is checked only once.
+    """
+    stamp, names = folder / "checked", set(os.listdir(folder))
+    with contextlib.suppress(OSError):
+        checked = stamp.stat().st_mtime - _COARSEST_CLOCK if stamp.name in names else 0
+        stamp.touch()
+        for entry in (folder / name for name in names if name.endswith("-cache")):
+            with contextlib.suppress(FileNotFoundError):  # Another process may be tidying too.
+                has_time = entry.name.removesuffix("cache") + "atime" in names
+                if not has_time or (entry.stat().st_mtime >= checked and not _is_whole(entry)):
+                    entry.unlink()
+
+
+def _is_whole(entry: Path) -> bool:
+    from jax._src import compilation_cache as internals  # It picks the compression.
+
+    try:
+        getattr(internals, "decompress_executable", bytes)(entry.read_bytes())
+    except Exception:  # Each compression has an error of its own.
+        return False
+    return True

@@ -82,16 +82,25 @@ def trace(function: Callable[..., Any], *shapes: Any) -> Traced:
     return Traced(constants, operations)
 
 
+class FrozenRandomNumbers(ValueError):
+    """A function draws random numbers that tracing would fix at their first values."""
+
+
+def fresh_traces() -> Any:
+    """A context within which JAX reuses no trace from outside it, and leaves none behind."""
+    return _epoch(next(_epochs))
+
+
 def trace_user(name: str, function: Callable[..., Any], *shapes: Any) -> Traced:
     """`trace`, for code that may read globals or draw random numbers behind JAX's back."""
     generators = _global_generators()
-    with _epoch(next(_epochs)):
+    with fresh_traces():
         traced = trace(function, *shapes)
     drew = generators != _global_generators()
-    with _epoch(next(_epochs)):
+    with fresh_traces():
         again = _fresh_jaxpr(function, shapes)[0]
     if (drew and not traced.uses("pure_callback")) or _numbers(traced.closed) != _numbers(again):
-        raise ValueError(
+        raise FrozenRandomNumbers(
             f"{name}() gives other numbers each time that it is traced. JAX runs it only once, so "
             "random numbers from NumPy or Python would be frozen at their first values. Draw them "
             "with jax.random and the key, or outside the function; or use BlackBoxModel or "

@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Container
+from collections.abc import Mapping
 
 from imisjax.formats import formulas
-from imisjax.formats.formulas import TIME, Formula, call, leaf, number
+from imisjax.formats.formulas import TIME, Formula, call, number
 
 MOST_CHARACTERS = 100_000
 _TOKEN = re.compile(
@@ -27,7 +27,7 @@ _SPELLINGS = {"pow": "power", "ceil": "ceiling"} | {
 }
 
 
-def parse(text: str, known: Container[str]) -> Formula:
+def parse(text: str, known: Mapping[str, Formula]) -> Formula:
     """Raises ValueError. A name in `known` is always that ID, whatever else it could mean."""
     if len(text) > MOST_CHARACTERS:
         raise ValueError(f"the formula is longer than the limit of {MOST_CHARACTERS:,} characters")
@@ -38,7 +38,7 @@ def parse(text: str, known: Container[str]) -> Formula:
 
 
 class _Parser:
-    def __init__(self, tokens: list[str], known: Container[str]) -> None:
+    def __init__(self, tokens: list[str], known: Mapping[str, Formula]) -> None:
         self.tokens, self.known = tokens, known
 
     def peek(self) -> str:
@@ -84,7 +84,7 @@ class _Parser:
         if self.peek() == "(":
             return self.function(token.lower(), depth)
         if token in self.known:
-            return leaf("id", token)
+            return self.known[token]
         if token in ("time", "t") or token.lower() in _CONSTANTS:
             return TIME if token in ("time", "t") else number(_CONSTANTS[token.lower()])
         raise ValueError(f'"{token}" is not an ID of the model or of the parameter table')
@@ -96,7 +96,7 @@ class _Parser:
             args.append(self.expression(0, depth + 1))
         self.expect(")")
         if name == "log" and len(args) == 2:
-            return call("divide", call("ln", args[0]), call("ln", args[1]))
+            return call("log_to_base", *args)
         return call("ln" if name == "log" else _SPELLINGS.get(name, name), *args)
 
 

@@ -1,5 +1,7 @@
 """The YAML file that names a problem's other files."""
 
+import itertools
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +11,9 @@ try:
     import yaml
 except ImportError as error:
     raise missing_extra("PyYAML") from error
+
+
+_MOST_DEPTH = 30
 
 
 class Index(NamedTuple):
@@ -31,8 +36,7 @@ def read_index(path: Path) -> Index:
         path = found[0]
     try:
         text = read_text(path, 2**20)
-        if any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text)):
-            raise yaml.YAMLError("aliases are not supported")
+        _check_yaml(text)
         index = yaml.safe_load(text)
     except (yaml.YAMLError, RecursionError) as error:
         raise ValueError(f"{path} cannot be read as YAML: {error}. Correct it.") from None
@@ -44,7 +48,7 @@ def read_index(path: Path) -> Index:
         raise refusal("it has no format_version. Name the YAML file of a PEtab problem")
     if (version := str(index["format_version"]).split(".")[0]) not in ("1", "2"):
         raise refusal(f"it is PEtab version {version}, and only 1 and 2 are supported")
-    if extensions := index.get("extensions"):
+    if extensions := _required(index.get("extensions") or {}):
         raise refusal(
             f"PEtab extensions are not supported, and it uses {', '.join(map(str, extensions))}"
         )
@@ -81,3 +85,30 @@ def read_index(path: Path) -> Index:
         experiments=files("experiment_files"),
         mappings=files("mapping_files"),
     )
+
+
+def _check_yaml(text: str) -> None:
+    """Brackets are counted first, since PyYAML's scanner takes the square of their depth."""
+    too_deep = yaml.YAMLError(f"it is nested deeper than the limit of {_MOST_DEPTH}")
+    brackets = (1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", text))
+    if max(itertools.accumulate(brackets, lambda a, b: max(a + b, 0)), default=0) > _MOST_DEPTH:
+        raise too_deep
+    depth = 0
+    for event in yaml.parse(text):
+        if isinstance(event, yaml.AliasEvent):
+            raise yaml.YAMLError("aliases are not supported")
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if depth > _MOST_DEPTH:
+            raise too_deep
+
+
+def _required(extensions: Any) -> list[Any]:
+    """One that says `required: false` leaves the problem's mathematics alone."""
+    if not isinstance(extensions, dict):
+        return extensions if isinstance(extensions, list) else [extensions]
+    return [
+        name
+        for name, about in extensions.items()
+        if not (isinstance(about, dict) and about.get("required") is False)
+    ]

@@ -7,20 +7,26 @@ from pathlib import Path
 from typing import Any
 
 from imisjax.formats.formulas import Formula, leaf, names, number
+from imisjax.formats.petab.columns import Tables, read_tables
 from imisjax.formats.petab.index import Index, read_index
 from imisjax.formats.petab.observables import (
     Measurement,
     Observation,
+    as_ids,
     read_measurement,
     read_observables,
 )
 from imisjax.formats.petab.priors import prior_of
 from imisjax.formats.petab.protocols import Protocols
-from imisjax.formats.petab.tables import read_rows
+from imisjax.formats.petab.tables import Row
 from imisjax.formats.sbml.model import ImportedModel
 from imisjax.formats.sbml.reading import Network, read_network
-from imisjax.formats.sbml.translation import Period, Translation, start_time
+from imisjax.formats.sbml.translation import Period, Translation, span_of, start_time
 from imisjax.models.ode.experiments import Experiment
+
+
+class _Protocol(Experiment):
+    _clock_runs_while_settling = True
 
 
 def from_petab(
@@ -38,24 +44,24 @@ def from_petab(
         **ode_options: Other arguments of `ODEModel`, such as `rtol` or `derived`.
     """
     index = read_index(Path(path))
-    network = read_network(index.model)
-    aliases = _aliases(index, network)
-    priors, nominal, given = _parameters(index, network, aliases, dict(prior or {}))
-    known = {*network.initial, *network.rules, *network.reactions, *given, *aliases}
-    given |= {alias: leaf("id", name) for alias, name in aliases.items()}
+    network, remarks = read_network(index.model), list[str]()
+    tables = read_tables(index, remarks)
+    aliases = _aliases(tables.mappings, network)
+    priors, nominal, given = _parameters(index, tables, network, aliases, dict(prior or {}))
+    known = as_ids([*network.initial, *network.rules, *network.reactions, *given])
+    known |= {alias: leaf("id", name) for alias, name in aliases.items()}
 
     # A condition may also set a name that only the observables use.
-    extra = _set_by_conditions(index) - known
-    rows = read_rows(index.observables, ["observableId", "observableFormula", "noiseFormula"])
-    observables = read_observables(rows, known | extra, index.version)
+    extra = _set_by_conditions(tables.conditions, index.version) - known.keys()
+    observables = read_observables(tables.observables, known | as_ids(extra), index.version)
     extra &= set(names((f for o in observables.values() for f in (o.mean, o.spread)), "id"))
     given |= {name: leaf("missing", name) for name in sorted(extra)}
     targets = {name: name for name in (*network.initial, *given)} | aliases
-    protocols = Protocols(index, known | extra, targets)
+    protocols = Protocols(tables, index.version, known | as_ids(extra), targets)
 
     periods: dict[str, list[Period]] = {}
     measured: dict[str, list[Measurement]] = {}
-    for row in read_rows(index.measurements, ["observableId", "measurement", "time"]):
+    for row in tables.measurements:
         name, own = protocols.of(row)
         measurement = read_measurement(row, observables, known)
         if not measurement.time >= (start := start_time(own)):
@@ -68,12 +74,14 @@ def from_petab(
         raise ValueError(f"{index.measurements[0]} has no rows, so there is nothing to fit.")
 
     try:
-        translation = Translation(network, given, list(periods.values()))
-        observation = Observation(observables, sum(measured.values(), []), translation.resolve)
+        every = [one for own in measured.values() for one in own]
+        span = span_of([one.time for one in every])
+        translation = Translation(network, given, list(periods.values()), span)
+        observation = Observation(observables, every, translation.resolve)
     except ValueError as error:
         raise ValueError(f"{index.model} cannot be taken: {error}. Change the problem.") from None
-    experiments = [
-        Experiment(
+    experiments: list[Experiment] = [
+        _Protocol(
             observation.table(measured[name]), name=name or None, **translation.experiment(i, own)
         )
         for i, (name, own) in enumerate(periods.items())
@@ -88,15 +96,45 @@ def from_petab(
         **ode_options,
     )
     model.nominal = {name: nominal[name] for name in model.prior.layout.shapes}
+    observed = [f for o in observation.observables.values() for f in (o.mean, o.spread)]
+    model.remarks += remarks + _unused(nominal, priors, translation.parameters(observed), network)
+    model.remarks += translation.timed_inputs_while_settling()
     return model
 
 
+def _unused(
+    table: Mapping[str, float], priors: Mapping[str, Any], used: set[str], network: Network
+) -> list[str]:
+    """Estimates that reach nothing, and fixed values that only just miss an ID of the model."""
+    remarks, idle = [], []
+    near = {name.rpartition(".")[2].casefold(): name for name in network.initial}
+    for name in (name for name in table if name not in used):
+        if name not in network.initial and (meant := near.get(name.casefold())):
+            own = "a reaction's own parameter, which PEtab cannot set" if "." in meant else "an ID"
+            remarks.append(
+                f'The table\'s "{name}" does not reach the model\'s "{meant}", {own}. That keeps '
+                "its value from the file. Make it a global parameter of exactly the table's name."
+            )
+        elif name in priors:
+            idle.append(name)
+    if idle:
+        remarks.append(
+            f"Nothing that is measured depends on the estimated {', '.join(idle)}. Check the "
+            "spelling, or fix the value."
+        )
+    return remarks
+
+
 def _parameters(
-    index: Index, network: Network, aliases: Mapping[str, str], chosen: dict[str, Any]
+    index: Index,
+    tables: Tables,
+    network: Network,
+    aliases: Mapping[str, str],
+    chosen: dict[str, Any],
 ) -> tuple[dict[str, Any], dict[str, float], dict[str, Formula]]:
     """The priors, the nominal values, and what each ID in the table stands for."""
     priors, nominal, given = {}, dict[str, float](), dict[str, Formula]()
-    for row in read_rows(index.parameters, ["parameterId", "estimate"]):
+    for row in tables.parameters:
         if (name := row.text("parameterId")) in nominal:
             raise row.error("parameterId", f'"{name}" is listed twice')
         estimated = row.choice("estimate", ["1", "0", "true", "false", "1.0", "0.0"]) in (
@@ -124,19 +162,18 @@ def _parameters(
     return priors, nominal, given
 
 
-def _aliases(index: Index, network: Network) -> dict[str, str]:
-    aliases = {}
-    for row in read_rows(index.mappings, ["petabEntityId"]):
-        alias, name = row.text("petabEntityId"), row.text("modelEntityId", "")
-        if name and name not in (*network.initial, *network.rules, *network.reactions):
+def _aliases(rows: list[Row], network: Network) -> dict[str, str]:
+    aliases, ids = {}, {*network.initial, *network.rules, *network.reactions}
+    for row in rows:
+        alias, name = row.text("petabEntityId"), row.text("modelEntityId", "", ids)
+        if name and name not in ids:
             raise row.error("modelEntityId", f'the model has no "{name}"')
         if name and name != alias:
             aliases[alias] = name
     return aliases
 
 
-def _set_by_conditions(index: Index) -> set[str]:
-    rows = read_rows(index.conditions, ["conditionId"])
-    if index.version == 2:
+def _set_by_conditions(rows: list[Row], version: int) -> set[str]:
+    if version == 2:
         return {row.text("targetId") for row in rows}
     return {column for row in rows for column in row.cells}

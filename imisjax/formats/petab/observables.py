@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import ChainMap, Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -36,34 +36,43 @@ class Measurement(NamedTuple):
 
 
 def read_observables(
-    rows: list[Row], known: Collection[str], version: int
+    rows: list[Row], known: Mapping[str, Formula], version: int
 ) -> dict[str, Observable]:
+    """A formula may use another observable, whose own formula is then written in."""
     found: dict[str, Observable] = {}
+    others = as_ids(name for row in rows if (name := row.text("observableId")) not in known)
     for row in rows:
         if (name := row.text("observableId")) in found:
             raise row.error("observableId", f'"{name}" is defined twice')
         placeholders = {kind: _placeholders(row, name, kind, version) for kind in _KINDS}
-        names = {*known, *placeholders["observable"]}
+        names = ChainMap(as_ids(placeholders["observable"]), others, known)  # type: ignore[arg-type]
         mean = row.formula("observableFormula", names)
-        spread = row.formula("noiseFormula", {*names, name, *placeholders["noise"]})
-        if name not in known:
-            spread = Substitution({leaf("id", name): mean})(spread)
+        spread = row.formula("noiseFormula", names.new_child(as_ids(placeholders["noise"])))
         scale, _, family = row.choice("noiseDistribution", _NOISE, "normal").rpartition("-")
         scale = scale or row.choice("observableTransformation", list(LOG_UNITS), "lin")
         found[name] = Observable(mean, spread, family, LOG_UNITS[scale], placeholders)
-    return found
+    try:
+        written = Substitution.of_definitions({name: found[name].mean for name in others})
+    except ValueError as error:
+        raise rows[0].error("observableFormula", str(error)) from None
+    return {k: o._replace(mean=written(o.mean), spread=written(o.spread)) for k, o in found.items()}
+
+
+def as_ids(names: Iterable[str]) -> dict[str, Formula]:
+    return {name: leaf("id", name) for name in names}
 
 
 def _placeholders(row: Row, name: str, kind: str, version: int) -> list[str]:
     if version == 2:
-        return row.parts(f"{kind}Placeholders")
+        formulas = f"{row.text('observableFormula')} {row.text('noiseFormula')}"
+        return row.parts(f"{kind}Placeholders", re.findall(r"\w+", formulas))
     text = f"{row.text('observableFormula')} {row.text('noiseFormula')}"
     numbers = re.findall(rf"\b{kind}Parameter(\d{{1,3}})_{re.escape(name)}\b", text)
     return [f"{kind}Parameter{i + 1}_{name}" for i in range(max(map(int, numbers), default=0))]
 
 
 def read_measurement(
-    row: Row, observables: Mapping[str, Observable], known: Collection[str]
+    row: Row, observables: Mapping[str, Observable], known: Mapping[str, Formula]
 ) -> Measurement:
     if (name := row.text("observableId")) not in observables:
         raise row.error("observableId", f'there is no observable "{name}"')
@@ -72,7 +81,7 @@ def read_measurement(
         raise row.error("measurement", f"{value:g} is impossible on the scale of {name}")
     filled: dict[str, Formula] = {}
     for kind, placeholders in observable.placeholders.items():
-        parts = row.parts(column := f"{kind}Parameters")
+        parts = row.parts(column := f"{kind}Parameters", known)
         if len(parts) != len(placeholders):
             raise row.error(
                 column, f"{name} has {len(placeholders)} placeholders, but {len(parts)} are given"

@@ -1,16 +1,18 @@
 """A row of the parameter table as a prior on the linear scale, truncated at its bounds."""
 
 import math
+import sys
 from collections.abc import Callable
 
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import ExpTransform
 
 from imisjax.formats.petab.tables import Row
-from imisjax.models.priors.families import Truncated
+from imisjax.models.priors.families import truncated
 
 LOG_UNITS = {"lin": None, "log": 1.0, "log10": math.log(10)}
 """For each of PEtab's scales, its unit in natural logs."""
+_LARGEST_LOG = math.log(sys.float_info.max)
 _FAMILIES: dict[str, tuple[int, Callable[..., dist.Distribution]]] = {
     "uniform": (2, dist.Uniform),
     "normal": (2, dist.Normal),
@@ -52,7 +54,9 @@ def prior_of(row: Row, version: int) -> dist.Distribution:
     if len(numbers) != n_numbers or not all(map(math.isfinite, numbers)):
         raise row.error(numbers_column, f"{kind} takes {n_numbers} numbers, separated by ;")
     if family == "uniform":
-        ends = [math.exp(unit * n) for n in numbers] if unit and kind in _ON_ITS_SCALE else numbers
+        ends = numbers
+        if unit and kind in _ON_ITS_SCALE:
+            ends = [math.exp(unit * n) if unit * n < _LARGEST_LOG else math.inf for n in numbers]
         return _uniform(row, max(low, ends[0]), min(high, ends[1]), unit is not None)
     if numbers[-1] <= 0 or (family == "gamma" and numbers[0] <= 0):
         raise row.error(numbers_column, f"the scale and shape of {kind} must be positive")
@@ -62,7 +66,7 @@ def prior_of(row: Row, version: int) -> dist.Distribution:
     try:
         whole = build(*numbers)
         is_cut = low > getattr(whole.support, "lower_bound", -math.inf) or high < math.inf
-        d = Truncated(whole, low, high) if is_cut else whole
+        d = truncated(whole, low, high) if is_cut else whole
     except ValueError as error:
         raise row.error(numbers_column, str(error)) from None
     return d if unit is None else dist.TransformedDistribution(d, ExpTransform())

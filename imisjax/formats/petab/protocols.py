@@ -1,11 +1,11 @@
 """The condition and experiment tables, as the periods that each measurement was taken under."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from math import inf, isnan
 
 from imisjax.formats.formulas import Formula
-from imisjax.formats.petab.index import Index
-from imisjax.formats.petab.tables import Row, read_rows
+from imisjax.formats.petab.columns import Tables
+from imisjax.formats.petab.tables import Row
 from imisjax.formats.sbml.translation import Period
 
 Changes = dict[str, Formula]
@@ -14,28 +14,28 @@ Changes = dict[str, Formula]
 class Protocols:
     """`targets` maps each name that a condition may set to the ID that it stands for."""
 
-    def __init__(self, index: Index, known: Container[str], targets: Mapping[str, str]) -> None:
-        self.version, self.known, self.targets = index.version, known, targets
+    def __init__(
+        self, tables: Tables, version: int, known: Mapping[str, Formula], targets: Mapping[str, str]
+    ) -> None:
+        self.version, self.known, self.targets = version, known, targets
         self.conditions: dict[str, Changes] = {}
         self.experiments: dict[str, dict[float, Changes]] = {}
-        if index.version == 1:
-            self._read_wide(read_rows(index.conditions, ["conditionId"]))
+        if version == 1:
+            self._read_wide(tables.conditions)
         else:
-            self._read_long(read_rows(index.conditions, ["conditionId", "targetId", "targetValue"]))
-            self._read_experiments(
-                read_rows(index.experiments, ["experimentId", "time", "conditionId"])
-            )
+            self._read_long(tables.conditions)
+            self._read_experiments(tables.experiments)
 
     def of(self, measurement: Row) -> tuple[str, list[Period]]:
         """The name of a measurement's experiment, and its periods."""
         if self.version == 2:
-            name = measurement.text("experimentId", "")
+            name = measurement.text("experimentId", "", self.experiments)
             if name and name not in self.experiments:
                 raise measurement.error("experimentId", f'there is no experiment "{name}"')
             timed = self.experiments[name] if name else {0.0: {}}
             return name, [Period(time, timed[time]) for time in sorted(timed)]
         name, changes = self._condition(measurement, "simulationConditionId")
-        if not measurement.text("preequilibrationConditionId", ""):
+        if not measurement.text("preequilibrationConditionId", "", self.conditions):
             return name, [Period(0.0, changes)]
         before, settling = self._condition(measurement, "preequilibrationConditionId")
         return f"{name} after {before}", [Period(-inf, settling), Period(0.0, changes, afresh=True)]
@@ -58,7 +58,7 @@ class Protocols:
                 self._target(row, column, column): row.formula(column, self.known)
                 for column in row.cells
                 if column.casefold() not in ("conditionid", "conditionname")
-                and row.text(column, "")
+                and row.text(column, "", self.known)
             }
 
     def _read_long(self, rows: list[Row]) -> None:
@@ -73,7 +73,8 @@ class Protocols:
             if isnan(time := row.number("time")) or time == inf:
                 raise row.error("time", "a period starts at a finite time, or at -inf")
             changes = self.experiments.setdefault(row.text("experimentId"), {}).setdefault(time, {})
-            new = self._condition(row, "conditionId")[1] if row.text("conditionId", "") else {}
+            is_named = row.text("conditionId", "", self.conditions)
+            new = self._condition(row, "conditionId")[1] if is_named else {}
             for target in new.keys() & changes.keys():
                 raise row.error("conditionId", f'two conditions set "{target}" at one time')
             changes |= new

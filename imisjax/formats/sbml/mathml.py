@@ -1,6 +1,7 @@
 """libSBML's trees as formulas."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,12 +28,19 @@ class Converter:
     def __init__(self, definitions: Any) -> None:
         given = {d.getId(): d for d in definitions if d.getBody() is not None}
         self.functions: dict[str, tuple[list[str], Formula]] = {}
-        self.size = 0
+        self.size, self.random = 0, set[str]()
         for name in formulas.ordered({k: _called(d.getBody()) for k, d in given.items()}):
             d = given[name]
             arguments = [d.getArgument(i).getName() for i in range(d.getNumArguments())]
             own = {argument: leaf("argument", argument) for argument in arguments}
-            self.functions[name] = arguments, self(d.getBody(), own)
+            # Before SBML had them, tools wrote some functions as an annotation over a dummy body.
+            meaning = re.search(r"sbml\.org/annotations/(\w+)[^>]*", d.getAnnotationString() or "")
+            if meaning and meaning[1] == "distribution":
+                self.random.add(name)
+            if meaning and "wiki/Derivative" in d.getAnnotationString() and len(arguments) == 1:
+                self.functions[name] = arguments, leaf("argument", RATE_OF + arguments[0])
+            else:
+                self.functions[name] = arguments, self(d.getBody(), own)
 
     def __call__(self, node: Any, local: Mapping[str, Formula] = {}, depth: int = 0) -> Formula:  # noqa: B006
         kind = node.getType()
@@ -59,14 +67,17 @@ class Converter:
             return call("negative", *args)
         if op in ("root", "log") and len(args) in (1, 2):
             given = args[0] if len(args) == 2 else number(2 if op == "root" else 10)
-            if op == "root":
-                return call("power", args[-1], call("divide", formulas.ONE, given))
-            return call("divide", call("ln", args[-1]), call("ln", given))
+            if op == "log":
+                return call("log_to_base", args[-1], given)
+            is_square = given is number(2)
+            return call("sqrt", args[-1]) if is_square else call("root", given, args[-1])
         return call(op, *args)
 
     def _written_out(self, name: str, args: list[Formula]) -> Formula:
         if name not in self.functions or len(args) != len(self.functions[name][0]):
             raise ValueError(f"the function {name} is not defined for {len(args)} arguments")
+        if name in self.random:
+            raise ValueError(f"the function {name} draws random numbers, which is not supported")
         arguments, body = self.functions[name]
         given = {}
         for argument, arg in zip(arguments, args, strict=True):
@@ -74,7 +85,12 @@ class Converter:
             if arg.op in ("id", "argument"):
                 given[leaf("argument", RATE_OF + argument)] = leaf(arg.op, RATE_OF + arg.value)
         found = (substitute := Substitution(given))(body)
-        self.size += len(substitute.new)
+        if any(
+            k.startswith(RATE_OF) and leaf("argument", k) not in given
+            for k in formulas.names([body], "argument")
+        ):
+            raise ValueError("rateOf must be given one ID")
+        self.size += substitute.size
         if self.size > formulas.MOST_OPERATIONS:
             limit = f"{formulas.MOST_OPERATIONS:,}"
             raise ValueError(f"written out, its functions pass the limit of {limit} operations")

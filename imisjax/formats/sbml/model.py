@@ -8,11 +8,12 @@ from typing import Any
 
 from imisjax.formats.formulas import Formula, leaf
 from imisjax.formats.sbml.reading import Network, read_network
-from imisjax.formats.sbml.translation import Period, Translation
+from imisjax.formats.sbml.translation import Period, Translation, span_of
 from imisjax.models.base import require_callable
 from imisjax.models.ode.experiments import Experiment
 from imisjax.models.ode.model import ODEModel
 from imisjax.models.priors.prior import Prior
+from imisjax.tables.columns import Columns
 
 
 class ImportedModel(ODEModel):
@@ -40,7 +41,7 @@ class ImportedModel(ODEModel):
         super().__init__(
             prior, translation.vector_field, start, observe, experiments, events=events, **options
         )
-        self.remarks += translation.network.remarks
+        self.remarks += translation.remarks
 
     def _reported(self, t: Any, y: dict[str, Any], p: dict[str, Any]) -> dict[str, Any]:
         return self._translation.reported(t, y, p)
@@ -73,15 +74,16 @@ def from_sbml(
     t0 = ode_options.pop("t0", None)
     experiments = [replace(e, t0=t0 or 0.0) if e.t0 is None else e for e in experiments]
     names = [*joint.layout.shapes, *joint.fixed]
+    varying = set[str]()
     for experiment in experiments:
-        names += [
-            *experiment.covariates,
-            *(() if experiment.forcing is None else experiment.forcing.keys()),
-        ]
+        forced = () if experiment.forcing is None else experiment.forcing.keys()
+        names += [*experiment.covariates, *forced]
+        varying.update(forced, *experiment.changes.values())
+    span = span_of(time for e in experiments for time in Columns(e.data).times)
     try:
         starts = (e.t0 if isinstance(e.t0, int | float) else 0.0 for e in experiments)
         protocols = [[Period(start, {})] for start in starts]
-        translation = Translation(network, _given(network, names), protocols)
+        translation = Translation(network, _given(network, names), protocols, span, varying)
     except ValueError as error:
         raise ValueError(
             f"{path} cannot be taken: {error}. Change the model, or the prior."

@@ -18,8 +18,16 @@ from imisjax.formats.sbml.mathml import Converter
 
 _MOST_NESTING, _MOST_TERMS = 2 * formulas.MOST_DEPTH + 20, 5000
 """libSBML recurses over both, and would overflow its stack."""
-_ONLY_FOR_DISPLAY = {"layout", "render", "groups"}
-_UNRECOGNISED = (10102, 10103)
+_TERMS = ("ci", "cn", "csymbol", "pi", "exponentiale", "true", "false", "infinity", "notanumber")
+_PACKAGE = re.compile(r"sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (\w+)")
+_HARMLESS = {
+    "comp": {"listOfPorts", "port", "listOfModelDefinitions", "modelDefinition"}
+    | {"listOfExternalModelDefinitions", "externalModelDefinition"},
+    "distrib": {"listOfUncertainties", "uncertainty", "listOfUncertParameters", "uncertParameter"}
+    | {"uncertSpan"},
+}
+"""Elements of required packages that only describe a model, or offer it to another."""
+_UNRECOGNISED, _UNKNOWN_PACKAGE = (10102, 10103), (99107, 99108)
 
 
 class SBMLEvent(NamedTuple):
@@ -65,37 +73,53 @@ def read_network(path: Path) -> Network:
 
 def _check_xml(text: str) -> None:
     """Before libSBML sees it."""
-    parser, counts = expat.ParserCreate(namespace_separator=" "), [0]
+    parser, path = expat.ParserCreate(namespace_separator=" "), list[str]()
+    optional, n_terms = {"layout", "render", "groups"}, 0
 
     def refuse_entities(*_: Any) -> None:
         raise ValueError("it has a DOCTYPE, whose XML entities could expand without limit")
 
-    def start(name: str, _: Any) -> None:
-        counts[-1] += 1
-        if len(counts) > _MOST_NESTING:
+    def start(name: str, attributes: dict[str, str]) -> None:
+        nonlocal n_terms
+        path.append(tag := name.rpartition(" ")[2])
+        n_terms = 0 if tag == "math" else n_terms + ("MathML" in name and tag in _TERMS)
+        if len(path) > _MOST_NESTING:
             raise ValueError(f"its elements are nested deeper than the limit of {_MOST_NESTING}")
-        if counts[-1] > _MOST_TERMS and "MathML" in name:
+        if n_terms > _MOST_TERMS:
             raise ValueError(f"a formula has more than the limit of {_MOST_TERMS:,} terms")
-        counts.append(0)
+        if len(path) == 1:  # A package that is not required cannot change the core's mathematics.
+            stated = {m[1]: v for k, v in attributes.items() if (m := _PACKAGE.search(k))}
+            optional.update(package for package, v in stated.items() if v in ("false", "0"))
+        elif not {"annotation", "notes"} & set(path):
+            for package in _packages_used(name, attributes) - optional:
+                raise ValueError(
+                    f"its {tag} needs the SBML package {package}, which is not supported"
+                )
 
-    def namespace(_: Any, uri: str | None) -> None:
-        package = re.search(r"sbml\.org/sbml/level3/version\d+/(\w+)/version", uri or "")
-        if package and package[1] not in _ONLY_FOR_DISPLAY:
-            raise ValueError(f"SBML packages are not supported, and it uses {package[1]}")
-
-    parser.StartDoctypeDeclHandler, parser.StartNamespaceDeclHandler = refuse_entities, namespace
-    parser.StartElementHandler, parser.EndElementHandler = start, lambda _: counts.pop()
+    parser.StartDoctypeDeclHandler = refuse_entities
+    parser.StartElementHandler, parser.EndElementHandler = start, lambda _: path.pop()
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
         raise ValueError(f"it is not well-formed XML ({error})") from None
 
 
+def _packages_used(name: str, attributes: dict[str, str]) -> set[str]:
+    """Those whose element or attribute this is, unless it leaves the mathematics alone."""
+    if element := _PACKAGE.search(name):
+        return set() if element[2] in _HARMLESS.get(element[1], ()) else {element[1]}
+    symbol = re.search(r"sbml/symbols/(\w+)/", attributes.get("definitionURL", ""))
+    return {match[1] for match in (*map(_PACKAGE.search, attributes), symbol) if match}
+
+
 def _check_document(document: Any, path: Path) -> list[str]:
     remarks = []
     losing = libsbml.LIBSBML_CAT_XML, libsbml.LIBSBML_CAT_MATHML_CONSISTENCY
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+        of_package = (
+            error.getPackage() not in ("core", "") or error.getErrorId() in _UNKNOWN_PACKAGE
+        )
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not of_package:
             said = f"line {error.getLine()}: {error.getShortMessage()}"
             if (
                 error.isFatal()
@@ -198,7 +222,7 @@ class _Reader:
 
     def _stoichiometry(self, member: Any) -> Formula:
         formula = self._math(member.getStoichiometryMath())
-        count = member.getStoichiometry()
+        count = member.getStoichiometry() / member.getDenominator()
         value = formula or number(count if count == count else 1)  # NaN if it is not set.
         if not member.isSetId():
             return value

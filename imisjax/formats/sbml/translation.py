@@ -4,7 +4,8 @@ The formulas that come out have three kinds of leaf: the time, a state `y`, and 
 """
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import random
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from imisjax.formats.formulas import (
 )
 from imisjax.formats.sbml.mathml import RATE_OF
 from imisjax.formats.sbml.reading import Network, SBMLEvent
-from imisjax.formats.sbml.triggers import level_of
+from imisjax.formats.sbml.triggers import as_watched, level_of, waits_for_an_equality
 from imisjax.models.ode.experiments import Event
 
 _SETTING, _AMOUNT = "value of ", "amount of "
@@ -35,22 +36,32 @@ class Period(NamedTuple):
     time: float
     changes: Mapping[str, Formula]
     afresh: bool = False
-    """Whether constants that it does not set go back to the file's own, as in PEtab 1."""
+    """Whether parameters that it does not set go back to the file's own, as in PEtab 1."""
 
 
 class Translation:
-    """`given` replaces initial values, and adds IDs. A protocol is a list of periods."""
+    """`given` replaces initial values, and adds IDs. A protocol is a list of periods.
+
+    `span` is the size of the data's times, and `varying` has the entries of `p` that change
+    during an experiment.
+    """
 
     def __init__(
-        self, network: Network, given: Mapping[str, Formula], protocols: Sequence[Sequence[Period]]
+        self,
+        network: Network,
+        given: Mapping[str, Formula],
+        protocols: Sequence[Sequence[Period]],
+        span: float,
+        varying: Collection[str] = (),
     ) -> None:
+        self._protocols, self._span = protocols, span
         self.network, self.initial = network, network.initial | dict(given)
         changed = {name for periods in protocols for period in periods for name in period.changes}
         for name in (changed | given.keys()) & (network.rules.keys() | network.reactions.keys()):
             raise ValueError(
                 f'"{name}" is set by a rule or is a reaction, so it cannot be given a value'
             )
-        self._choose_states([period for periods in protocols for period in periods[1:]])
+        self._choose_states([period for periods in protocols for period in periods[1:]], varying)
         self._formulas = network.rules | network.reactions | self._rates_of()
         self._plans = [self._plan(periods) for periods in protocols]
 
@@ -63,7 +74,14 @@ class Translation:
         self.resolve = Substitution.of_definitions(values | self._formulas)
         """From a formula of IDs to one that can be evaluated."""
         self._slopes = {self._key(k): self.resolve(self._slope(k)) for k in self.states}
+        self._moving = {name for name, slope in self._slopes.items() if slope.op != "number"}
         self._of_p = functools.cache(_function_of_p)
+        self.remarks = network.remarks + [
+            "An event's trigger tests a moving quantity for equality, which holds for an instant "
+            "and can be missed. Write it with >= or <=."
+        ] * any(
+            waits_for_an_equality(self.resolve(e.trigger), self._moving) for e in network.events
+        )
 
     # What the model is given
 
@@ -100,9 +118,46 @@ class Translation:
         values = self.values(t, y, p)
         return {k: values[k] for k in (*self.network.species, *self.states) if values.is_known(k)}
 
+    # What the formulas use
+
+    def parameters(self, observed: Iterable[Formula]) -> set[str]:
+        """The entries of `p` that the `observed` formulas, or any state, depend on."""
+        used = [*observed, *self._slopes.values()]
+        for event in self.network.events:
+            used += map(self.resolve, (event.trigger, *event.assignments.values()))
+        for (start, _), periods in zip(self._plans, self._protocols, strict=True):
+            used += start.values()
+            used += (f for own in periods[1:] for f in self._assigned(own.changes, False).values())
+        found = set(formulas.names(used, "p"))
+        settings = [k for k in self._covariates if _SETTING + k in found]
+        chosen = (own[k] for _, constants in self._plans for own in constants for k in settings)
+        return found | set(formulas.names(chosen, "p"))
+
+    def timed_inputs_while_settling(self) -> list[str]:
+        """Whether the slopes at one arbitrary state differ between the start and much later."""
+        slopes = [slope for slope in self._slopes.values() if formulas.names([slope], "time")]
+        settings = {
+            tuple(constants[0][k] for k in self._covariates)
+            for (_, constants), periods in zip(self._plans, self._protocols, strict=True)
+            if periods[0].time == -inf
+        }
+        for own in settings if slopes else ():
+            keys = (leaf("p", _SETTING + k) for k in self._covariates)
+            settled = list(map(Substitution(dict(zip(keys, own, strict=True))), slopes))
+            rng, parts = random.Random(0), formulas.in_order(settled)
+            state = {part: number(rng.uniform(1, 2)) for part in parts if part.op in ("y", "p")}
+            early, late = (Substitution(state | {TIME: number(t)}) for t in (0, 1e6 * self._span))
+            if any(early(slope) is not late(slope) for slope in settled):
+                return [
+                    "The model's inputs change with time during pre-equilibration, so its steady "
+                    "state is the one after they have all begun. If they are meant to be off, "
+                    "turn them off in the pre-equilibration's condition."
+                ]
+        return []
+
     # States
 
-    def _choose_states(self, later: list[Period]) -> None:
+    def _choose_states(self, later: list[Period], varying: Collection[str]) -> None:
         network = self.network
         moving = {
             *network.production,
@@ -110,6 +165,14 @@ class Translation:
             *(k for e in network.events for k in e.assignments),
         }
         rules = Substitution.of_definitions(network.rules | network.reactions)
+        if varying:  # An initial assignment holds at the start only, so its value must be kept.
+            opening = Substitution.of_definitions(self.initial | network.rules | network.reactions)
+            moving |= {
+                name
+                for name, formula in self.initial.items()
+                if formula.op != "p"
+                and any(k in varying for k in formulas.names([opening(formula)], "p"))
+            }
         changes = [(name, rules(new)) for period in later for name, new in period.changes.items()]
         while more := {
             name
@@ -184,7 +247,7 @@ class Translation:
         self, periods: Sequence[Period]
     ) -> tuple[dict[str, Formula], list[dict[str, Formula]]]:
         """The initial state, and the constants of each period, as formulas of the parameters."""
-        at_start = Substitution({TIME: number(start_time(periods))})
+        at_start = Substitution({TIME: number(periods[0].time if periods[0].time > -inf else 0)})
         names = [name for name in self.initial if name not in self.states]
 
         def opening(changes: Mapping[str, Formula]) -> Callable[[Formula], Formula]:
@@ -199,7 +262,10 @@ class Translation:
         for period in periods[1:]:
             if period.afresh:
                 fresh = opening(period.changes)
-                constants.append({name: fresh(leaf("id", name)) for name in names})
+                kept = (self.network.species.keys() & names) - period.changes.keys()
+                constants.append(
+                    {k: constants[-1][k] if k in kept else fresh(leaf("id", k)) for k in names}
+                )
             else:
                 before = Substitution.of_definitions(constants[-1] | self._formulas)
                 new = {k: before(v) for k, v in period.changes.items() if k in constants[-1]}
@@ -228,12 +294,15 @@ class Translation:
         return {name: _OfState(formula) for name, formula in new.items()}
 
     def _event(self, event: SBMLEvent) -> Event:
+        condition = as_watched(self.resolve(event.trigger), self._moving, self._span)
+
         class FromFile(Event):
+            _condition = staticmethod(_OfState(condition))
             _at_start, _persistent = event.at_start, event.persistent
             _values_from_trigger, _before_rows = event.values_from_trigger, True
 
         new = self._functions(self._assigned(event.assignments, by_event=True))
-        when = _OfState(level_of(self.resolve(event.trigger)))
+        when = _OfState(level_of(condition))
         return FromFile(when, lambda *at: {name: value(*at) for name, value in new.items()})
 
 
@@ -286,3 +355,7 @@ def _function_of_p(formula: Formula | tuple[tuple[str, Formula], ...]) -> Any:
 
 def start_time(periods: Sequence[Period]) -> float:
     return next((period.time for period in periods if period.time > -inf), 0.0)
+
+
+def span_of(times: Iterable[float]) -> float:
+    return max((abs(time) for time in times if abs(time) < inf), default=0.0) or 1.0

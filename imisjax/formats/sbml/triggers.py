@@ -1,18 +1,49 @@
 """An event's condition as a number that is negative exactly while the condition is false."""
 
-from imisjax.formats import formulas
-from imisjax.formats.formulas import ONE, RELATIONS, ZERO, Formula, Substitution, call, number
+from collections.abc import Container
 
-_RELATIVE, _ABSOLUTE = 1e-10, 1e-11
+from imisjax.formats import formulas
+from imisjax.formats.formulas import (
+    ONE,
+    RELATIONS,
+    TIME,
+    ZERO,
+    Formula,
+    Substitution,
+    call,
+    number,
+)
+
+_OF_THE_TIME, _OF_THE_SPAN = 1e-10, 1e-12
 """`time > 10` turns true this much after 10, so that a row at 10 can tell it from `time >= 10`."""
+_BAND = 1e-7
+"""A moving state equals a value within this share of it: far more than an event's resolution."""
+
+
+def as_watched(condition: Formula, moving: Container[str], span: float) -> Formula:
+    """`condition`, with each instant at which it could hold widened so that a solver can meet it.
+
+    `moving` has the states that change between events. No tolerance here has the state's units.
+    """
+    widened: dict[Formula, Formula] = {}
+    for part in formulas.in_order([condition]):
+        if part.op in ("lt", "gt", "eq", "neq") and len(part.args) == 2:
+            if not _moves(part, moving):
+                if formulas.names([part], "time"):
+                    widened[part] = _on_the_clock(part, span)
+            elif part.op == "eq":
+                size = call("times", number(_BAND), call("abs", part.args[1]))
+                widened[part] = call("leq", call("abs", call("minus", *part.args)), size)
+    return Substitution(widened)(condition)
+
+
+def waits_for_an_equality(condition: Formula, moving: Container[str]) -> bool:
+    parts = formulas.in_order([condition])
+    return any(part.op in ("eq", "neq") and _moves(part, moving) for part in parts)
 
 
 def level_of(condition: Formula) -> Formula:
     """The condition decides the sign. The distance from its edge lets a crossing be located."""
-    parts = formulas.in_order([condition])
-    condition = Substitution({part: _on_the_clock(part) for part in parts if _is_timed(part)})(
-        condition
-    )
     distances: dict[Formula, Formula] = {}
     for part in formulas.in_order([condition]):
         distances[part] = _distance(part, [distances[arg] for arg in part.args])
@@ -39,16 +70,21 @@ def _distance(part: Formula, inner: list[Formula]) -> Formula:
     return call("piecewise", ONE, part, number(-1))
 
 
-def _is_timed(part: Formula) -> bool:
-    if part.op not in ("lt", "gt", "eq") or len(part.args) != 2:
-        return False
-    return bool(formulas.names([part], "time")) and not formulas.names([part], "y")
+def _moves(part: Formula, moving: Container[str]) -> bool:
+    return any(name in moving for name in formulas.names([part], "y"))
 
 
-def _on_the_clock(relation: Formula) -> Formula:
-    a, b = relation.args[::-1] if relation.op == "lt" else relation.args
-    fixed = a if formulas.names([b], "time") else b
-    slack = call("plus", call("times", number(_RELATIVE), call("abs", fixed)), number(_ABSOLUTE))
-    if relation.op == "eq":
-        return call("leq", call("abs", call("minus", a, b)), slack)
-    return call("gt", a, call("plus", b, slack))
+def _on_the_clock(relation: Formula, span: float) -> Formula:
+    """A strict inequality must have held a moment ago too. An equality holds for that moment."""
+    moment = call(
+        "plus", call("times", number(_OF_THE_TIME), call("abs", TIME)), number(_OF_THE_SPAN * span)
+    )
+    earlier = call("minus", TIME, moment)
+    # Not back past zero, where a root or a logarithm of the time has no value.
+    earlier = call("piecewise", earlier, call("lt", TIME, ZERO), call("max", earlier, ZERO))
+    a_moment_ago = Substitution({TIME: earlier})
+    if relation.op in ("lt", "gt"):
+        return call("and", relation, a_moment_ago(relation))
+    sides = call("geq", *relation.args), call("leq", *relation.args)
+    met = call("and", *(call("or", side, a_moment_ago(side)) for side in sides))
+    return met if relation.op == "eq" else call("not", met)

@@ -41,10 +41,10 @@ class System:
         peaks = {name: take(path, rows.peaks).max(0) for name, path in states.items()}
         largest = jnp.stack([peak.max() for peak in peaks.values()]).max()
         for name, path in states.items():
-            y, slack = (
-                take(path, rows.reading),
-                self.noise[0] + self.noise[1] * (peaks[name] + 1e-9 * largest),
-            )
+            y = take(path, rows.reading)
+            # Other states' sizes say nothing of one that is mostly negative.
+            borrowed = jnp.where(y.max(0) > -y.min(0), 1e-9 * largest, 0)
+            slack = self.noise[0] + self.noise[1] * (peaks[name] + borrowed)
             if name in self.incidence:
                 y -= take(path, rows.previous)
                 slack += self.noise[2] * peaks[name]

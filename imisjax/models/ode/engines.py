@@ -51,6 +51,11 @@ class Options:
                 "stepsize_controller must be one of diffrax's, such as "
                 f"diffrax.PIDController(1e-6, 1e-9), not {self.controller!r}."
             )
+        if isinstance(self.controller, diffrax.StepTo):
+            raise ValueError(
+                "StepTo cannot be used, since a solve is cut at rows, doses and events. Use "
+                "diffrax.ConstantStepSize(), or step_ts= of a PIDController."
+            )
         if self.engine in ("native", "jax") and self.methods(False) is None:
             raise ValueError('Only diffrax runs that solver or controller. Pass engine="auto".')
 
@@ -120,6 +125,7 @@ class Solver:
         stops = equations.most_readings + int(
             np.diff([*equations.readings.first_leg, len(equations.legs.end)]).max()
         )
+        stops += equations.dosing.shapes.times.size if equations.dosing else 0
         limit = stops + (options.max_steps or _DEFAULT_STEPS + 20 * stops)
         short = [8**k * (512 + 3 * stops) for k in range(8)]
         self.allowances = [steps for steps in short if 2 * steps < limit] + [limit]
@@ -136,7 +142,13 @@ class Solver:
         if engine == "auto" and (jax.default_backend() != "cpu" or jax.process_count() > 1):
             return "JAX has an accelerator or several hosts"
         styles = tuple(
-            Style(method, method is not methods[-1], self.interpolates, self.equations.endless)
+            Style(
+                method,
+                method is not methods[-1],
+                self.interpolates,
+                self.equations.endless,
+                self.equations.has_roots,
+            )
             for method in methods
         )
         try:
@@ -174,9 +186,10 @@ class Solver:
     ) -> Program:
         """For `function((shared, source), *point, *solved)`, whose last output is the phase."""
         native, equations = self._native, self.equations
-        size = len(equations.readings.due) * sum(
-            y.size for y in equations.vector_field.shapes.values()
-        )
+        n_states = sum(y.size for y in equations.vector_field.shapes.values())
+        size = len(equations.readings.due) * n_states
+        if not self.is_native:  # The stiff method holds a matrix and its inverse for each lane.
+            size = max(size, 2 * n_states**2 * len(equations.readings.first))
         block = block_for(
             (32 if self.is_native else 16) if n_tangents else 256, size * max(n_tangents, 1)
         )

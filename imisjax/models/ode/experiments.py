@@ -11,6 +11,9 @@ from imisjax.models.base import require_callable, require_count
 from imisjax.tables.calendar import ORIGIN
 from imisjax.tables.columns import Columns
 
+UNSAID: Any = np.False_
+"""False, but not the `False` that a user passes."""
+
 
 @dataclass(frozen=True, eq=False)
 class Dose:
@@ -20,6 +23,7 @@ class Dose:
         time: When it is given, or begins.
         amount: The whole of one dose.
         duration: If given, the amount is infused evenly over this time, and not added at once.
+            If a function gives zero, the dose is added at once after all.
         every: The interval between repeats.
         count: How many doses there are.
     """
@@ -58,6 +62,9 @@ class Event:
     _before_rows: ClassVar[bool] = False
     """Whether a row at the very time of the event sees its effect."""
 
+    _condition: ClassVar[Callable[..., Any] | None] = None
+    """The plain condition, if `when` is a level that was built from one."""
+
     def __post_init__(self) -> None:
         require_callable(when=self.when, then=self.then)
 
@@ -85,7 +92,7 @@ class Experiment:
         changes: `{time: {name: value}}`. From that time on a covariate has a new value, or a
             state is set: to a number, or by a function of `(t, y, p)`. A row at that time sees it.
         steady_state: Start from the steady state that the initial state leads to. Either True,
-            or the covariates that differ while it settles.
+            or the covariates that differ while it settles. Meanwhile the time stays at `t0`.
         name: What plots and predictions call it.
     """
 
@@ -99,8 +106,11 @@ class Experiment:
     forcing: Any = None
     by_row: Sequence[str] = ()
     changes: Mapping[Any, Mapping[str, Any]] = field(default_factory=dict)
-    steady_state: bool | Mapping[str, Any] = False
+    steady_state: bool | Mapping[str, Any] = UNSAID
     name: str | None = None
+
+    _clock_runs_while_settling: ClassVar[bool] = False
+    """As in PEtab, from time zero. Otherwise a steady start has the inputs of `t0` throughout."""
 
     @classmethod
     def from_long(

@@ -9,11 +9,16 @@ import numpy as np
 from jaxtyping import Array
 
 from imisjax.models.ode.experiments import Event
-from imisjax.models.ode.schedule import Moving, Schedule
+from imisjax.models.ode.schedule import TABLED, Moving, Schedule
 from imisjax.models.ode.timetable import GIVEN, Catalogue, Needs, Rows, as_covariate, timetable
 from imisjax.models.priors.prior import Point, Prior
 from imisjax.solving.equations import Dosing, Effect, Equations, State
+from imisjax.solving.jumps import SWITCHES, edges
+from imisjax.tracing.dependence import reaching
 from imisjax.tracing.traced import Traced, array_shape, call_user, trace, trace_user
+
+_MOST_EDGES = 16
+"""Of one event. A condition on a long array has one for each element, and each slows a step."""
 
 
 class Functions:
@@ -56,8 +61,9 @@ class Functions:
         )
         shapes = {name: state.shape for name, state in y.items()}
         before_rows = any(event._before_rows for event in events)
-        clocked, forced = self.vector_field.reads(0), any(s.forcing for s in schedules)
-        finds_stops = bool(clocked or forced or events or catalogue.moving)
+        clocked, forced = self.vector_field.reads(0), {k for s in schedules for k in s.forcing}
+        self.clocks = self._clocks(forced | catalogue.computed.keys() if forced else set())
+        finds_stops = bool(clocked or forced or events or catalogue.moving or self.clocks)
         self.needs = Needs(initial_state, shapes, incidence, clocked, before_rows, finds_stops)
 
     def equations(
@@ -82,6 +88,11 @@ class Functions:
             effects=self.effects,
             endless=bool(np.isinf(legs.end).any()),
             most_readings=int(readings.count.max()),
+            clocks=self.clocks,
+            holds_time=any(
+                s.settling is not None and not s.experiment._clock_runs_while_settling
+                for s in schedules
+            ),
         )
         return equations, rows._replace(inputs=typed(rows.inputs))
 
@@ -93,6 +104,22 @@ class Functions:
 
     def trace(self, name: str, function: Callable[..., Any], *shapes: Any) -> Traced:
         return trace(function, *shapes) if self.trusted else trace_user(name, function, *shapes)
+
+    def labels(
+        self, p: Mapping[str, Any] | None = None
+    ) -> tuple[str, dict[str, str], dict[str, str]]:
+        """For `reaching`: the time as "t", a state as "y <name>", and the rest as "p <name>"."""
+        return "t", {k: f"y {k}" for k in self.y}, {k: f"p {k}" for k in p or self.p}
+
+    def _clocks(self, forced: set[str]) -> tuple[str, ...]:
+        """The states that move at a constant rate, if the field or an event can switch on them."""
+        switching = [f for f in (self.vector_field, self.triggers) if f and f.uses(*SWITCHES)]
+        if not switching:
+            return ()
+        read = set[str]().union(*jax.tree.leaves([reaching(f, *self.labels()) for f in switching]))
+        moving = {"t", *self.labels()[1].values(), *(f"p {name}" for name in forced)}
+        slopes = reaching(self.vector_field, *self.labels())
+        return tuple(k for k in sorted(self.y) if f"y {k}" in read and not slopes[k] & moving)
 
     def _initial_state(self, function: Callable[..., Any]) -> Traced:
         def checked(p: Point) -> State:
@@ -153,11 +180,18 @@ class Functions:
             value = jnp.asarray(value)
             return jnp.where(value, 1.0, -1.0) if value.dtype == bool else value.astype(float)
 
-        return self.trace(
-            "when",
-            lambda *at: [level(self.call("when", e.when, *at)) for e in events],
-            *self.arguments,
-        )
+        def levels(t: Array, y: State, p: Point) -> list[Array]:
+            found = [level(self.call("when", event.when, t, y, p)) for event in events]
+            for event in events:
+                condition = event._condition or event.when
+                own = edges(lambda t, y, c=condition: self.call("when", c, t, y, p), t, y)  # type: ignore[misc]
+                # A window in a state may open and shut within one step, unless steps end at its
+                # edges. A lone comparison has only the edge that the event itself watches.
+                if len(own) > 1 or (own and not event._condition):
+                    found += [sign * edge for edge in own[:_MOST_EDGES] for sign in (1, -1)]
+            return found
+
+        return self.trace("when", levels, *self.arguments)
 
     def _computed(self) -> Traced:
         def options(p: Point) -> dict[str, list[Array]]:
@@ -175,23 +209,28 @@ class Functions:
     def _dosing(self) -> Traced:
         def dosing(t: Array, p: Point) -> Dosing:
             times, added, rates = list[Array](), State(), State()
-            for given, dose in zip(p[GIVEN], self.catalogue.moving, strict=True):
-                dose = Moving._make(self.call("a dose", v, p) if callable(v) else v for v in dose)
-                first = jnp.asarray(dose.time, float)
-                starts = jnp.where(given > 0, first + np.arange(dose.n_doses) * dose.every, jnp.inf)
+            for row, kind in zip(p[GIVEN], self.catalogue.moving, strict=True):
+                parts = (self.call("a dose", v, p) if callable(v) else v for v in kind.filled(row))
+                dose = Moving._make(parts)
+                repeats = np.arange(kind.n_doses)
+                given = repeats < dose.n_doses
+                starts = jnp.where(
+                    given, jnp.asarray(dose.time, float) + repeats * dose.every, jnp.inf
+                )
                 if dose.state is None:  # A switch may lie before the start.
                     times.append(jnp.where(starts < t, jnp.inf, starts))
                     continue
                 times.append(starts)
-                amount = given * self._like_states("a dose", {dose.state: dose.amount})[dose.state]
-                if dose.duration is None:
-                    total, count = added, (starts == t).sum()
-                else:
-                    times.append(jnp.where(dose.duration > 0, starts + dose.duration, jnp.nan))
-                    total, count = rates, ((starts <= t) & (t < times[-1])).sum()
-                    amount /= dose.duration
-                    times[-1] = jnp.where(given > 0, times[-1], jnp.inf)
-                total[dose.state] = total.get(dose.state, 0) + jnp.where(
+                amount = self._like_states("a dose", {dose.state: dose.amount})[dose.state]
+                count = (starts == t).sum()
+                if dose.duration is not None:
+                    ends = jnp.where(dose.duration >= 0, starts + dose.duration, jnp.nan)
+                    times.append(jnp.where(given, ends, jnp.inf))
+                    running = ((starts <= t) & (t < ends)).sum()
+                    rate = running * amount / jnp.where(running > 0, dose.duration, 1)
+                    rates[dose.state] = rates.get(dose.state, 0) + jnp.where(running > 0, rate, 0)
+                    count = ((starts == t) & (ends == t)).sum()
+                added[dose.state] = added.get(dose.state, 0) + jnp.where(
                     count > 0, count * amount, 0
                 )
             return Dosing(jnp.concatenate(times), added, rates)
@@ -202,7 +241,7 @@ class Functions:
 def _input_shapes(
     prior: Prior, schedules: Sequence[Schedule], catalogue: Catalogue
 ) -> dict[str, jax.ShapeDtypeStruct]:
-    shapes = {GIVEN: array_shape(len(catalogue.moving))} if catalogue.moving else {}
+    shapes = {GIVEN: array_shape(len(catalogue.moving), len(TABLED))} if catalogue.moving else {}
     names = {name for s in schedules for name in (*s.experiment.covariates, *s.forcing)}
     for name in sorted(names):
         if name in prior.layout.shapes or name in prior.fixed:

@@ -1,6 +1,7 @@
 """Ordinary differential equations, observed with noise."""
 
 import copy
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -18,7 +19,8 @@ from imisjax.models.base import (
     require_callable,
     require_count,
 )
-from imisjax.models.ode import dynamics, observation, slips
+from imisjax.models.distributions import exact_censoring
+from imisjax.models.ode import dynamics, observation, slips, what_if
 from imisjax.models.ode.engines import Options, Solver
 from imisjax.models.ode.experiments import Event, Experiment
 from imisjax.models.ode.functions import Functions
@@ -119,12 +121,11 @@ class ODEModel(AbstractModel):
         self.cost = _STAGES_IN_A_SOLVE * stage * len(self.experiments)
 
         self.remarks += [text for schedule in self._schedules for text in schedule.remarks]
-        if self._incidence:
-            self.remarks += slips.in_incidence(
-                self._schedules, columns, list(self.time_courses.columns)
-            )
-        if not self._trusted:
-            self.remarks += slips.in_indices(self.prior, equations, self._system)
+        self.remarks += slips.in_model(functions, equations, self._system, self._schedules, columns)
+
+    @property
+    def observations(self) -> list[np.ndarray]:
+        return list(self.time_courses.columns.values())
 
     def likelihood(self) -> Program:
         return self._solver.program(dynamics.likelihood, self._system, (self._values,))
@@ -186,7 +187,14 @@ class ODEModel(AbstractModel):
         solver = self._solver_for(equations, replace(self._solver.options, max_steps=steps))
         shared = self._trace_draw(functions), system
         program = solver.program(dynamics.forecast, shared, (self._values, KEY_DATA))
-        return Forecast(program, times, schedule.origin)
+        tables = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(equations.legs))
+        is_new = isinstance(experiment, Experiment)
+        stream = (
+            zlib.crc32(b"".join([*tables, str(schedule.experiment.name).encode()]))
+            if is_new
+            else experiment
+        )
+        return Forecast(program, times, schedule.origin, stream)  # type: ignore[arg-type]
 
     def observed(self, experiment: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """One experiment's times and observed columns, with NaN in empty cells."""
@@ -249,10 +257,12 @@ class ODEModel(AbstractModel):
         arguments = self._row_arguments(functions)
 
         def observe(*at: Any) -> Any:
-            return functions.call("observe", self._observe, *at)
+            with exact_censoring():
+                return functions.call("observe", self._observe, *at)
 
         def inspect(*at: Any) -> None:
             observations = observation.read_observations(distributions := observe(*at), columns)
+            observation.require_flags(distributions, at[-1], self._by_row)
             found.append((observations, observation.as_regression(distributions, observations)))
 
         jax.eval_shape(inspect, *arguments)
@@ -285,22 +295,8 @@ class ODEModel(AbstractModel):
 
     def _what_if(self, experiment: Experiment) -> tuple[Functions, Schedule, np.ndarray, Point]:
         """A new experiment takes from the first what it does not say itself."""
-        first, origin = self._schedules[0], self._schedules[0].origin
-        columns = Columns(experiment.data, "the new experiment", origin)
-        forced = () if experiment.forcing is None else experiment.forcing.keys()
-        inherited = {k: v for k, v in first.experiment.covariates.items() if k not in forced}
-        forcing = experiment.forcing
-        if forcing is None and not first.forcing.keys() <= experiment.covariates.keys():
-            forcing = first.experiment.forcing
-        for name in experiment.covariates.keys() - self._functions.p.keys():
-            raise ValueError(
-                f'The model has no covariate "{name}". Only its covariates can be set.'
-            )
-        experiment = replace(
-            experiment, t0=first.t0 if experiment.t0 is None else experiment.t0, forcing=forcing,
-            covariates=inherited | dict(experiment.covariates),
-        )  # fmt: skip
-        schedule = schedule_of(experiment, columns)
+        columns = Columns(experiment.data, "the new experiment", self._schedules[0].origin)
+        schedule = schedule_of(what_if.completed(experiment, self._schedules), columns)
         given = observation.read_by_row(list(filter(columns.find, self._by_row)), [columns], {})
         by_row = {
             name: given.get(name, column[:1].repeat(columns.n_rows, 0)).astype(column.dtype)

@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from imisjax.models import censoring
 from imisjax.models.distributions import log_prob
 from imisjax.numerics.derivatives import without_nan_slope
 from imisjax.tables.columns import Columns
@@ -65,6 +66,22 @@ def require_by_row(
             )
 
 
+def require_flags(
+    distributions: Mapping[str, Any], p: Mapping[str, Any], by_row: Mapping[str, np.ndarray]
+) -> None:
+    """A column that is passed on as a censoring flag must hold codes with one known meaning."""
+    for d in distributions.values():
+        flags = getattr(d, censoring.FLAGS, ())
+        for name in (name for name in by_row if any(flag is p[name] for flag in flags)):
+            allowed = [0, 1] if len(flags) > 1 else [-1, 0, 1]
+            codes = np.nan_to_num(by_row[name].astype(float))
+            for code in np.setdiff1d(codes, allowed):
+                raise ValueError(
+                    f'The censoring flag "{name}" holds {code:g}. Write 1 for a censored reading, '
+                    "and 0 or nothing for a measured one."
+                )
+
+
 def read_observations(
     distributions: Mapping[str, dist.Distribution], tables: list[Columns]
 ) -> Observations:
@@ -75,6 +92,8 @@ def read_observations(
             '{"cases": dist.Poisson(y["I"])}.'
         )
     values, seen = {}, {}
+    for table in tables:
+        table.exact.update(distributions)
     for name, d in distributions.items():
         if not isinstance(d, dist.Distribution):
             raise TypeError(

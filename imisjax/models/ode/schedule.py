@@ -23,6 +23,28 @@ class Moving(NamedTuple):
     every: Any = 0.0
     n_doses: int = 1
 
+    @property
+    def kind(self) -> "Moving":
+        """What is left without its plain numbers, which go into a table. Doses of one kind share
+        their code, however many experiments give them."""
+        return self.filled([0.0] * len(TABLED))
+
+    @property
+    def row(self) -> list[float]:
+        return [value if _is_plain(value := getattr(self, name)) else 0.0 for name in TABLED]
+
+    def filled(self, row: Any) -> "Moving":
+        """A kind, with the numbers of one `row`."""
+        plain = (i for i, name in enumerate(TABLED) if _is_plain(getattr(self, name)))
+        return self._replace(**{TABLED[i]: row[i] for i in plain})
+
+
+TABLED = ("time", "amount", "duration", "every", "n_doses")
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, numbers.Real)
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -42,7 +64,10 @@ class Schedule:
 def schedule_of(experiment: Experiment, columns: Columns) -> Schedule:
     origin = columns.origin
 
+    timed_by = list[Any]()
+
     def time(value: Any, what: str) -> Any:
+        timed_by.append(value)
         return value if callable(value) else calendar.as_time(value, origin, what)
 
     t0 = _start(experiment, columns)
@@ -75,18 +100,55 @@ def schedule_of(experiment: Experiment, columns: Columns) -> Schedule:
                 '{10: {"input": 0.0}}. For a time that depends on the parameters, use an Event.'
             )
     settling, remarks = experiment.steady_state, list[str]()
+    changes, forcing = dict(sorted(changes.items())), _forcing(experiment, columns, t0, remarks)
+    if not columns.in_days and any(map(calendar.is_duration, [experiment.t0, *timed_by])):
+        remarks.append(
+            "A duration was counted in days, but the data's times are plain numbers, whose unit is "
+            "unknown. If that is not days, give the duration as a number in the data's unit."
+        )
     return Schedule(
         experiment=experiment,
         origin=origin,
         t0=t0,
         doses=doses,
-        moving=moving + [Moving(None, switch) for switch in switches if callable(switch)],
+        moving=[one for dose in moving for one in _as_begun(dose, experiment, changes, forcing)]
+        + [Moving(None, switch) for switch in switches if callable(switch)],
         switches=[switch for switch in switches if not callable(switch)],
-        forcing=_forcing(experiment, columns, t0, remarks),
-        changes=dict(sorted(changes.items())),
+        forcing=forcing,
+        changes=changes,
         settling=settling if isinstance(settling, Mapping) else {} if settling else None,
         remarks=remarks,
     )
+
+
+def _as_begun(
+    dose: Moving,
+    experiment: Experiment,
+    changes: Mapping[float, Mapping[str, Any]],
+    forcing: Mapping[str, tuple[np.ndarray, np.ndarray]],
+) -> list[Moving]:
+    """Each repeat of an infusion keeps the covariates and forcing of the time at which it began."""
+    changing = {name for new in changes.values() for name in new} & experiment.covariates.keys()
+    is_timed = not (callable(dose.time) or callable(dose.every))
+    if not ((changing or forcing) and is_timed and dose.duration is not None):
+        return [dose]
+    if not (callable(dose.duration) or callable(dose.amount)):
+        return [dose]
+
+    def begun_at(time: float) -> Moving:
+        then = {name: experiment.covariates[name] for name in changing}
+        for new in (new for at, new in changes.items() if at <= time):
+            then |= {name: new[name] for name in new.keys() & changing}
+        then |= {name: np.interp(time, *table) for name, table in forcing.items()}
+
+        def held(function: Any) -> Any:
+            if not callable(function):
+                return function
+            return lambda p: function(p | {k: v(p) if callable(v) else v for k, v in then.items()})
+
+        return Moving(dose.state, time, held(dose.amount), held(dose.duration))
+
+    return [begun_at(dose.time + k * dose.every) for k in range(dose.n_doses)]
 
 
 def _start(experiment: Experiment, columns: Columns) -> float:
@@ -95,6 +157,8 @@ def _start(experiment: Experiment, columns: Columns) -> float:
     t0 = calendar.as_time(experiment.t0, columns.origin, "t0")
     if not np.isfinite(t0):
         raise ValueError(f"t0 must be a finite time, not {t0}.")
+    if np.isclose(first := columns.times.min(), t0, rtol=4 * np.finfo(float).eps, atol=0):
+        t0 = min(t0, float(first))
     if (columns.times < t0).any():
         row = np.flatnonzero(columns.times < t0)[0]
         raise ValueError(

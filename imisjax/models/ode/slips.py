@@ -10,16 +10,101 @@ from jaxtyping import Array
 
 from imisjax.models.ode.dynamics import System
 from imisjax.models.ode.engines import Solver
+from imisjax.models.ode.functions import Functions
 from imisjax.models.ode.schedule import Schedule
 from imisjax.models.priors.prior import Prior
 from imisjax.solving.equations import Equations, State, take
 from imisjax.tables.columns import Columns
+from imisjax.tracing.dependence import reaching
 from imisjax.tracing.indices import check_indices, may_stray
 from imisjax.tracing.traced import array_shape
 
 _BURN_IN = 3.0
 """A first interval this many times the longest of the others is hardly a reporting period."""
 _MOST_ROWS = 512
+
+
+def in_model(
+    functions: Functions,
+    equations: Equations,
+    system: System,
+    schedules: Sequence[Schedule],
+    tables: list[Columns],
+) -> list[str]:
+    """Remarks on whatever shows in the definition alone."""
+    assert system.observations
+    remarks = []
+    if system.incidence:
+        remarks += in_incidence(schedules, tables, list(system.observations.seen))
+    if system.incidence or len({schedule.origin for schedule in schedules}) > 1:
+        labels = functions.labels(functions.p | dict.fromkeys(system.by_row))
+        of_data = jax.tree.map(lambda _: "data", system.observations)
+        reads = reaching(system.log_density, *labels, of_data)
+        counted = {f"y {name}" for name in system.incidence}
+        remarks += _in_intervals(tables, [name for name in reads if reads[name] & counted])
+        remarks += _in_calendars(functions, schedules, any("t" in own for own in reads.values()))
+    if not functions.trusted:
+        remarks += in_indices(functions.prior, equations, system)
+    if any(callable(dose.time) or callable(dose.every) for s in schedules for dose in s.moving):
+        remarks += _in_dose_times(functions, equations, schedules)
+    return remarks
+
+
+def _in_intervals(tables: list[Columns], counted: list[str]) -> list[str]:
+    """A series that is reported less often than the table has rows."""
+    for columns in tables:
+        times = np.unique(columns.times)
+        for name in filter(columns.find, counted):
+            seen = ~np.isnan(columns.numbers(name)).reshape(columns.n_rows, -1).all(1)
+            places = np.searchsorted(times, np.unique(columns.times[seen]))
+            if len(places) > 1 and (np.diff(places) > 1).all():
+                return [
+                    f'Each "{name}" is fitted as the incidence since the table\'s preceding row, '
+                    f'although that row never has a "{name}". If it is a total over a longer '
+                    "interval, give that series an Experiment of its own."
+                ]
+    return []
+
+
+def _in_calendars(functions: Functions, schedules: Sequence[Schedule], observed: bool) -> list[str]:
+    origins = {schedule.origin for schedule in schedules} - {None}
+    timed = any(f and f.reads(0) for f in (functions.vector_field, functions.triggers))
+    timed |= any(callable(dose.time) for schedule in schedules for dose in schedule.moving)
+    if len(origins) < 2 or not (timed or observed):
+        return []
+    return [
+        "Each experiment counts its times from its own first date, and those differ, so one value "
+        "of t is not one date for all. To share a calendar, make the experiments from one table "
+        "with Experiment.from_long."
+    ]
+
+
+def _in_dose_times(
+    functions: Functions, equations: Equations, schedules: Sequence[Schedule]
+) -> list[str]:
+    assert equations.dosing
+    dosing, remarks = equations.dosing, []
+    varying = {k for s in schedules for names in (s.forcing, *s.changes.values()) for k in names}
+    timing = reaching(dosing, "t", functions.labels()[2]).times
+    if moved := sorted(name for name in varying if f"p {name}" in timing):
+        remarks.append(
+            f"A dose's time depends on {', '.join(moved)}, which changes during the experiment, so "
+            "the dose can be skipped or given twice. Time it by a covariate that stays fixed."
+        )
+
+    @jax.jit
+    @jax.vmap
+    def is_early(values: Array, leg: Array) -> Array:
+        t0 = take(equations.legs.start, leg)
+        return (dosing(t0, equations.inputs(values, leg, t0)).times < t0).any()
+
+    legs = np.resize(equations.readings.first_leg, max(256, len(schedules)))
+    if share := np.mean(is_early(functions.prior.some_values(len(legs)), legs)):
+        remarks.append(
+            f"For about {share:.0%} of the prior, a dose falls before t0, and such points get zero "
+            "weight. t0 defaults to the first row's time: pass an earlier one, or narrow the prior."
+        )
+    return remarks
 
 
 def in_incidence(

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from imisjax.models.ode.schedule import Moving, Schedule
+from imisjax.models.ode.schedule import TABLED, Moving, Schedule
 from imisjax.solving.equations import Legs, Readings
 
 GIVEN = " given"
-"""A covariate that users do not see: which of `Catalogue.moving` an experiment has."""
+"""A covariate that users do not see: an experiment's numbers for each of `Catalogue.moving`."""
 FEW_READINGS = 32
 """Up to this many in an experiment, steps end at each: that costs little, and is more exact."""
 _MOST_LOOKS = 256
@@ -40,14 +40,16 @@ class Catalogue:
     computed: dict[str, list[Any]] = field(default_factory=dict)
     changes: list[Mapping[str, Any]] = field(default_factory=list)
     moving: list[Moving] = field(default_factory=list)
+    """A place for each dose that one experiment may have, with room for the most repeats."""
 
     @classmethod
     def of(cls, schedules: Sequence[Schedule], initial_state: Any) -> "Catalogue":
         found = cls()
         for schedule in schedules:
             _add(found.initial_states, schedule.experiment.initial_state or initial_state)
-            for moving in schedule.moving:
-                _add(found.moving, moving)
+            for place, dose in zip(found.places(schedule), schedule.moving, strict=True):
+                most = max(dose.n_doses, found.moving[place].n_doses)
+                found.moving[place] = dose.kind._replace(n_doses=most)
             covariates = schedule.experiment.covariates
             for new in (covariates, schedule.settling or {}, *schedule.changes.values()):
                 for name, value in new.items():
@@ -57,6 +59,16 @@ class Catalogue:
                 if of_states := _of_states(schedule, new):
                     _add(found.changes, of_states)
         return found
+
+    def places(self, schedule: Schedule) -> list[int]:
+        """For each of its moving doses a place of its own, which is added if there is none."""
+        taken = list[int]()
+        for kind in (dose.kind for dose in schedule.moving):
+            alike = (i for i, other in enumerate(self.moving) if _same(kind, other.kind))
+            taken.append(next((i for i in alike if i not in taken), len(self.moving)))
+            if taken[-1] == len(self.moving):
+                self.moving.append(kind)
+        return taken
 
 
 class Timetable(NamedTuple):
@@ -116,6 +128,7 @@ def _one(
     forced: list[str],
 ) -> Timetable:
     t0, covariates = schedule.t0, schedule.experiment.covariates
+    given_times, times = times, _without_rounding(times, [t0, *schedule.changes])
     distinct = np.union1d(times, [t0] * needs.incidence)
     marks = [*schedule.switches, *schedule.changes, *(time for _, time, _ in schedule.doses)]
     marks += [knot for knots, _ in schedule.forcing.values() for knot in knots]
@@ -131,9 +144,10 @@ def _one(
     # must not see is given a moment after that.
     late = np.isin(distinct, list(schedule.changes)) | needs.events_before_rows
     due = np.maximum.accumulate(distinct + 2 * margin * late)
+    dosed_at = _without_rounding(np.array([t for _, t, _ in schedule.doses]), [*schedule.changes])
     doses = [
         (state, t + 4 * margin * (t in schedule.changes), amount)
-        for state, t, amount in schedule.doses
+        for (state, _, amount), t in zip(schedule.doses, dosed_at, strict=True)
     ]
     if needs.reads_the_clock and len(due) > _MOST_LOOKS:
         marks += list(due[:: len(due) // _MOST_LOOKS + 1])
@@ -149,7 +163,8 @@ def _one(
         settings.append(settings[-1] | {k: v for k, v in new.items() if k in covariates})
     n_hidden = 0 if schedule.settling is None else 2
     settings = [{**covariates, **(schedule.settling or {})}] * n_hidden + settings
-    start, end = np.r_[[t0] * n_hidden, start], np.r_[[t0, np.inf][:n_hidden], end]
+    before = 0.0 if schedule.experiment._clock_runs_while_settling else t0
+    start, end = np.r_[[before] * n_hidden, start], np.r_[[before, np.inf][:n_hidden], end]
     hidden = np.arange(len(end)) < n_hidden
 
     inputs = {k: np.stack([as_covariate(k, own[k]) for own in settings]) for k in covariates}
@@ -158,8 +173,10 @@ def _one(
         for name, options in catalogue.computed.items()
     }
     if catalogue.moving:
-        given = [sum(_same(one, own) for own in schedule.moving) for one in catalogue.moving]
-        inputs[GIVEN] = np.tile(np.array(given, float), (len(end), 1))
+        given = np.zeros((len(catalogue.moving), len(TABLED)))
+        for place, dose in zip(catalogue.places(schedule), schedule.moving, strict=True):
+            given[place] = dose.row
+        inputs[GIVEN] = np.tile(given, (len(end), 1, 1))
     leg = n_hidden + np.searchsorted(end[n_hidden:], due[np.searchsorted(distinct, times)])
     row_inputs = {name: column[leg] for name, column in inputs.items()}
 
@@ -197,7 +214,7 @@ def _one(
         ),
         Readings(np.r_[due, np.nan], None, np.array([len(due)], np.int32), None),
         Rows(
-            time=times,
+            time=given_times,
             experiment=np.zeros_like(reading),
             reading=reading,
             previous=np.maximum(reading - 1, 0),
@@ -207,6 +224,19 @@ def _one(
             choices={name: column[leg] for name, column in choices.items()},
         ),
     )
+
+
+def _without_rounding(times: np.ndarray, preferred: Sequence[float]) -> np.ndarray:
+    """Times that differ only by rounding, made equal: to one of `preferred`, if that is near."""
+    every = np.union1d(times, preferred)
+    if not len(times):
+        return times
+    with np.errstate(invalid="ignore"):
+        apart = ~(np.diff(every) < 4 * np.finfo(float).eps * abs(every[:-1]))
+    group = np.r_[0, np.cumsum(apart)]
+    chosen = every[np.r_[True, apart]]
+    chosen[group[np.searchsorted(every, preferred)]] = preferred
+    return chosen[group[np.searchsorted(every, times)]]
 
 
 def passes_over_readings(readings: Readings, reads_the_clock: bool) -> bool:

@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.scipy.special import ndtri
 from numpyro.distributions import constraints
+from scipy import special
+
+_DEEP, _FAR = 4.0, 10.0
+"""In sds: where 1 - cdf starts to lose digits, and where a tail's mass is below a rounding."""
+_LEAST_LOG = -650.0
+"""Of a mass that can still be cut into a float's worth of parts."""
 
 
 class Ordered(dist.Distribution):
@@ -69,6 +76,67 @@ class Truncated(dist.Distribution):
     def log_prob(self, value: Any) -> Any:
         inside = (value >= self.low) & (value <= self.high)
         return jnp.where(inside, self.whole.log_prob(value) - math.log(self.mass), -jnp.inf)
+
+
+class TruncatedNormal(dist.Distribution):
+    """Worked in logs and in the nearer tail, so that the bounds may lie many sds out.
+
+    Either bound may be infinite, for all of the elements or for some.
+    """
+
+    arg_constraints = dict.fromkeys(("loc", "scale", "low", "high"), constraints.dependent)
+
+    def __init__(self, loc: Any, scale: Any, low: Any, high: Any) -> None:
+        loc, scale, low, high = np.broadcast_arrays(*map(np.float64, (loc, scale, low, high)))
+        # A support has one form for all elements. No float can tell a wall this far out from none.
+        reach = np.maximum(abs(np.clip(loc, low, high) - loc), 0) + _FAR * scale
+        low = np.where(np.isinf(low) & np.isfinite(low).any(), loc - reach, low)
+        high = np.where(np.isinf(high) & np.isfinite(high).any(), loc + reach, high)
+        self.loc, self.scale, self.low, self.high = loc, scale, low, high
+        self._side = np.where(low > loc, -1.0, 1.0)
+        ends = np.sort([self._side * (end - loc) / scale for end in (low, high)], axis=0)
+        self._log_below, top = special.log_ndtr(ends)
+        self._log_mass = top + np.log(-np.expm1(self._log_below - top))
+        if not (self._log_mass > _LEAST_LOG).all():
+            raise ValueError("the truncated normal's bounds lie too far out for floating point")
+        super().__init__(loc.shape, validate_args=False)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> Any:  # type: ignore[override]
+        return between(self.low, self.high)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        u = jax.random.uniform(key, (*sample_shape, *self.batch_shape), minval=1e-37)
+        z = ndtri(np.exp(self._log_below) + u * np.exp(self._log_mass))
+        return jnp.clip(self.loc + self._side * self.scale * z, self.low, self.high)
+
+    def log_prob(self, value: Any) -> Any:
+        constant = np.log(self.scale * math.sqrt(2 * math.pi)) + self._log_mass
+        density = -0.5 * ((value - self.loc) / self.scale) ** 2 - constant
+        return jnp.where((value >= self.low) & (value <= self.high), density, -jnp.inf)
+
+
+def truncated(whole: dist.Distribution, low: float, high: float) -> dist.Distribution:
+    if type(whole) is dist.Normal:
+        return TruncatedNormal(whole.loc, whole.scale, low, high)
+    return Truncated(whole, low, high)
+
+
+def with_exact_tails(d: Any) -> dist.Distribution:
+    """Our truncated normal for NumPyro's, where a bound is infinite or deep in a tail."""
+    kinds = (
+        dist.LeftTruncatedDistribution,
+        dist.RightTruncatedDistribution,
+        dist.TwoSidedTruncatedDistribution,
+    )
+    if not (isinstance(d, kinds) and type(d.base_dist) is dist.Normal):
+        return d
+    loc, scale = np.asarray(d.base_dist.loc), np.asarray(d.base_dist.scale)
+    given = [np.asarray(vars(d)[side]) for side in ("low", "high") if side in vars(d)]
+    low, high = (np.asarray(vars(d).get(k, v)) for k, v in (("low", -np.inf), ("high", np.inf)))
+    is_deep = (np.maximum(low - loc, loc - high) > _DEEP * scale).any()
+    is_open = any(np.isinf(bound).any() for bound in given)
+    return TruncatedNormal(loc, scale, low, high) if is_deep or is_open else d
 
 
 class Shifted(dist.Distribution):

@@ -1,18 +1,18 @@
 """Frozen `scipy.stats` distributions as NumPyro's, parameter for parameter."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions.transforms import AffineTransform
+from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
-from imisjax.models.priors.families import Shifted
+from imisjax.models.priors.families import Shifted, TruncatedNormal, truncated
 
 
 def _truncated_normal(a: Any, b: Any, loc: Any, scale: Any) -> dist.Distribution:
-    low, high = (loc + scale * end if np.isfinite(end).all() else None for end in (a, b))
-    return dist.TruncatedNormal(loc, scale, low=low, high=high)
+    return TruncatedNormal(loc, scale, loc + scale * a, loc + scale * b)
 
 
 _WITH_LOCATION: dict[str, Callable[..., dist.Distribution]] = {
@@ -63,16 +63,20 @@ def from_scipy(name: str, given: Any) -> dist.Distribution:
         return dist.MultivariateNormal(given.mean, given.cov)
     if kind == "dirichlet_frozen":
         return dist.Dirichlet(np.asarray(given.alpha, float))
-    if kind in ("Normal", "StandardNormal", "Uniform"):  # SciPy's newer interface.
-        if kind == "Uniform":
-            return dist.Uniform(*given.support())
-        return dist.Normal(given.mean(), given.standard_deviation())
+    if hasattr(given, "icdf") and (newer := _from_newer(given)) is not None:
+        return newer
     if not hasattr(given, "dist"):
         raise TypeError(
             f'The prior of "{name}" is a {kind}, which cannot be taken. Give a frozen distribution '
             "of one variable, such as stats.norm(0, 1), or one of NumPyro's."
         )
     family = given.dist.name
+    scipys: Any = getattr(sys.modules["scipy.stats"], family, None)
+    if given.dist.__class__ is not scipys.__class__:
+        raise TypeError(
+            f'The prior of "{name}" is a family of your own, whose density JAX cannot follow. '
+            f"Write it as a NumPyro distribution, or use the nearest of SciPy's, {_nearest(given)}."
+        )
     if np.isnan(given.support()).any():
         raise ValueError(
             f'The prior of "{name}" is {family} with impossible arguments. Check them.'
@@ -93,6 +97,36 @@ def from_scipy(name: str, given: Any) -> dist.Distribution:
         "nearest "
         f"that has is stats.{_nearest(given)}."
     )
+
+
+def _from_newer(given: Any) -> dist.Distribution | None:
+    """SciPy's newer interface: a few families, and functions of them. None if it has no equal."""
+    kind = type(given).__name__
+    if kind in ("Normal", "StandardNormal"):
+        return dist.Normal(given.mean(), given.standard_deviation())
+    if kind == "Uniform":
+        return dist.Uniform(*given.support())
+    if kind == "Logistic":
+        return dist.Logistic(0.0, 1.0)
+    if kind == "Binomial":
+        return dist.Binomial(np.asarray(given.n, int), given.p)
+    if (inner := _from_newer(given._dist) if hasattr(given, "_dist") else None) is None:
+        return None
+    is_normal = type(inner) is dist.Normal
+    if kind == "ShiftedScaledDistribution":
+        loc, scale = given.loc, given.scale
+        if is_normal:
+            return dist.Normal(given.mean(), given.standard_deviation())
+        return _moved(inner, loc, scale) if np.all(scale > 0) else None
+    if kind == "TruncatedDistribution" and (
+        is_normal or (not inner.shape() and hasattr(inner, "cdf"))
+    ):
+        return truncated(inner, *given.support())
+    if kind == "MonotonicTransformedDistribution" and given._g is np.exp:
+        return dist.TransformedDistribution(inner, ExpTransform())
+    if kind == "FoldedDistribution" and is_normal and not np.any(given._dist.mean()):
+        return dist.HalfNormal(given._dist.standard_deviation())
+    return None
 
 
 def _moved(d: dist.Distribution, loc: Any, scale: Any) -> dist.Distribution:

@@ -6,6 +6,7 @@ prior's order. `x` holds them unconstrained, with the integers first and left as
 
 import math
 import numbers
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -18,8 +19,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from imisjax.models.priors.charts import Chart, Integers, Placed, chart_for
-from imisjax.models.priors.families import Ordered
+from imisjax.models.priors.families import Ordered, with_exact_tails
 from imisjax.models.priors.from_scipy import from_scipy, is_scipys
+from imisjax.models.priors.grouping import alike
 from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
 
 Point = dict[str, Any]
@@ -101,7 +103,7 @@ class Layout:
 
     def one(self, values: np.ndarray) -> Point:
         """One point, with its scalars as Python's own."""
-        return {k: v if v.ndim else v.item() for k, v in self.unpack(values).items()}
+        return {k: v.copy() if v.ndim else v.item() for k, v in self.unpack(values).items()}
 
     def pack(self, points: Mapping[str, Any]) -> Float[np.ndarray, "n values"]:
         """The inverse of `unpack`, for a batch of points that a user supplied."""
@@ -132,6 +134,8 @@ class Prior:
     """A joint prior, defined by `walk(visit, chart_for)`, which visits each parameter in turn.
 
     A later parameter's distribution, and its support, may depend on the earlier values.
+    Independent `distributions` need no walk. Scalars of one family are then visited together, as
+    one array under the name of the first, so that a program does not grow with their number.
 
     Attributes:
         fixed: The parameters that were given as numbers. The model's functions find them in `p`.
@@ -140,12 +144,14 @@ class Prior:
 
     def __init__(
         self,
-        walk: Callable[[Visit, Callable[..., Chart]], Any],
+        walk: Callable[[Visit, Callable[..., Chart]], Any] | None,
         fixed: Point | None = None,
         plain: bool = False,
+        distributions: dict[str, dist.Distribution] | None = None,
     ) -> None:
         self._steps, self._plain, self.fixed = walk, plain, fixed or {}
-        self.distributions: dict[str, dist.Distribution] = {}
+        self.distributions = distributions or {}
+        self._groups = alike(self.distributions)
         self.layout = self._survey()
         self.constrain: Traced = trace(self._constrain, array_shape(self.layout.dimension))
         """x -> (values, log density of x, log Jacobian of the map)."""
@@ -167,19 +173,40 @@ class Prior:
                 f'Every parameter is fixed: "{next(iter(fixed))}" is a number, and not a NumPyro '
                 "distribution. Give at least one of them a distribution."
             )
-        prior = cls(lambda visit, chart: [visit(k, chart(k, d)) for k, d in free.items()], fixed)
-        prior.distributions = free
-        return prior
+        return cls(None, fixed, distributions=free)
 
     def __getitem__(self, name: str) -> dist.Distribution:
         return self.distributions[name]
 
     def in_plain_coordinates(self) -> "Prior":
         """The same prior by NumPyro's own transforms, which checkpoints of format 1 are in."""
-        return Prior(self._steps, self.fixed, plain=True)
+        return Prior(self._steps, self.fixed, True, self.distributions)
 
     def _walk(self, visit: Visit) -> None:
-        self._steps(visit, partial(chart_for, plain=self._plain))
+        if self._steps:
+            self._steps(visit, partial(chart_for, plain=self._plain))
+        for name, group in self._groups.items():
+            visit(name, chart_for(name, group.joint, self._plain))
+
+    def _places(self, name: str, slices: dict[str, slice]) -> Any:
+        """Where in a flat vector the parameter lies, or the group that it leads."""
+        members = self._groups[name].names if name in self._groups else [name]
+        return slices[name] if len(members) == 1 else np.array([slices[k].start for k in members])
+
+    def _flat(self, parts: dict[str, list[Array]], slices: dict[str, slice]) -> Array:
+        """One vector from what was visited."""
+        index = np.arange(max(place.stop for place in slices.values()))
+        order = np.concatenate([index[self._places(name, slices)] for name in parts])
+        flat = jnp.concatenate([jnp.ravel(v).astype(float) for own in parts.values() for v in own])
+        return flat if (order == index).all() else _picked(flat, np.argsort(order))
+
+    def _part(self, name: str, flat: Array, free: bool) -> Array:
+        places = self._places(name, self.layout.free_slices if free else self.layout.value_slices)
+        if not isinstance(places, slice):
+            return _picked(flat, places)
+        own = next(p for p in self.layout.parameters if p.name == name)
+        part = flat[places].reshape(own.free_shape if free else own.shape)
+        return part.astype(int) if own.integer and not free else part
 
     @cached_property
     def draw(self) -> Traced:
@@ -196,8 +223,9 @@ class Prior:
         """values -> x."""
 
         def unconstrain(values: Array) -> Array:
-            point = self.layout.unpack(values)
-            return self._free(lambda name, chart, row: chart.locate(point[name][_at(row)]))
+            return self._free(
+                lambda name, chart, row: chart.locate(self._part(name, values, False)[_at(row)])
+            )
 
         return trace(unconstrain, array_shape(self.layout.n_values))
 
@@ -206,6 +234,13 @@ class Prior:
         """x -> each parameter's log density on the user's scale, given those before it."""
 
         def terms(x: Array) -> dict[str, Array]:
+            if len(self._groups) < len(self.distributions):
+                charts = {k: chart_for(k, d, self._plain) for k, d in self.distributions.items()}
+                each = {
+                    k: chart.place(x[self.layout.free_slices[k]].reshape(chart.free_shape))
+                    for k, chart in charts.items()
+                }
+                return {k: own.log_density - own.log_jacobian for k, own in each.items()}
             placed = self._place(x).items()
             return {k: sum(p.log_density - p.log_jacobian for p in v.values()) for k, v in placed}  # type: ignore[misc]
 
@@ -225,24 +260,29 @@ class Prior:
         jax.eval_shape(lambda: self._walk(visit))
         if not found:
             raise ValueError("The model has no unobserved sample site, so there is nothing to fit.")
-        return Layout(tuple(found.values()))
+        for leader, group in self._groups.items():
+            if len(group.names) > 1:
+                flags = found[leader][3:]
+                found |= {name: Parameter(name, (), (), *flags) for name in group.names}
+        return Layout(tuple(found[name] for name in self.distributions or found))
 
     def _place(self, x: Array) -> dict[str, dict[int | None, Placed]]:
-        shapes = {p.name: p.free_shape for p in self.layout.parameters}
-        placed: dict[str, dict[int | None, Placed]] = {name: {} for name in shapes}
+        placed: dict[str, dict[int | None, Placed]] = defaultdict(dict)
 
         def visit(name: str, chart: Chart, row: int | None = None) -> Array:
-            free = x[self.layout.free_slices[name]].reshape(shapes[name])
-            placed[name][row] = chart.place(free[_at(row)])
+            placed[name][row] = chart.place(self._part(name, x, True)[_at(row)])
             return placed[name][row].value
 
         self._walk(visit)
         return placed
 
     def _constrain(self, x: Array) -> tuple[Array, Array, Array]:
-        placed = [part for rows in self._place(x).values() for part in _in_order(rows)]
-        values, densities, jacobians = zip(*placed, strict=True)
-        flat = jnp.concatenate([jnp.ravel(value).astype(float) for value in values])
+        placed = {name: _in_order(rows) for name, rows in self._place(x).items()}
+        _, densities, jacobians = zip(
+            *(part for own in placed.values() for part in own), strict=True
+        )
+        values = {name: [part.value for part in own] for name, own in placed.items()}
+        flat = self._flat(values, self.layout.value_slices)
         return flat, sum(densities, jnp.zeros(())), sum(jacobians, jnp.zeros(()))
 
     def _draw(self, key_data: Array) -> Array:
@@ -250,7 +290,7 @@ class Prior:
         return self._free(lambda name, chart, row: chart.draw(next(keys)))
 
     def _free(self, choose: Callable[[str, Chart, int | None], Array]) -> Array:
-        free: dict[str, dict[int | None, Array]] = {name: {} for name in self.layout.free_slices}
+        free: dict[str, dict[int | None, Array]] = defaultdict(dict)
 
         def visit(name: str, chart: Chart, row: int | None = None) -> Array:
             free[name][row] = choose(name, chart, row)
@@ -258,8 +298,13 @@ class Prior:
             return free[name][row] if self.distributions else chart.place(free[name][row]).value
 
         self._walk(visit)
-        parts = [part for rows in free.values() for part in _in_order(rows)]
-        return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])
+        return self._flat({k: _in_order(rows) for k, rows in free.items()}, self.layout.free_slices)
+
+
+def _picked(flat: Array, places: np.ndarray) -> Array:
+    if (np.diff(places) == 1).all():
+        return flat[places[0] : places[-1] + 1]
+    return flat.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _at(row: int | None) -> Any:
@@ -282,7 +327,7 @@ def _as_prior(name: str, given: Any) -> Any:
     if isinstance(given, Ordered):
         return Ordered(_as_prior(name, given.each), given.n)
     if isinstance(given, dist.Distribution):
-        return given
+        return with_exact_tails(given)
     if is_scipys(given):
         return from_scipy(name, given)
     # A pair is more likely to be meant as bounds than as a fixed vector.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from imisjax.solving.native.graph import TRUTHS, Node, in_order, make, where
+from imisjax.solving.native.graph import EXACTLY, TRUTHS, Node, in_order, make, where
 
 Tangent = dict[int, Any]
 """From each direction to the derivative along it, where that is not zero."""
@@ -25,7 +25,11 @@ def forward(outputs: Sequence[Any], seeds: dict[Node, Tangent]) -> list[Tangent]
         else:
             for i, arg in enumerate(args):
                 if arg in tangents and (op != "rule" or i % 2):
-                    partial = args[i + 1] if op == "rule" else _PARTIALS[op][i](node, *args)
+                    partial = (
+                        args[i + 1]
+                        if op == "rule"
+                        else _PARTIALS[op.removeprefix(EXACTLY)][i](node, *args)
+                    )
                     for k, tangent in tangents[arg].items():
                         found[k] = found.get(k, 0.0) + partial * tangent
         if found := {k: v for k, v in found.items() if type(v) is Node or v != 0}:

@@ -10,7 +10,6 @@ A task is one point in one experiment, so a slow one holds up nothing but its ow
 """
 
 import contextlib
-import platform
 from collections.abc import Iterator
 from enum import IntEnum
 from math import nan
@@ -223,17 +222,9 @@ class Driver:
     def _without_denormals(self) -> Iterator[None]:
         """As XLA does. A state that decays for long enough would otherwise slow every lane."""
         c = self.code
-        if platform.machine().lower() not in ("x86_64", "amd64"):
-            yield
-            return
-        self.module.functions += [f"declare void @llvm.x86.sse.{k}mxcsr(ptr)" for k in ("st", "ld")]
-        old, new = c("alloca i32"), c("alloca i32")
-        c.do(f"call void @llvm.x86.sse.stmxcsr(ptr {old})")
-        flags = c(f"or i32 {c(f'load i32, ptr {old}')}, {0x8040}")
-        c.do(f"store i32 {flags}, ptr {new}")
-        c.do(f"call void @llvm.x86.sse.ldmxcsr(ptr {new})")
+        old = c("call i32 @flush_denormals()")
         yield
-        c.do(f"call void @llvm.x86.sse.ldmxcsr(ptr {old})")
+        c.do(f"call void @restore_mode(i32 {old})")
 
     def _out(self, lane: str, row: str) -> str:
         size = (1 + self.n_directions) * self.n_states

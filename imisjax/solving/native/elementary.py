@@ -15,6 +15,10 @@ _LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)
 _PI = (3.1415926218032837, 3.178650942459171e-08, 1.2246467991473532e-16)
 
 
+_LARGEST_ANGLE = 1e8
+"""Beyond this the pieces of pi times a whole number are not exact, and the C library takes over."""
+
+
 def expanded(op: str, *args: Any) -> Any:
     """`make`, for a graph that will be differentiated no further."""
     if op in ALIASES:
@@ -72,8 +76,10 @@ def _log1p(x: Any) -> Any:
 def _pow(base: Any, exponent: Any) -> Any:
     size = _exp(exponent * _log(make("abs", base)))
     whole = make("eq", make("floor", exponent), exponent)
-    sign = where(base < 0.0, where(whole, _alternating(exponent), nan), 1.0)
-    return where(make("eq", exponent, 0.0) | make("eq", base, 1.0), 1.0, sign * size)
+    vast = make("eq", make("abs", exponent), inf)
+    sign = where(whole, where(vast, 1.0, _alternating(exponent)), where(base > -inf, nan, 1.0))
+    is_one = make("eq", exponent, 0.0) | make("eq", base, 1.0) | (vast & make("eq", base, -1.0))
+    return where(is_one, 1.0, where(base < 0.0, sign, 1.0) * size)
 
 
 def _alternating(k: Any) -> Any:
@@ -87,7 +93,8 @@ def _wave(x: Any, shift: float) -> Any:
     for piece in _PI:
         r = r - (k - shift) * piece
     odd = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]
-    return _alternating(k) * r * _polynomial(odd, r * r)
+    quick = _alternating(k) * r * _polynomial(odd, r * r)
+    return make("cos unless" if shift else "sin unless", abs(x) > _LARGEST_ANGLE, x, quick)
 
 
 def _tanh(x: Any) -> Any:

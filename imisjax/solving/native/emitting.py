@@ -177,6 +177,8 @@ class _Writer:
             return self.op(f"xor {self.mask} {a}, splat (i1 true)")
         if op in _INTRINSICS:
             return self.op(f"call {v} @llvm.{_INTRINSICS[op]}.v{self.width}f64({v} {a})")
+        if op.endswith(" unless"):
+            return self._call_if_any(op.split()[0], *args)
         if op in LIBRARY:
             return self._call(op, args)
         return self._rough_power(a, node.args[1]) if op == "rough_pow" else self._on_bits(op, a)
@@ -236,6 +238,18 @@ class _Writer:
             one = self.op(f"load double, ptr {address}")
             value = self.op(f"insertelement {self.v} {value}, double {one}, i32 {lane}")
         return value
+
+    def _call_if_any(self, name: str, needed: str, argument: str, quick: str) -> str:
+        """`quick`, or the C library's value in the lanes where that is `needed`, which is rare."""
+        n, width = len(self.lines), self.width
+        bits = self.op(f"bitcast {self.mask} {needed} to i{width}")
+        self.lines += [f"br label %ask{n}", f"ask{n}:"]
+        some = self.op(f"icmp ne i{width} {bits}, 0")
+        self.lines += [f"br i1 {some}, label %slow{n}, label %join{n}", f"slow{n}:"]
+        slow = self._call(name, [argument])
+        slow = self.op(f"select {self.mask} {needed}, {self.v} {slow}, {self.v} {quick}")
+        self.lines += [f"br label %join{n}", f"join{n}:"]
+        return self.op(f"phi {self.v} [{quick}, %ask{n}], [{slow}, %slow{n}]")
 
     def _call(self, name: str, args: list[str]) -> str:
         function, value = self._link(name, 0, "ptr"), "poison"

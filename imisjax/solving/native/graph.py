@@ -19,11 +19,14 @@ class Unsupported(Exception):
     """The model cannot be lowered. The message says why, and the JAX engine takes over."""
 
 
+EXACTLY = "exact "
+"""Before the name of a function that the engine would otherwise compute in its own way."""
 LIBRARY: dict[str, Callable[..., Any]] = {
     "tan": np.tan, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
     "sinh": np.sinh, "cosh": np.cosh, "asinh": np.arcsinh, "acosh": np.arccosh,
     "atanh": np.arctanh, "erf": special.erf, "erfc": special.erfc, "lgamma": special.gammaln,
     "cbrt": np.cbrt, "fmod": np.fmod,
+    EXACTLY + "pow": np.power, EXACTLY + "exp": np.exp, EXACTLY + "log": np.log,
 }  # fmt: skip
 """Functions that the C library computes, a lane at a time."""
 _FOLDS: dict[str, Callable[..., Any]] = LIBRARY | {

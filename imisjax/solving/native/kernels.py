@@ -1,6 +1,7 @@
 """The shared numerics, run once on nodes, as updates to a workspace of vector slots."""
 
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
 from math import nan
@@ -35,7 +36,7 @@ class Slots:
         def block(size: int) -> list[int]:
             return list(itertools.islice(counter, size))
 
-        sizes = {"y": n, "peak": n, "levels": model.n_events}
+        sizes = {"y": n, "peak": n, "levels": model.n_events, "clocks": model.n_clock_numbers}
         parts: list[Any] = [block(sizes[k]) if k in sizes else next(counter) for k in Lane._fields]
         self.lane, self.control = Lane(*parts), Control(*block(len(Control._fields)))
         self.due, self.reached, self.step_start, self.step_length = block(4)
@@ -88,7 +89,8 @@ class Kernels:
 
         self.begin = only(Phase.FRESH, model.begin(*values, lane.leg))
         self.arrive = only(Phase.ARRIVED, model.arrive(*values, *old, control.max_steps))
-        constants = model.constants(*values, lane.leg, Nodes.frozen(lane.origin) + lane.margin)
+        since = Nodes.frozen(lane.origin) + lane.margin
+        constants = model.constants(*values, lane.leg, since, *lane.clocks)
         self.prepare = self._kernel(slots.constants, constants, slots.constants)
         self._moving |= {k for k, v in self.prepare.tangent_stores.items() if type(v) is Node}
         lane = lane._replace(hidden=make("ne", lane.hidden, 0.0))
@@ -165,7 +167,7 @@ class _Field:
         def flux(sizes: Parts) -> Parts:
             return sparse.times([{j: abs(v) for j, v in row.items()} for row in jacobian], sizes)
 
-        def solver(diagonal: float, h: Any) -> tuple[Callable[[Parts], Parts], Any]:
+        def solver(diagonal: float, h: Any) -> tuple[Callable[[Parts], Parts], Any, Any]:
             matrix = [{j: -h * v for j, v in row.items()} for row in jacobian]
             for i, row in enumerate(matrix):
                 row[i] = diagonal + row.get(i, 0.0)
@@ -179,6 +181,8 @@ class _Field:
                 carrier = solve([b - a for b, a in zip(right, product, strict=True)])
                 return [make("graft", *pair) for pair in zip(u, carrier, strict=True)]
 
-            return with_tangent if self.tangents else solve, reduce(Nodes.minimum, map(abs, pivots))
+            sign = reduce(operator.mul, (where(pivot < 0.0, -1.0, 1.0) for pivot in pivots))
+            smallest = reduce(Nodes.minimum, map(abs, pivots))
+            return with_tangent if self.tangents else solve, smallest, sign < 0.0
 
         return Linearisation(outputs[:n], outputs[n : 2 * n], flux, solver)

@@ -20,6 +20,7 @@ from imisjax.solving.native.graph import (
     where,
 )
 from imisjax.tracing import jaxprs
+from imisjax.tracing.traced import array_shape
 
 _MOST_WORK = 100_000
 
@@ -67,8 +68,15 @@ def _apply(rules: bool, holder: Any, equation: Any, inputs: list[Any]) -> list[n
     aval = equation.outvars[0].aval
     if (kind := getattr(aval.dtype, "kind", "")) not in ("b", "i", "u", "f"):
         raise Unsupported(f"it computes with {aval.dtype}")
+    _require_like_doubles(name, params, aval.dtype)
     if name == "convert_element_type":
-        return [_each(_converter(equation.invars[0].aval.dtype.kind, kind), *inputs)]
+        return [_each(_converter(equation.invars[0].aval.dtype.kind, aval.dtype), *inputs)]
+    if name.startswith("reduce_") and not inputs[0].size:
+        return [np.full(aval.shape, _identity(name, aval.dtype), object)]
+    if kind == "b" and name in _ON_TRUTHS:
+        return [_each(partial(make, _ON_TRUTHS[name]), *inputs)]
+    if kind == "b" and name in ("dot_general", "scatter-add", "scatter-mul"):
+        raise Unsupported(f"it uses the operation {name} on booleans")
     if name == "integer_pow":
         return [_each(lambda a: make("pow", a, float(params["y"])), *inputs)]
     if name == "round":
@@ -79,13 +87,35 @@ def _apply(rules: bool, holder: Any, equation: Any, inputs: list[Any]) -> list[n
         return [
             _each(_quotient if name == "div" else lambda a, b: a - _quotient(a, b) * b, *inputs)
         ]
+    if name == "pow" and equation.invars[1].aval.dtype.kind != "f":
+        return [_each(partial(make, "pow"), inputs[0], _each(as_number, inputs[1]))]
     if name in _ELEMENTWISE and (kind == "b" or name not in ("and", "or", "not", "xor")):
-        numbers = name in ("eq", "ne", "lt", "le", "gt", "ge")
+        numbers = name in ("eq", "ne", "lt", "le", "gt", "ge", "lt_to", "le_to")
         return [_each(_ELEMENTWISE[name], *(_each(as_number, a) if numbers else a for a in inputs))]
     if name in _ARRAYS:
         outputs = _ARRAYS[name](*inputs, **params)
         return [np.asarray(a, object) for a in (outputs if type(outputs) is list else [outputs])]
     raise Unsupported(f"it uses the operation {name}")
+
+
+def _require_like_doubles(name: str, params: Any, dtype: Any) -> None:
+    """Every number here is a double, which neither wraps round nor rounds as narrower types do."""
+    if name == "scatter" and params["update_jaxpr"] is not None:
+        raise Unsupported("it uses .at[].apply")
+    narrow = dtype.kind != "b" and dtype.itemsize < (
+        array_shape().dtype.itemsize if dtype.kind == "f" else 4
+    )
+    if narrow or (dtype.kind == "u" and name in ("sub", "neg")):
+        raise Unsupported(f"it computes with {dtype}")
+
+
+def _identity(reduction: str, dtype: Any) -> Any:
+    if dtype.kind == "b":
+        return reduction in ("reduce_and", "reduce_min")
+    if reduction in ("reduce_sum", "reduce_prod"):
+        return float(reduction == "reduce_prod")
+    largest = math.inf if dtype.kind == "f" else float(np.iinfo(dtype).max)
+    return largest if reduction == "reduce_min" else -largest
 
 
 def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
@@ -140,10 +170,15 @@ def _scan(equation: Any, inputs: list[np.ndarray], run: Callable[..., Any]) -> l
     return carry + stacked
 
 
-def _converter(source: str, goal: str) -> Callable[[Any], Any]:
-    if goal == "b":
+def _converter(source: str, goal: Any) -> Callable[[Any], Any]:
+    def whole(a: Any) -> Any:
+        low, high = float(np.iinfo(goal).min), float(np.iinfo(goal).max)
+        inside = where(a > high, high, where(a < low, low, make("trunc", a)))
+        return where(make("ne", a, a), 0.0, inside)
+
+    if goal.kind == "b":
         return lambda a: make("ne", as_number(a), 0.0)
-    return partial(make, "trunc") if source == "f" and goal != "f" else as_number
+    return whole if source == "f" and goal.kind != "f" else as_number
 
 
 def _select(which: Any, *cases: Any) -> Any:
@@ -157,10 +192,14 @@ def _select(which: Any, *cases: Any) -> Any:
 
 def _larger(a: Any, b: Any) -> Any:
     """NaN if either is, as in JAX."""
+    if is_truth(a):
+        return make("or", a, b)
     return where((a < b) | make("ne", b, b), b, a)
 
 
 def _smaller(a: Any, b: Any) -> Any:
+    if is_truth(a):
+        return make("and", a, b)
     return where((a > b) | make("ne", b, b), b, a)
 
 
@@ -169,7 +208,12 @@ def _sign(a: Any) -> Any:
 
 
 def _round(a: Any) -> Any:
-    return _sign(a) * make("floor", abs(a) + 0.5)
+    whole = make("trunc", a)
+    return whole + where(abs(a - whole) >= 0.5, make("frozen", _sign(a)), 0.0)
+
+
+def _is_nan(a: Any) -> Any:
+    return make("ne", a, a)
 
 
 def _logistic(a: Any) -> Any:
@@ -178,17 +222,22 @@ def _logistic(a: Any) -> Any:
 
 
 def _quotient(a: Any, b: Any) -> Any:
-    return make("trunc", make("div", a, b))
+    """Of whole numbers. XLA makes a division by zero -1."""
+    return where(make("eq", b, 0.0), -1.0, make("trunc", make("div", a, b)))
 
 
 _SAME = "add sub mul div neg abs sqrt floor ceil exp log pow sin cos tanh expm1 log1p"
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    name: partial(make, name) for name in (*f"{_SAME} lt le eq ne and or not".split(), *LIBRARY)
+    name: partial(make, name)
+    for name in (
+        *f"{_SAME} lt le eq ne and or not".split(),
+        *(name for name in LIBRARY if " " not in name),
+    )
 } | {
     "add_any": partial(make, "add"),
     "rem": partial(make, "fmod"),
-    "lt_to": partial(make, "lt"),
-    "le_to": partial(make, "le"),
+    "lt_to": lambda a, b: make("lt", a, b) | (_is_nan(b) & make("eq", a, a)),
+    "le_to": lambda a, b: make("le", a, b) | _is_nan(b),
     "stop_gradient": partial(make, "frozen"),
     "gt": lambda a, b: make("lt", b, a),
     "ge": lambda a, b: make("le", b, a),
@@ -212,7 +261,7 @@ _COMBINERS = {
         strict=True,
     )
 }
-_EMPTY = {"sum": 0.0, "prod": 1.0, "and": True, "or": False}
+_ON_TRUTHS = {"add": "or", "add_any": "or", "mul": "and"}
 
 
 def _along(function: Callable[[Any], Any], array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
@@ -223,9 +272,9 @@ def _along(function: Callable[[Any], Any], array: np.ndarray, axes: Sequence[int
 
 
 def _reduction(name: str, array: np.ndarray, axes: Sequence[int], **_: Any) -> np.ndarray:
-    return _along(
-        lambda row: reduce(_COMBINERS[name], row) if len(row) else _EMPTY[name], array, axes
-    )
+    if name in ("and", "or") and not is_truth(array.flat[0]):
+        raise Unsupported("it works on the bits of whole numbers")
+    return _along(partial(reduce, _COMBINERS[name]), array, axes)
 
 
 def _cumulative(name: str, array: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
@@ -237,7 +286,8 @@ def _position(sign: float, array: np.ndarray, axes: Sequence[int], **_: Any) -> 
     def first_extreme(row: np.ndarray) -> Any:
         best, place = sign * as_number(row[0]), 0.0
         for i, value in enumerate(row[1:], 1):
-            better = sign * as_number(value) > best
+            number = sign * as_number(value)  # The first NaN wins, as in JAX.
+            better = make("lt", best, number) | (_is_nan(number) & make("eq", best, best))
             best, place = (
                 where(better, sign * as_number(value), best),
                 where(better, float(i), place),

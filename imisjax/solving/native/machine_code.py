@@ -14,11 +14,33 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from imisjax.solving.native.graph import Unsupported
+from imisjax.solving.native.graph import EXACTLY, Unsupported
 from imisjax.tracing.cache import cache_folder
 
 _MOST_BYTES = 64 * 2**20
 _CHECKSUM = hashlib.sha256().digest_size
+
+# A routine's text suits any processor, since it may be sent to another machine. These complete it.
+_ON_X86 = """
+declare void @llvm.x86.sse.stmxcsr(ptr)
+declare void @llvm.x86.sse.ldmxcsr(ptr)
+define internal i32 @flush_denormals() {
+%mode = alloca i32
+call void @llvm.x86.sse.stmxcsr(ptr %mode)
+%old = load i32, ptr %mode
+%new = or i32 %old, 32832
+call void @restore_mode(i32 %new)
+ret i32 %old
+}
+define internal void @restore_mode(i32 %flags) {
+%mode = alloca i32
+store i32 %flags, ptr %mode
+call void @llvm.x86.sse.ldmxcsr(ptr %mode)
+ret void
+}"""
+_ELSEWHERE = """
+define internal i32 @flush_denormals() { ret i32 0 }
+define internal void @restore_mode(i32 %flags) { ret void }"""
 
 
 @functools.cache
@@ -40,7 +62,10 @@ def vector_width() -> int:
 
 def library_address(name: str) -> int:
     try:
-        return ctypes.cast(getattr(_c_library(), name), ctypes.c_void_p).value or 0
+        return (
+            ctypes.cast(getattr(_c_library(), name.removeprefix(EXACTLY)), ctypes.c_void_p).value
+            or 0
+        )
     except (AttributeError, OSError):
         raise Unsupported(f"the C library here has no {name}") from None
 
@@ -81,7 +106,8 @@ def _machine() -> Any:
 
 
 def _compile(text: str) -> bytes:
-    module = llvm.parse_assembly(text, llvm.create_context())
+    is_x86 = llvm.get_process_triple().startswith(("x86_64", "amd64"))
+    module = llvm.parse_assembly(text + (_ON_X86 if is_x86 else _ELSEWHERE), llvm.create_context())
     module.triple = llvm.get_process_triple()
     return _machine().emit_object(module)
 

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from imisjax.solving import stops
-from imisjax.solving.equations import Control, Equations
+from imisjax.solving.equations import Control, Equations, on_time
 from imisjax.solving.lanes import Lane
 from imisjax.solving.native import sparse
 from imisjax.solving.native.derivatives import forward
+from imisjax.solving.native.exactness import decisive, with_exact_decisions
 from imisjax.solving.native.graph import (
     Function,
     Graph,
@@ -34,7 +35,7 @@ class Translation:
     Attributes:
         begin: (values, leg) -> lane.
         arrive: (values, lane, max_steps) -> lane.
-        constants: (values, leg, since) -> all that is constant between two stops.
+        constants: (values, leg, since, clocks) -> all that is constant between two stops.
         slope: (t, y, constants) -> dy/dt.
         levels: (t, y, constants) -> the events' levels.
         linear: (t, y, constants) -> dy/dt, its derivative in time, and the Jacobian's entries.
@@ -46,22 +47,30 @@ class Translation:
     def __init__(self, equations: Equations) -> None:
         self._equations, self._graph = equations, Graph()
         self.stored = [Stored.of(leaf) for leaf in jax.tree.leaves(equations.legs)]
-        self.n_values, self.n_events = equations.layout.n_values, len(equations.effects)
+        self.n_values, self.n_events = (
+            equations.layout.n_values,
+            len(equations.triggers.shapes if equations.triggers else ()),
+        )
         y = equations.vector_field.shapes
         self.n_states = sum(state.size for state in y.values())
         values, real, whole = array_shape(self.n_values), array_shape(), array_shape(dtype="int32")
+        clocks = {name: array_shape(2, *y[name].shape) for name in equations.clocks}
+        self.n_clock_numbers = sum(clock.size for clock in clocks.values())
         lane = Lane(*[real] * len(Lane._fields))._replace(
             phase=whole, leg=whole, y=y, peak=y, levels=[real] * self.n_events,
-            hidden=array_shape(dtype=bool),
+            clocks=clocks, hidden=array_shape(dtype=bool),
         )  # fmt: skip
 
         def arrive(equations: Equations, values: Any, lane: Lane, max_steps: Any) -> Lane:
             return stops.arrive(equations, values, lane, Control(None, None, max_steps, None))
 
-        def moving(equations: Equations, t: Any, y: Any, values: Any, leg: Any, since: Any) -> Any:
+        def moving(
+            equations: Equations, t: Any, y: Any, values: Any, leg: Any, since: Any, clocks: Any
+        ) -> Any:
+            y = on_time(clocks, t, y)
             return equations.slope(t, y, values, leg, since), equations.levels(t, y, values, leg)
 
-        self._split(self._lowered(moving, real, y, values, whole, real))
+        self._split(self._lowered(moving, real, y, values, whole, real, clocks))
         self.begin = self._lowered(stops.begin, values, whole)
         self.arrive = self._lowered(arrive, values, lane, real)
         self._linearise()
@@ -81,7 +90,8 @@ class Translation:
             typed = [make("ne", n, 0.0) for n in nodes] if shape.dtype == jnp.bool else nodes
             arguments.append(array_of(typed, shape.shape))
         outputs = lower(jax.make_jaxpr(with_legs)(legs, *shapes), [*self.stored, *arguments])
-        return Function(inputs, [as_number(value) for array in outputs for value in array.flat])
+        flat = [as_number(value) for array in outputs for value in array.flat]
+        return Function(inputs, with_exact_decisions(flat))
 
     def _split(self, whole: Function) -> None:
         """Take out of the stages whatever depends on neither the time nor the state."""
@@ -89,6 +99,7 @@ class Translation:
         with_state = depending_on(whole.nodes, moving[1:])
         varying = with_state | depending_on(whole.nodes, moving[:1])
         new: dict[Node, Any] = {node: node for node in moving}
+        exact = decisive(whole.outputs)
         constants: dict[Node, Node] = {}
 
         def taken(value: Any) -> Any:
@@ -101,7 +112,12 @@ class Translation:
         for node in whole.nodes:
             if node in varying and node not in new:
                 op, args = node.op, node.args
-                if op == "div" and node in with_state and args[1] not in varying:
+                if (
+                    op == "div"
+                    and node in with_state
+                    and args[1] not in varying
+                    and node not in exact
+                ):
                     op, args = "mul", (args[0], make("div", 1.0, args[1]))
                 new[node] = make(op, *map(taken, args))
         outputs = [taken(output) for output in whole.outputs]
