@@ -97,7 +97,7 @@ def small(options):
                 target = Target(model)
                 x = target.from_points(dict(zip(model.nominal, values.T, strict=True)))
                 x = x[np.isfinite(x).all(1)][:1024]
-                slope = cpu_time(lambda t=target, x=x: t.derivatives("curvature", x), len(x))[0]
+                slope = cpu_time(lambda t=target, x=x: t.curvature(x), len(x))[0]
                 row["Fisher / (parameters × solve)"] = slope / own / len(model.nominal)
             print(row, flush=True)
             rows.append(row)

@@ -126,7 +126,7 @@ def faults(result, reference):
 
 
 def silently_wrong(result, reference):
-    """Converged, although it misses a mode of weight or the log evidence by over 0.5."""
+    """Converged, although it misses a substantial mode or the log evidence by over 0.5."""
     n_modes = sum(mode.mass > 0.01 for mode in result.modes)
     missed = n_modes < len(reference.get("masses", ()))
     return result.converged and (

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from imisjax.results.mode import Mode
     from imisjax.results.result import Result, load
     from imisjax.running.run import interrupted, sample
-    from imisjax.search.firing import shotgun
+    from imisjax.running.shotgun import shotgun
     from imisjax.tables import read_table
 
 _MODULES = {
@@ -73,7 +73,7 @@ _HOMES = {
     "predict": "evaluation.prediction",
     "read_table": "tables",
     "sample": "running.run",
-    "shotgun": "search.firing",
+    "shotgun": "running.shotgun",
 }
 
 __all__ = [

@@ -10,7 +10,7 @@ import imisjax as imis
 from benchmarks import limits
 from imisjax.evaluation.particles import Particles
 from imisjax.methods.bridge import Bridge
-from imisjax.proposals.annealing import Schedule
+from imisjax.sampling.annealing import Schedule
 from tests import known
 
 pytestmark = pytest.mark.once

@@ -57,7 +57,7 @@ def test_hot_programs_lower_for_cuda_without_host_callbacks():
         known.two_peaks(),
         EXAMPLES["theta-ricker"].model(),
     )
-    programs = [ode.likelihood(), ode.curvature(), ode.collocation()]
+    programs = [ode.likelihood(), ode.least_squares().linearisation, ode.collocation()]
     programs += [explicit.likelihood(), explicit.hessian(), simulator.likelihood()]
     for program in programs:
         function, shapes = over_block(program)

@@ -12,7 +12,7 @@ import imisjax as imis
 from imisjax.diagnostics.solver import cut_by_max_steps, solver_error
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.results.weights import resample
+from imisjax.numerics.weights import resample
 
 TIMES = np.linspace(0.5, 6, 12)
 
@@ -68,7 +68,7 @@ def test_a_cut_from_too_few_steps_is_seen_and_is_not_blamed_on_the_tolerance(lea
     model = saturated(least_k, solver=diffrax.Tsit5(), max_steps=400)
     target, rng = Target(model), np.random.default_rng(0)
     for draws in as_from_a_bridge(target, rng):
-        assert target.n_failed
+        assert target.budget.n_failed
         assert bool(cut_by_max_steps(target, draws, rng)) == is_cut
         assert solver_error(target, draws, rng) is None
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from imisjax.proposals.mixture import Mixture
-from imisjax.results import weights
+from imisjax.numerics import weights
+from imisjax.numerics.mixture import Mixture
 
 log_weights = st.lists(st.floats(-30, 30), min_size=2, max_size=40).map(np.array)
 FACTOR = np.array([[[1.4, 0, 0], [0.7, 0.5, 0], [-0.2, 0.3, 0.8]]])

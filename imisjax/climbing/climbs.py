@@ -38,20 +38,13 @@ def climb(
     if not target.has_curvature:
         return quasi_newton(target, starts, scale, floor, 2 * max_iterations)
     return newton(
-        lambda x, _: local_quadratic(target, x),
+        lambda x, _: target.curvature(x),
         starts,
         scale,
         max_iterations=max_iterations,
         radius=radius,
         floor=floor,
     )
-
-
-def local_quadratic(target: Target, x: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log posterior, its gradient, and its negative Hessian or a stand-in for that."""
-    value, gradient, precision, *_ = target.derivatives("curvature", x)
-    prior = np.diag(target.scale**-2.0) * target.model.curvature_is_fisher
-    return value, gradient, precision + prior
 
 
 def quasi_newton(

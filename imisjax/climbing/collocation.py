@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from imisjax.evaluation.target import Points, Target
-from imisjax.models.base import AbstractModel, TimeCourses
+from imisjax.models.base import AbstractModel
+from imisjax.models.capabilities import TimeCourses
 
 
 class Equations(NamedTuple):
@@ -55,11 +56,12 @@ def legs_at(courses: TimeCourses, experiment: int, times: np.ndarray) -> np.ndar
 def equations(
     target: Target, x: Points, states: np.ndarray, times: np.ndarray, legs: np.ndarray
 ) -> Equations:
-    runner = target.prepare("collocation")
-    assert runner is not None
+    runner = target.prepare(target.program(target.model.collocation))
     shape = len(x), len(times)
     states = np.broadcast_to(states, (*shape, states.shape[-1])).reshape(-1, states.shape[-1])
-    outputs = runner(x.repeat(len(times), 0), states, np.tile(times, len(x)), np.tile(legs, len(x)))
+    outputs = runner(
+        x.repeat(len(times), 0), states, np.tile(times, len(x)), np.tile(legs, len(x))
+    )[0]
     return Equations(*(part.reshape(*shape, *part.shape[1:]) for part in outputs))
 
 

@@ -21,8 +21,8 @@ def negative_hessians(target: Target, x: Points, rng: np.random.Generator) -> np
         return np.zeros((len(x), target.dimension - m, target.dimension - m))
     if not target.differentiable:
         return np.stack([_from_values(target, point, rng) for point in x])
-    if target.prepare("hessian"):
-        return target.derivatives("hessian", x)[2][:, m:, m:]
+    if target.has_hessian:
+        return target.curvature(x).precision[:, m:, m:]
     return _from_gradients(target, x)
 
 
@@ -97,7 +97,7 @@ def _either_side(target: Target, x: Points, steps: np.ndarray) -> np.ndarray:
 def _from_gradients(target: Target, x: Points) -> np.ndarray:
     m, scale = target.n_integers, target.scale[target.n_integers :]
     if target.has_curvature:
-        guesses = target.derivatives("curvature", x)[2][:, m:, m:] + np.diag(scale**-2.0)
+        guesses = target.curvature(x).precision[:, m:, m:]
         steps = _PROBE * np.stack([cholesky(invert_precision(g, scale)[0]).T for g in guesses])
     else:
         steps = np.tile(np.diag(1e-4 * scale), (len(x), 1, 1))

@@ -9,10 +9,10 @@ from imisjax.diagnostics.seams import across_seams
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.gaussian import cholesky, squared_distances
-from imisjax.proposals.fitting import on_peaks, refit
-from imisjax.proposals.mixture import Mixture
+from imisjax.numerics.mixture import Mixture
+from imisjax.numerics.weights import log_sum, normalise, resample
 from imisjax.results.mode import Mode
-from imisjax.results.weights import log_sum, normalise, resample
+from imisjax.sampling.fitting import on_peaks, refit
 from imisjax.search.peaks import Peaks, absorb, heights, level, profile, with_a_peak
 
 _MOST_EMPTY_MODES = 12
@@ -130,7 +130,7 @@ def _basin_of(
     """The peak whose basin holds each point. A climb may find one that the search missed."""
     rows, unsure = _closest_head(peaks, x), np.arange(len(x))
     for _ in range(1 if target.has_curvature else 3):
-        if not target.has_curvature:  # Climbs are dear, and a path that only rises needs none.
+        if not target.has_curvature:  # Climbs are expensive, and a path that only rises needs none.
             rows[unsure] = _closest_head(peaks, x[unsure])
             path = profile(target, x[unsure], peaks.x[rows[unsure]], rng)
             path = np.column_stack([heights(target, x[unsure], rng), path])

@@ -17,7 +17,7 @@ def across_seams(
     target: Target, peaks: Peaks, merged: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """`merged`, with the heads joined that no valley parts once an interval's ends are joined."""
-    heads = np.intersect1d(np.unique(merged[peaks.head]), merged[peaks.weighty])
+    heads = np.intersect1d(np.unique(merged[peaks.head]), merged[peaks.substantial])
     if len(heads) < 2 or target.noisy or not target.budget.left():
         return merged
     values = target.constrain(peaks.x[heads])[0]

@@ -5,7 +5,7 @@ import numpy as np
 from imisjax.evaluation.likelihood import Likelihood, Status
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
-from imisjax.results.weights import log_evidence, resample
+from imisjax.numerics.weights import log_evidence, resample
 from imisjax.search.starts import OUT_OF_STEPS_ADVICE
 
 _POINTS = 32
@@ -40,7 +40,7 @@ def solver_error(target: Target, particles: Particles, rng: np.random.Generator)
 
 def cut_by_max_steps(target: Target, particles: Particles, rng: np.random.Generator) -> list[str]:
     """A mixture that has learnt such a cut draws too little beyond it for a count to show it."""
-    if not target.n_failed or (finer := target.model.refined()) is None:
+    if not target.budget.n_failed or (finer := target.model.refined()) is None:
         return []
     if _error_beyond(target, Likelihood(finer), particles, rng, out_of_steps=True) is None:
         return []

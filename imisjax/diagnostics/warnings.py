@@ -9,7 +9,7 @@ from imisjax.evaluation.likelihood import Status, new_seeds
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.gaussian import cholesky
-from imisjax.proposals.mixture import Mixture
+from imisjax.numerics.mixture import Mixture
 from imisjax.search.starts import OUT_OF_STEPS_ADVICE
 
 _LESS_LIKELY = 1.5
@@ -43,7 +43,7 @@ def prior_conflict(target: Target, draws: Points) -> list[str]:
 
 def lost_prior_mass(target: Target, draws: Points) -> list[str]:
     """Prior mass that floats cannot hold, at an edge where the posterior has mass too."""
-    x = target.draw_prior_unmended(np.random.default_rng(0), 2048)
+    x = target.coordinates.draw_unmended(np.random.default_rng(0), 2048)
     lost = target.constrain(x)[1] == -np.inf
     if lost.mean() <= _LOST or lost.all():
         return []

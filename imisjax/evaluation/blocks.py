@@ -4,14 +4,14 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from imisjax.evaluation.executors import HostRunner, Workers
-from imisjax.models.base import Program
+from imisjax.models.capabilities import Answer, Program
 from imisjax.numerics import threads
 from imisjax.tracing import lapack
 
@@ -119,33 +119,29 @@ def compile_soon(program: Program, attempt: int = 0) -> Future[Any]:
         return _compiled[key]
 
 
-class Runner:
+class Runner(Generic[Answer]):
     """Runs one program, keeping its shared arguments on the devices between calls."""
 
-    def __init__(self, program: Program, workers: Workers | None = None) -> None:
+    def __init__(self, program: Program[Answer], workers: Workers | None = None) -> None:
         self.program, self._host = program, program.host and HostRunner(program.host, workers)
         self._ready: dict[int, tuple[Future[Any], Any]] = {}
         self._attempt(0)
 
     def __call__(
-        self,
-        *columns: np.ndarray,
-        effort: int | None = None,
-        values: Any = None,
-        horizon: Any = 1.0,
-    ) -> tuple[Any, ...]:
-        """The program's outputs as NumPy arrays, with a row for each row of `columns`.
+        self, *columns: np.ndarray, effort: int | None = None, values: Any = None
+    ) -> tuple[Answer, np.ndarray]:
+        """The answer as NumPy arrays, with a row for each row of `columns`, and where it gave up.
 
-        A host part gets `values`, by default the first column, and `horizon`.
+        A host part gets `values`, by default the first column.
         """
         program, n = self.program, len(columns[0])
         if self._host:
-            values, horizon = columns[0] if values is None else values, np.broadcast_to(horizon, n)
+            values = columns[0] if values is None else values
             blocks = _HOST_NUMBERS // (block_size(program) * sum(w.size for w in program.widths))
             size, parts = block_size(program) * max(blocks, threads.cores()), []
             for start in range(0, max(n, 1), size):
                 rows = slice(start, start + size)
-                solved = self._host(values[rows], horizon[rows], effort)
+                solved = self._host(values[rows], effort)
                 parts.append(self._sweep(0, (*(column[rows] for column in columns), *solved)))
             return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
@@ -166,7 +162,7 @@ class Runner:
             self._ready[attempt] = compile_soon(self.program, attempt), shared
         return self._ready[attempt]
 
-    def _sweep(self, attempt: int, columns: tuple[np.ndarray, ...]) -> tuple[Any, ...]:
+    def _sweep(self, attempt: int, columns: tuple[np.ndarray, ...]) -> Any:
         (compiled, shared), widths = self._attempt(attempt), self.program.widths
         executable, size, n = compiled.result(), block_size(self.program), len(columns[0])
         if n == 0:
@@ -201,8 +197,8 @@ class Runner:
         return jax.tree.map(lambda *parts: _widen(np.concatenate(parts)[:n]), *blocks)
 
 
-def run(program: Program, *columns: np.ndarray) -> tuple[Any, ...]:
-    return Runner(program)(*columns)
+def run(program: Program[Answer], *columns: np.ndarray) -> Answer:
+    return Runner(program)(*columns)[0]
 
 
 def _widen(array: np.ndarray) -> np.ndarray:

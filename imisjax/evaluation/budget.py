@@ -16,6 +16,8 @@ class Budget:
     ) -> None:
         self.max_evaluations, self.max_seconds = max_evaluations, max_seconds
         self.spent = 0
+        self.n_failed = 0
+        """Calls that gave NaN, raised, or ran out of solver steps."""
         self.refused = False
         """Whether a limit, or a stage's share of one, has changed the run in any way."""
         self.n_refusals = 0

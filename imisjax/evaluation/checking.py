@@ -7,7 +7,8 @@ import numpy as np
 
 from imisjax.evaluation.blocks import run
 from imisjax.evaluation.likelihood import Likelihood, new_seeds, require_model
-from imisjax.models.base import AbstractModel, Program, TimeCourses
+from imisjax.models.base import AbstractModel
+from imisjax.models.capabilities import Program, TimeCourses
 from imisjax.tables.calendar import as_calendar
 from imisjax.tracing.traced import Traced, array_shape
 
@@ -33,7 +34,7 @@ def log_priors(model: AbstractModel, values: np.ndarray) -> Arrays:
         512,
         "light",
     )
-    (terms,) = run(program, values)
+    terms = run(program, values)
     return {name: terms[name] for name in prior.layout.shapes}
 
 
@@ -54,7 +55,7 @@ def checks(model: AbstractModel, draws: Mapping[str, Any], seed: int) -> Checks:
     if (courses := model.time_courses) is not None:
         pointwise = model.pointwise()
         assert pointwise is not None
-        return _of_courses(courses, replicates(model, draws, None, seed), run(pointwise, values)[0])
+        return _of_courses(courses, replicates(model, draws, None, seed), run(pointwise, values))
     if (sites := model.observed_sites()) is not None:
         observed, drawn, terms, masks = run(sites, values, seeds)
         for name, mask in masks.items():
@@ -99,5 +100,5 @@ def _of_courses(courses: TimeCourses, replicates: Arrays, terms: Arrays) -> Chec
     return found
 
 
-def _log_priors(shared: tuple[Traced, Traced], values: Any) -> tuple[Any]:
-    return (shared[1](shared[0](values)),)
+def _log_priors(shared: tuple[Traced, Traced], values: Any) -> tuple[Arrays, bool]:
+    return shared[1](shared[0](values)), False

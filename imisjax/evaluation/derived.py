@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from imisjax.evaluation.blocks import Runner
-from imisjax.models.base import AbstractModel, Program, block_for
+from imisjax.evaluation.blocks import run
+from imisjax.models.base import AbstractModel, block_for
+from imisjax.models.capabilities import Program
 from imisjax.models.priors.prior import Layout
 from imisjax.tracing.indices import check_indices
 from imisjax.tracing.traced import FrozenRandomNumbers, Traced, array_shape, call_user, trace_user
@@ -41,9 +42,9 @@ def derive(model: AbstractModel, values: Float[np.ndarray, "n values"]) -> dict[
         return {name: np.array([found[name] for found in each]) for name in names}
     check_indices("derived", traced, layout.unpack(np.resize(values, (_TRIED, values.shape[1]))))
     widths, block = (array_shape(layout.n_values),), block_for(256, traced.largest)
-    (found,) = Runner(Program(_apply, ((layout, traced),), widths, block, "light"))(values)
+    found = run(Program(_apply, ((layout, traced),), widths, block, "light"), values)
     return {name: found[name] for name in names}
 
 
-def _apply(shared: tuple[Layout, Traced], values: Any) -> tuple[Any]:
-    return (shared[1](shared[0].unpack(values)),)
+def _apply(shared: tuple[Layout, Traced], values: Any) -> tuple[Any, bool]:
+    return shared[1](shared[0].unpack(values)), False

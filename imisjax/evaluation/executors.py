@@ -11,7 +11,7 @@ import cloudpickle
 import numpy as np
 
 from imisjax.evaluation import scripts, worker
-from imisjax.models.base import PythonLikelihood
+from imisjax.models.capabilities import PythonLikelihood
 
 Task = dict[str, np.ndarray]
 _TASK_SECONDS = 0.015, 0.2
@@ -177,14 +177,14 @@ class HostRunner:
         if workers is not None:
             workers.serve(None)
 
-    def __call__(self, values: np.ndarray, horizon: np.ndarray, effort: int | None) -> Any:
+    def __call__(self, values: np.ndarray, effort: int | None) -> Any:
         n = len(values) if self.workers else 0
         pieces = list(_pieces(n, self._seconds_each, _FEWEST_SOLVES))
         if self.workers is None or len(pieces) < 2:
-            return self.host(effort, False)(values, horizon)
+            return self.host(effort, False)(values)
         if effort not in self._payloads:
             self._payloads[effort] = _pickled(self.host(effort, True))
-        tasks = [(self._payloads[effort], values[rows], horizon[rows]) for rows in pieces]
+        tasks = [(self._payloads[effort], values[rows]) for rows in pieces]
         answers, seconds = zip(*self.workers.run(worker.call_host, lambda: tasks), strict=True)
         # The median, since a worker's first task also compiles.
         self._seconds_each = float(np.median(np.divide(seconds, [len(t[1]) for t in tasks])))

@@ -66,12 +66,18 @@ class Likelihood:
         if model.python_likelihood:
             points = model.prior.layout.unpack(values)
             points |= {k: np.repeat([v], len(values), 0) for k, v in model.prior.fixed.items()}
-            points |= {SEED: seeds.astype(np.uint32), SUBSET: subsets} if model.n_summaries else {}
+            points |= {SEED: seeds.astype(np.uint32)} if model.random_likelihood else {}
+            points |= {SUBSET: subsets} if model.n_summaries else {}
             (result, traceback), out_of_steps = self._run(points), False
             self.first_traceback = self.first_traceback or traceback
-        elif model.n_summaries:
-            result, out_of_steps = self._run(values, seeds, subsets)
         else:
-            result, out_of_steps = self._run(values, effort=effort)
-        status = np.where(out_of_steps, Status.OUT_OF_STEPS, np.isnan(result) * Status.FAILED)
-        return np.where(status == Status.OK, result, -np.inf), status.astype(np.int8)
+            more = [seeds] * bool(model.random_likelihood) + [subsets] * bool(model.n_summaries)
+            result, out_of_steps = self._run(values, *more, effort=effort)
+        return judged(result, out_of_steps)
+
+
+def judged(
+    log_likelihood: Float[np.ndarray, " n"], out_of_steps: Any
+) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+    status = np.where(out_of_steps, Status.OUT_OF_STEPS.value, np.isnan(log_likelihood))
+    return np.where(status, -np.inf, log_likelihood), status.astype(np.int8)

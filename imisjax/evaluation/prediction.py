@@ -8,7 +8,8 @@ import pandas as pd
 
 from imisjax.evaluation.blocks import run
 from imisjax.evaluation.likelihood import new_seeds, require_model
-from imisjax.models.base import AbstractModel, TimeCourses, require_count
+from imisjax.models.base import AbstractModel, require_count
+from imisjax.models.capabilities import TimeCourses
 from imisjax.tables.calendar import as_calendar
 from imisjax.tables.tabulation import flat_columns
 
@@ -123,7 +124,7 @@ def predict(
     assert forecast is not None
     if forecast.stream:
         seeds = new_seeds(np.random.default_rng([seed, forecast.stream]), len(values))
-    states, observations, _ = run(forecast.program, values, seeds)
+    states, observations = run(forecast.program, values, seeds)
     dated = forecast.origin is not None and np.isfinite(forecast.times).all()
     dates = as_calendar(forecast.times, forecast.origin) if dated else None
     return Prediction(forecast.times, states, observations, dates=dates)

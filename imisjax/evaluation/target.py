@@ -1,27 +1,39 @@
 """The posterior as strategies and samplers see it: NumPy in, NumPy out, every call counted."""
 
-import contextlib
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.budget import Budget
+from imisjax.evaluation.coordinates import Coordinates, Placement, Points, Vector
 from imisjax.evaluation.executors import Workers
-from imisjax.evaluation.likelihood import Likelihood, Status, new_seeds
-from imisjax.models.base import AbstractModel, Program
-from imisjax.models.priors.prior import Point
-from imisjax.tracing.traced import KEY_DATA, Traced, array_shape
+from imisjax.evaluation.likelihood import Likelihood, Status, judged
+from imisjax.models.base import AbstractModel
+from imisjax.models.capabilities import (
+    Answer,
+    LeastSquares,
+    Linearisation,
+    Program,
+    Quadratic,
+    Slope,
+)
+from imisjax.models.priors.prior import Layout, Point
 
-Points = Float[np.ndarray, "n dimension"]
-Vector = Float[np.ndarray, " n"]
+__all__ = ["Assessment", "Matrices", "Points", "Target", "Vector"]
+
 Matrices = Float[np.ndarray, "n dimension dimension"]
+
 _FIRST_PIECE = 2e8
 """Operations between two looks at the clock, until it is known how long those take."""
+_MOST_NUMBERS = 2**22
+"""Entries of Jacobians that are held at once: 32 MiB."""
 
 
 class Assessment(NamedTuple):
@@ -34,90 +46,80 @@ class Assessment(NamedTuple):
         return self.log_prior + self.log_likelihood
 
 
-def _finite(log_density: Vector) -> Vector:
-    return np.where(np.isfinite(log_density), log_density, -np.inf)
-
-
-def _apply(function: Traced, argument: Any) -> tuple[Any, ...]:
-    outputs = function(argument)
-    return outputs if isinstance(outputs, tuple) else (outputs,)
-
-
+@dataclass(frozen=True, eq=False)
 class Target:
-    """A model's posterior over unconstrained vectors, one to a row.
+    """A model's posterior over vectors, one to a row. To change anything, make another.
 
     The first `n_integers` coordinates hold whole numbers. Densities include the Jacobian of the
     map to the user's scale. A point that fails, or that the budget refuses, has density -inf.
+
+    Attributes:
+        budget: The account of calls and failures, which is all that a call changes.
+        effort: If given, a solve that needs more steps than this level allows counts as failed.
+        noisy: Whether two calls at one point can differ.
+        uses_derivatives: False for a model whose derivatives have proved to be NaN.
     """
 
-    def __init__(
-        self, model: AbstractModel, budget: Budget | None = None, workers: Workers | None = None
-    ) -> None:
-        self.likelihood = Likelihood(model, workers)
-        self.model, self.layout = model, model.prior.layout
-        self.budget = budget or Budget()
-        self.dimension, self.n_integers = self.layout.dimension, self.layout.n_integers
-        self.noisy = bool(model.n_summaries)
-        """Whether two calls at one point can differ."""
-        self.n_failed = 0
-        self._effort: int | None = None
-        self._runners: dict[Any, Runner] = {}
-        self._draw = Runner(Program(_apply, (model.prior.draw,), (KEY_DATA,), 2048, "small"))
-        x = array_shape(self.dimension)
-        self._constrain = Runner(Program(_apply, (model.prior.constrain,), (x,), 1024, "small"))
+    model: AbstractModel
+    budget: Budget = field(default_factory=Budget)
+    workers: Workers | None = None
+    coordinates: Coordinates = None  # type: ignore[assignment]
+    likelihood: Likelihood = None  # type: ignore[assignment]
+    effort: int | None = None
+    noisy: bool = False
+    uses_derivatives: bool = True
+    _kept: dict[Any, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.likelihood is None:
+            vars(self)["likelihood"] = Likelihood(self.model, self.workers)
+            vars(self)["coordinates"] = Coordinates(self.model.prior)
+            vars(self)["noisy"] |= self.model.random_likelihood is not None
 
     # The prior
 
-    def draw_prior(self, rng: np.random.Generator, n: int) -> Points:
-        # A draw can round onto the edge of its support, which is infinitely far away here.
-        return np.nan_to_num(self.draw_prior_unmended(rng, n), nan=0.0, posinf=700, neginf=-700)
-
-    def draw_prior_unmended(self, rng: np.random.Generator, n: int) -> Points:
-        return self._draw(new_seeds(rng, n))[0]
+    @property
+    def layout(self) -> Layout:
+        return self.model.prior.layout
 
     @cached_property
-    def prior_sample(self) -> Points:
-        """A fixed sample that describes the prior. The likelihood never sees it."""
-        return self.draw_prior(np.random.default_rng(0), 8192)
+    def dimension(self) -> int:
+        return self.layout.dimension
 
     @cached_property
-    def centre(self) -> Float[np.ndarray, " dimension"]:
-        return np.quantile(self.prior_sample, 0.5, axis=0, method="nearest")
-
-    @cached_property
-    def scale(self) -> Float[np.ndarray, " dimension"]:
-        """The prior's spread in each coordinate: the unit in which every search works."""
-        low, high = np.quantile(self.prior_sample, [0.16, 0.84], axis=0)
-        scale = np.where(high > low, (high - low) / 2, 1.0)
-        scale[: self.n_integers] = np.maximum(scale[: self.n_integers], 0.5)
-        return scale
-
-    @cached_property
-    def logarithmic(self) -> np.ndarray:
-        """Which coordinates are logs or logits of their parameter, and not the parameter itself."""
-        log_jacobian = self.constrain(self.centre + np.diag(self.scale * self.continuous))[2]
-        return abs(log_jacobian - self.constrain(self.centre[None])[2]) > 1e-6
+    def n_integers(self) -> int:
+        return self.layout.n_integers
 
     @property
     def continuous(self) -> np.ndarray:
         return np.arange(self.dimension) >= self.n_integers
 
-    def constrain(self, x: Points) -> tuple[Float[np.ndarray, "n values"], Vector, Vector]:
-        """Flat values on the user's scale, the log prior of `x`, and the log Jacobian."""
-        values, log_prior, log_jacobian = self._constrain(x)
-        possible = np.isfinite(log_prior) & np.isfinite(values).all(1)
-        return values, np.where(possible, log_prior, -np.inf), log_jacobian
+    @property
+    def prior_sample(self) -> Points:
+        return self.coordinates.sample
+
+    @property
+    def centre(self) -> Float[np.ndarray, " dimension"]:
+        return self.coordinates.centre
+
+    @property
+    def scale(self) -> Float[np.ndarray, " dimension"]:
+        return self.coordinates.scale
+
+    def draw_prior(self, rng: np.random.Generator, n: int) -> Points:
+        return self.coordinates.draw(rng, n)
+
+    def constrain(self, x: Points) -> Placement:
+        return self.coordinates.constrain(x)
 
     def to_points(self, x: Points) -> Point:
         """Rows of `x` on the user's scale, by name."""
         with np.errstate(invalid="ignore"):
-            return self.layout.unpack(self.constrain(x)[0])
+            return self.layout.unpack(self.constrain(x).values)
 
     def from_points(self, points: Mapping[str, Any]) -> Points:
         """The inverse of `to_points`. A point outside the prior's support gives NaN."""
-        values = array_shape(self.layout.n_values)
-        program = Program(_apply, (self.model.prior.unconstrain,), (values,), 256)
-        return Runner(program)(self.layout.pack(points))[0]
+        return self.coordinates.locate(points)
 
     def describe(self, x: Float[np.ndarray, " dimension"]) -> str:
         return ", ".join(
@@ -128,18 +130,20 @@ class Target:
     # The posterior
 
     def assess(self, x: Points, seeds: Any = None, subsets: Any = None) -> Assessment:
-        """Prior and likelihood. Without `seeds`, a simulator uses common random numbers."""
+        """Prior and likelihood. Without `seeds`, a random likelihood uses common random numbers."""
         values, log_prior, _ = self.constrain(x)
         seeds = np.broadcast_to(np.uint32(0) if seeds is None else seeds, (len(x), 2))
         log_likelihood = np.full(len(x), -np.inf)
-        status = np.where(log_prior > -np.inf, Status.OVER_BUDGET, Status.OUTSIDE_PRIOR)
+        status = np.where(log_prior > -np.inf, Status.OVER_BUDGET.value, Status.OUTSIDE_PRIOR.value)
         for rows in self._affordable(np.flatnonzero(log_prior > -np.inf)):
             chosen = True if subsets is None else subsets[rows]
             log_likelihood[rows], status[rows] = self.likelihood(
-                values[rows], seeds[rows], chosen, self._effort
+                values[rows], seeds[rows], chosen, self.effort
             )
-        if self._effort is None:
-            self.n_failed += int(np.isin(status, (Status.FAILED, Status.OUT_OF_STEPS)).sum())
+        if self.effort is None:
+            self.budget.n_failed += int(
+                ((status > Status.OK) & (status < Status.OUTSIDE_PRIOR)).sum()
+            )
         if (log_likelihood == np.inf).any():
             raise ValueError(
                 f"The log likelihood is +inf at {self.describe(x[log_likelihood.argmax()])}. "
@@ -151,93 +155,149 @@ class Target:
     def log_posterior(self, x: Points, seeds: Any = None) -> Vector:
         return self.assess(x, seeds).log_posterior
 
-    @cached_property
-    def differentiable(self) -> bool:
-        return self.model.gradient() is not None
+    def no_slower_than(self, typical: Points) -> "Target":
+        """A target on which a solve fails if it needs far more steps than most of `typical` do.
 
-    @cached_property
+        For searches only: one stiff point would hold up every iteration of all the others.
+        """
+        for effort in range(self.n_efforts - 1 if len(typical) else 0):
+            hasty = replace(self, effort=effort)
+            if (hasty.assess(typical).status == Status.OUT_OF_STEPS).mean() < 0.5:
+                return hasty
+        return self
+
+    @property
+    def n_efforts(self) -> int:
+        return getattr(self.once("likelihood", self.model.likelihood), "n_efforts", 1)
+
+    # Derivatives
+
+    @property
+    def least_squares(self) -> LeastSquares | None:
+        return self.once("least squares", self.model.least_squares)
+
+    @property
+    def has_hessian(self) -> bool:
+        return self.uses_derivatives and self.once("hessian", self.model.hessian) is not None
+
+    @property
     def has_curvature(self) -> bool:
-        return self.model.curvature() is not None
+        return self.least_squares is not None or self.has_hessian
 
-    def check_gradients(self, x: Points) -> None:
-        """Do without derivatives if most are NaN, as `jnp.where` around a log can make them."""
-        if self.differentiable and not self.model.curvature_is_fisher:
-            value, gradient = self.gradient(x)
-            broken = np.isnan(gradient[value > -np.inf]).any(1)
-            if 2 * broken.sum() > len(broken):
-                self.differentiable = self.has_curvature = False
-
-    def gradient(self, x: Points) -> tuple[Vector, Points]:
-        """The log posterior and its gradient, by autodiff."""
-        value, gradient, *_ = self.derivatives("gradient", x)
-        return value, gradient
-
-    def derivatives(self, kind: str, x: Points, horizon: Any = 1.0) -> tuple[Any, ...]:
-        """Run one of the model's programs of derivatives, such as `curvature`."""
-        runner = self.prepare(kind)
-        assert runner is not None
-        horizon, usable = np.broadcast_to(horizon, len(x)), np.flatnonzero(np.isfinite(x).all(1))
-        outputs: list[np.ndarray] = []
-        passes = 1 if kind in ("cheap_gradient", "branch_gradient") else self.dimension
-        for rows in itertools.chain(self._affordable(usable, passes), [usable[:0]]):
-            columns = (x[rows], horizon[rows]) if self.model.time_courses else (x[rows],)
-            values = self.constrain(x[rows])[0] if runner.program.host else None
-            parts = runner(*columns, effort=self._effort, values=values, horizon=horizon[rows])
-            if len(rows) == len(x):
-                outputs = list(parts)
-                break
-            outputs = outputs or [np.full((len(x), *part.shape[1:]), np.nan) for part in parts]
-            for output, part in zip(outputs, parts, strict=True):
-                output[rows] = part
-        return tuple(outputs) if kind == "cheap_gradient" else (_finite(outputs[0]), *outputs[1:])
+    @property
+    def differentiable(self) -> bool:
+        return self.has_curvature or (
+            self.uses_derivatives and self.once("gradient", self.model.gradient) is not None
+        )
 
     @property
     def has_cheap_gradient(self) -> bool:
         """Whether a gradient costs only a few likelihoods, whatever the dimension."""
-        return self.differentiable and self.prepare("cheap_gradient") is not None
+        return (
+            self.uses_derivatives and self.once("reverse", self.model.reverse_gradient) is not None
+        )
+
+    def with_checked_derivatives(self, x: Points) -> "Target":
+        """Without derivatives if most at `x` are NaN, as `jnp.where` around a log can make them."""
+        if not self.differentiable or self.least_squares:
+            return self
+        value, gradient = self.gradient(x)
+        broken = np.isnan(gradient[value > -np.inf]).any(1)
+        return replace(self, uses_derivatives=bool(2 * broken.sum() <= len(broken)))
+
+    def gradient(self, x: Points) -> Slope:
+        """The log posterior and its gradient, by autodiff."""
+        own = self.coordinates.to_own(x)
+        if self.least_squares:
+            slope = self.run(self.least_squares.linearisation, own, lambda found: found.slope)
+        else:  # A Hessian's program serves, since compiling another would cost more than it saves.
+            slope = self.run(
+                self.once("hessian", self.model.hessian)
+                or self.once("gradient", self.model.gradient),
+                own,
+            )
+        value, gradient = self.coordinates.slope_from_own(x, slope.value, slope.gradient)
+        return Slope(finite(value), gradient)
 
     def cheap_gradient(self, x: Points) -> tuple[Vector, Points, np.ndarray]:
         """The log posterior, its gradient and each point's `Status`."""
-        value, gradient = self.derivatives("cheap_gradient", x)
-        failed = np.isnan(value) & np.isfinite(x).all(1) & (not self.budget.exhausted)
-        self.n_failed += int(failed.sum())
-        return _finite(value), gradient, (failed * Status.FAILED).astype(np.int8)
+        program = self.once("reverse", self.model.reverse_gradient)
+        value, gradient = self.run(program, self.coordinates.to_own(x), passes=1)
+        status = judged(value, False)[1] * np.isfinite(x).all(1) * (not self.budget.exhausted)
+        self.budget.n_failed += int(status.sum())
+        value, gradient = self.coordinates.slope_from_own(x, value, gradient)
+        return finite(value), gradient, status
 
-    @cached_property
-    def n_efforts(self) -> int:
-        program = self.model.likelihood()
-        return program.n_efforts if program else 1
+    def curvature(self, x: Points) -> Quadratic:
+        """With the negative Hessian; or for least squares, Fisher's information and the prior's."""
+        if (squares := self.least_squares) is None:
+            found = self.run(self.once("hessian", self.model.hessian), x)
+        else:
+            prior = np.diag(self.scale**-2.0)
 
-    @contextlib.contextmanager
-    def no_slower_than(self, typical: Points) -> Iterator[None]:
-        """Count a solve as failed if it needs far more steps than most of `typical` do.
+            def reduce(at: Linearisation) -> Quadratic:
+                return Quadratic(*at.slope, squares.information(at) + prior)
 
-        For searches only: one stiff point would hold up every iteration of all the others.
+            found = self.run(squares.linearisation, x, reduce)
+        return found._replace(value=finite(found.value))
+
+    def run(
+        self,
+        program: Program[Answer],
+        x: Points,
+        reduce: Callable[[Answer], Any] = lambda answer: answer,
+        passes: int | None = None,
+    ) -> Any:
+        """One of the model's programs of derivatives. Rows that are not evaluated are NaN.
+
+        `reduce` is applied to each piece of the answer, so that no large one is held whole.
         """
-        try:
-            for effort in range(self.n_efforts - 1 if len(typical) else 0):
-                self._effort = effort
-                if (self.assess(typical).status == Status.OUT_OF_STEPS).mean() < 0.5:
-                    break
-            else:
-                self._effort = None
-            yield
-        finally:
-            self._effort = None
+        runner, usable = self.prepare(program), np.flatnonzero(np.isfinite(x).all(1))
+        cells = len(self.least_squares.weight) if self.least_squares else 1
+        largest = max(_MOST_NUMBERS // (cells * self.dimension), program.block)
+        whole: Any = None
+        pieces = self._affordable(usable, passes or self.dimension, largest)
+        for rows in itertools.chain(pieces, [usable[:0]]):
+            if whole is not None and not len(rows):
+                break
+            values = self.constrain(x[rows]).values if program.host else None
+            with np.errstate(all="ignore"):
+                part = reduce(runner(x[rows], effort=self.effort, values=values)[0])
+            if len(rows) == len(x):
+                return part
+            if whole is None:
+                whole = jax.tree.map(lambda a: np.full((len(x), *a.shape[1:]), np.nan), part)
+            for goal, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                goal[rows] = source
+        return whole
 
-    def prepare(self, kind: str) -> Runner | None:
-        """Start to compile one of the model's programs, by the name of its method."""
-        if kind not in self._runners and (program := getattr(self.model, kind)()) is not None:
-            self._runners[kind] = Runner(program)
-        return self._runners.get(kind)
+    def prepare(self, program: Program[Answer]) -> Runner[Answer]:
+        """Start to compile one of the model's programs, unless that has been done."""
+        return self.once(id(program), lambda: Runner(program))
 
-    def _affordable(self, rows: np.ndarray, passes: int = 1) -> Iterator[np.ndarray]:
+    def program(self, make: Callable[[], Program[Answer] | None]) -> Program[Answer]:
+        """What one of the model's methods gives, made once. It must not be None."""
+        return self.once(make.__name__, make)
+
+    def once(self, key: Any, make: Callable[[], Any]) -> Any:
+        """What `make` gives, kept under `key` for this target and those made from it."""
+        if key not in self._kept:
+            self._kept.setdefault(key, make())
+        return self._kept[key]
+
+    def _affordable(
+        self, rows: np.ndarray, passes: int = 1, most: int = 2**16
+    ) -> Iterator[np.ndarray]:
         """`rows` in pieces that the budget grants: short ones, if time is limited."""
-        first = int(np.clip(_FIRST_PIECE / max(passes * self.model.cost, 1), 8, 4096))
+        first = int(min(max(_FIRST_PIECE / max(passes * self.model.cost, 1), 8), 4096))
         first = 16 if self.model.python_likelihood else first
-        size = 2**16 if self.budget.max_seconds is None else first
+        size = min(most, 2**16 if self.budget.max_seconds is None else first)
         while len(rows) and (granted := self.budget.spend(min(size, len(rows)))):
             began = self.budget.seconds
             yield rows[:granted]
             rows = rows[granted:]
-            size *= 4 if self.budget.quick_since(began) and size < 2**16 else 1
+            size = min(most, size * (4 if self.budget.quick_since(began) else 1))
+
+
+def finite(log_density: Vector) -> Vector:
+    return np.where(np.isfinite(log_density), log_density, -np.inf)

@@ -1,25 +1,21 @@
 """Auto's mixture: pilot draws that adapt it, and final draws once it is frozen.
 
-*Efficiency* is effective draws for each draw. The thresholds marked "measured" were set on the
-problems of `benchmarks.accuracy`; none of them can bias the answer, only change its cost.
+*Efficiency* is effective draws for each draw. No threshold here can bias the answer: each only
+changes its cost.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from imisjax.evaluation.bounds import open_sides
+from imisjax.diagnostics.bounds import open_sides
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.methods.auto_state import AutoState, Stage, wanted_ess
 from imisjax.methods.base import DONE, Context
 from imisjax.methods.bridge import Bridge
-from imisjax.proposals import tempering
-from imisjax.proposals.fitting import n_free, refit
-from imisjax.proposals.mixture import Mixture
-from imisjax.proposals.proposal import Proposal
-from imisjax.proposals.ridges import along_ridges
-from imisjax.results.weights import (
+from imisjax.numerics.mixture import Mixture
+from imisjax.numerics.weights import (
     K_LIMIT,
     effective_sample_size,
     log_evidence,
@@ -27,6 +23,10 @@ from imisjax.results.weights import (
     pareto_k,
     resample,
 )
+from imisjax.sampling import tempering
+from imisjax.sampling.fitting import n_free, refit
+from imisjax.sampling.proposal import Proposal
+from imisjax.sampling.ridges import along_ridges
 
 _SMALLEST_PILOT = 1000
 """Fewer draws say too little of the weights' tail. A refit, which has a shape, may halve it."""
@@ -37,7 +37,7 @@ _LARGEST_PILOT = 16_000
 _PILOT_SHARE = 0.06
 """Of the final draws that the present efficiency implies: a poor proposal earns a larger pilot."""
 _GOOD_AT_ONCE, _GOOD = 0.75, 0.6
-"""Efficiencies at which a refit could save less than it costs (measured)."""
+"""Efficiencies at which a refit could save less than it costs."""
 _FINITE_VARIANCE = 0.5
 """The Pareto k below which the weights have one."""
 _PROGRESS = 1.1
@@ -47,7 +47,7 @@ _SETBACK = 0.7
 _PILOTS_WORTH = 0.4
 """Of the final draws: more pilots than that can no longer repay themselves."""
 _TRUSTED = 0.1
-"""Below this efficiency, an exact model's weights hid missing mass too often (measured)."""
+"""Below this efficiency, an exact model's weights hid missing mass too often."""
 _WALK_IF_POOR, _WALK_ANYWAY, _POOR = 3, 6, 0.2
 """Pilots after which a ridge is suspected, below the efficiency `_POOR` and above it."""
 _WALKED_WITH_HESSIANS, _WALKED = 32, 20
@@ -167,8 +167,10 @@ def _falls_short(target: Target, state: AutoState) -> bool:
 def _may_have_branches(context: Context, state: AutoState) -> bool:
     """A posterior that runs into a box's walls may, if it was not scouted."""
     target, particles = context.target, state.archive.particles
-    too_dear = target.model.python_likelihood or target.noisy or not tempering.is_affordable(target)
-    if too_dear or state.search.n_scouted or not target.layout.marked("flat").any():
+    too_expensive = (
+        target.model.python_likelihood or target.noisy or not tempering.is_affordable(target)
+    )
+    if too_expensive or state.search.n_scouted or not target.layout.marked("flat").any():
         return False
     draws = particles.x[resample(particles.log_weights, 2000, context.rng)]
     boxed = set(np.array(target.layout.free_labels)[target.layout.marked("flat")])
@@ -199,8 +201,8 @@ def _refit(context: Context, state: AutoState) -> AutoState:
 
 
 def _may_walk(target: Target) -> bool:
-    """A walk needs the true curvature. On Fisher's stand-in it measured worse than no walk."""
-    exact = not (target.noisy or target.n_integers or target.model.curvature_is_fisher)
+    """A walk needs the true curvature. Fisher's stand-in does not show a ridge's bend."""
+    exact = not (target.noisy or target.n_integers or target.least_squares)
     return exact and 2 <= target.dimension <= (
         _WALKED_WITH_HESSIANS if target.has_curvature else _WALKED
     )

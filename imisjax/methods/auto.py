@@ -13,10 +13,10 @@ from imisjax.methods import bridge
 from imisjax.methods.adaptation import adapt, draw
 from imisjax.methods.auto_state import AutoState, Stage, wanted_ess
 from imisjax.methods.base import DONE, Context, Estimate, Method, Outcome
-from imisjax.proposals.fitting import on_peaks
-from imisjax.proposals.proposal import TAIL, Archive, Proposal
-from imisjax.proposals.warm import reshaped
-from imisjax.results.weights import K_LIMIT, effective_sample_size
+from imisjax.numerics.weights import K_LIMIT, effective_sample_size
+from imisjax.sampling.fitting import on_peaks
+from imisjax.sampling.proposal import TAIL, Archive, Proposal
+from imisjax.sampling.warm import reshaped
 from imisjax.search import firing
 from imisjax.search.effort import Effort
 from imisjax.search.peaks import with_a_peak
@@ -164,7 +164,9 @@ def _doubts(context: Context, estimate: Estimate) -> list[str]:
         "and funnels, fit fewer parameters, or pass Auto(effort=4)."
     )
     if context.target.noisy:
-        advice = "The likelihood's own noise may be the cause: raise n_simulations."
+        random = context.target.model.random_likelihood
+        remedy = random.remedy if random else "lower it"
+        advice = f"The likelihood's own noise may be the cause: {remedy}."
     if estimate.ess < context.n_draws:
         return [
             f"The effective sample size is {estimate.ess:,.0f}, short of {context.n_draws:,}. "

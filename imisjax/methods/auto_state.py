@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from imisjax.evaluation.particles import Particles
 from imisjax.methods.base import Context
 from imisjax.methods.bridge import Bridge
-from imisjax.proposals.proposal import Archive, Proposal
+from imisjax.sampling.proposal import Archive, Proposal
 from imisjax.search.rounds import Search
 
 _LEAST_ESS = 2000

@@ -8,8 +8,8 @@ import numpy as np
 
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.proposals.mixture import Mixture
-from imisjax.results import weights
+from imisjax.numerics import weights
+from imisjax.numerics.mixture import Mixture
 from imisjax.search.earlier import Start
 from imisjax.search.firing import Shots
 from imisjax.search.peaks import Peaks

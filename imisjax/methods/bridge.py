@@ -11,13 +11,13 @@ from imisjax.evaluation.likelihood import Status
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.methods.base import Context
-from imisjax.proposals import annealing, tempering
-from imisjax.proposals.annealing import Crossing, Schedule
-from imisjax.proposals.boxes import Boxed, on_a_sheet
-from imisjax.proposals.fitting import fit_for_a_bridge, fit_to_sample
-from imisjax.proposals.mixture import Mixture
-from imisjax.proposals.students import Students
-from imisjax.results.weights import log_sum, normalise, resample
+from imisjax.numerics.mixture import Mixture
+from imisjax.numerics.weights import log_sum, normalise, resample
+from imisjax.sampling import annealing, tempering
+from imisjax.sampling.annealing import Crossing, Schedule
+from imisjax.sampling.boxes import Boxed, in_the_box, on_a_sheet
+from imisjax.sampling.fitting import fit_for_a_bridge, fit_to_sample
+from imisjax.sampling.students import Students
 
 _GROUPS, _GROUP_SIZE = 32, 128
 """In one wave. With 32 groups, two standard errors cover 94.6% of a normal's errors."""
@@ -36,7 +36,7 @@ _STRAYED, _POOR = 0.7, 0.15
 _MOST_BOXED = 30
 """In more dimensions the mass that spills over the walls, and the loss of gradients, cost more."""
 _SWEEPS = 8
-"""At each level of tempering. With two, the thin arms of a bent sheet came out light (measured)."""
+"""At each level of tempering. With two, the thin arms of a bent sheet came out light."""
 _OF_WEIGHT = 3.0
 """Nats by which tempering's evidence may fall short of the mixture's, for its draws to be kept."""
 _REMEMBERED = 8000
@@ -198,7 +198,7 @@ def in_scores(context: Context, bridge: Bridge) -> Mixture:
     if bridge.boxed is None or bridge.sample is None:
         return bridge.mixture
     draws = bridge.particles[resample(bridge.particles.log_weights, 4000, context.rng)]
-    mixture = Boxed(context.target, bridge.boxed).mixture_outward(bridge.mixture)
+    mixture = Boxed(context.target.coordinates, bridge.boxed).mixture_outward(bridge.mixture)
     return fit_to_sample(mixture, draws.x, draws.log_posterior, context.rng, n_rounds=1)
 
 
@@ -222,7 +222,9 @@ def _refitted(context: Context, bridge: Bridge) -> Bridge:
     draws = draws[rng.permutation(len(draws))]
 
     def fitted(mixture: Mixture, boxed: np.ndarray | None) -> tuple[float, Bridge]:
-        box = Boxed(target, np.zeros(target.dimension, bool) if boxed is None else boxed)
+        box = Boxed(
+            target.coordinates, np.zeros(target.dimension, bool) if boxed is None else boxed
+        )
         x, volume = box.inward(draws.x), box.log_volume(draws.x)
         mixture = fit_for_a_bridge(mixture, x, draws.log_posterior - volume, rng)
         score = log_sum(Students(mixture).log_joint(x[:_SCORED])) + volume[:_SCORED]
@@ -231,12 +233,12 @@ def _refitted(context: Context, bridge: Bridge) -> Bridge:
     options = [fitted(bridge.mixture, bridge.boxed)]
     tied = on_a_sheet(target, options[0][1].mixture)
     if len(bridge.pilots) == 2 and tied.any() and target.dimension <= _MOST_BOXED:
-        options.append(fitted(Boxed(target, tied).mixture_inward(bridge.mixture), tied))
+        options.append(fitted(Boxed(target.coordinates, tied).mixture_inward(bridge.mixture), tied))
     return replace(max(options, key=lambda option: option[0])[1], lessons=draws[: 2 * _REMEMBERED])
 
 
 def _view(target: Target, bridge: Bridge) -> Target:
-    return target if bridge.boxed is None else Boxed(target, bridge.boxed)
+    return target if bridge.boxed is None else in_the_box(target, bridge.boxed)
 
 
 def _thrift(target: Target) -> int:
@@ -258,7 +260,7 @@ def _tried(target: Target, crossing: Crossing) -> Particles:
 
 
 def _in_scores(target: Target, x: Points, log_posterior: Vector, status: Any) -> Particles:
-    if isinstance(target, Boxed):
-        (x, log_volume), target = target.outward(x), target.target
+    if isinstance(box := target.coordinates, Boxed):
+        (x, log_volume), target = box.outward(x), replace(target, coordinates=box.scores)
         x, log_posterior = np.nan_to_num(x, posinf=40, neginf=-40), log_posterior + log_volume
     return Particles.of(target, x, log_posterior, np.broadcast_to(status, len(x)).astype(np.int8))

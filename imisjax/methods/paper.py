@@ -12,8 +12,8 @@ from imisjax.evaluation.target import Matrices, Points, Target
 from imisjax.methods.base import DONE, Context, Estimate, Method, Outcome
 from imisjax.models.base import require_count
 from imisjax.numerics.gaussian import cholesky, squared_distances
-from imisjax.proposals.mixture import Mixture
-from imisjax.results.weights import expected_unique, normalise
+from imisjax.numerics.mixture import Mixture
+from imisjax.numerics.weights import expected_unique, normalise
 from imisjax.search import firing
 from imisjax.search.firing import Shots
 from imisjax.search.peaks import Peaks, absorb
@@ -216,7 +216,6 @@ class Opt(IMIS):
 
     def prepare(self, target: Target) -> None:
         firing.prepare(target, self._strategies(target))
-        target.prepare("hessian")
 
     def start(self, context: Context) -> PaperState:
         assert self.n_initial is not None

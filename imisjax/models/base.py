@@ -1,101 +1,28 @@
 """What every model offers the layers above it."""
 
 import copy
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
+from jaxtyping import Bool
 
+from imisjax.models.capabilities import (
+    Forecast,
+    LeastSquares,
+    Program,
+    PythonLikelihood,
+    Quadratic,
+    RandomLikelihood,
+    Replicates,
+    Run,
+    Slope,
+    TimeCourses,
+)
 from imisjax.models.priors.prior import Prior
 
-
-@dataclass(frozen=True)
-class Program:
-    """A pure function `function(shared, *point)` of one point, to be run on many.
-
-    Attributes:
-        function: Defined at module level, so that its compiled form is found again.
-        attempts: The `shared` pytree. Given several, the function's last output says that it
-            gave up, and such points run again with the next.
-        widths: For each of `point`'s arguments, its shape and dtype.
-        block: How many points one CPU core should take at once.
-        use: How hard it will be run, which decides how long its compiling may take.
-        host: `host(effort, to_send)(values, horizon)` runs first, outside JAX, on a whole batch.
-            What it returns are the last of `point`'s arguments. One `to_send` can be pickled.
-        n_efforts: The levels of effort at which it can be run. The highest is the default.
-        efforts: For each attempt, the least effort at which it is made.
-    """
-
-    function: Callable[..., tuple[Any, ...]]
-    attempts: tuple[Any, ...]
-    widths: tuple[Any, ...]
-    block: int
-    use: Literal["heavy", "moderate", "small", "light"] = "moderate"
-    host: Callable[[int | None, bool], Callable[..., tuple[np.ndarray, ...]]] | None = None
-    n_efforts: int = 1
-    efforts: tuple[int, ...] = (0,)
-
-
-Run = Callable[..., Any]
-"""`run(program, *columns)` gives a program's outputs for a batch of points."""
-
-
-class Forecast(NamedTuple):
-    program: Program
-    """(values, seed) -> (states, predictive draws, ...)."""
-    times: np.ndarray
-    origin: Any
-    """The date of time 0, or None."""
-    stream: int = 0
-    """Differs between experiments, so that they do not share their noise."""
-
-
-class PythonLikelihood(NamedTuple):
-    """A log likelihood that JAX cannot trace, and that an executor can run."""
-
-    function: Callable[..., Any]
-    vectorized: bool = False
-
-
-@dataclass(frozen=True)
-class TimeCourses:
-    """Data along solutions of differential equations, as the strategies that use them need it."""
-
-    state_shapes: dict[str, tuple[int, ...]]
-    names: list[str]
-    origins: list[Any]
-    """For each experiment, the date of time 0, or None."""
-    starts: np.ndarray
-    """Each experiment's first time."""
-    row_time: np.ndarray
-    row_experiment: np.ndarray
-    columns: dict[str, np.ndarray]
-    """What was observed at each row; NaN where nothing was."""
-    by_row: dict[str, np.ndarray]
-    between_rows: bool
-    """Whether a prediction at other times than the rows' can be set beside the data."""
-    response: np.ndarray
-    weight: np.ndarray
-    """With `response`, the data as a least-squares problem: rows by cells."""
-    leg_end: np.ndarray
-    leg_experiment: np.ndarray
-    has_residuals: bool
-    why_not_smooth: str | None
-    """Why a smooth curve through the data would not follow the states, if it would not."""
-
-    @property
-    def n_states(self) -> int:
-        return sum(map(math.prod, self.state_shapes.values()))
-
-    def observed(self, experiment: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        rows = self.row_experiment == experiment
-        return self.row_time[rows], {name: column[rows] for name, column in self.columns.items()}
-
-
-DEAR = 1e5
-"""Operations in one call, about a tenth of a millisecond, from which a search must be thrifty."""
+EXPENSIVE = 1e5
+"""Operations in one call, about a tenth of a millisecond, from which a search must save calls."""
 UNTRACED_COST = 1e6
 """Assumed of plain Python, whose work cannot be counted: about a millisecond."""
 
@@ -115,11 +42,10 @@ class AbstractModel:
     """Roughly the arithmetic operations in one call. Counted, not timed, so a seed fixes a run."""
     python_likelihood: PythonLikelihood | None = None
     time_courses: TimeCourses | None = None
+    random_likelihood: RandomLikelihood | None = None
     observed_summaries: np.ndarray | None = None
-    """Of a synthetic likelihood, which is noisy and can score any subset of them."""
+    """Of a synthetic likelihood. Its program takes, last, which of them to score."""
     n_simulations: int = 0
-    curvature_is_fisher: bool = False
-    """Whether `curvature` is the likelihood's information alone, far cheaper than `hessian`."""
     n_branches: int = 1
     """Into how many alternatives the likelihood is seen to split, as a sum of them."""
 
@@ -133,31 +59,42 @@ class AbstractModel:
         return None if self.observed_summaries is None else [self.observed_summaries]
 
     @property
-    def dear(self) -> bool:
-        return self.cost >= DEAR
+    def is_expensive(self) -> bool:
+        return self.cost >= EXPENSIVE
 
-    def likelihood(self) -> Program | None:
-        """values -> (log likelihood, out of steps)."""
+    def likelihood(self) -> Program[Any] | None:
+        """Takes `values`, the parameters on the user's scale, and gives the log likelihood."""
         return None
 
-    def gradient(self) -> Program | None:
-        """x -> (log posterior, gradient, ...)."""
+    def gradient(self) -> Program[Slope] | None:
+        """Takes `x`, the sampler's coordinates."""
         return None
 
-    def cheap_gradient(self) -> Program | None:
-        """x -> (log posterior, gradient), in reverse mode and for large batches."""
+    def reverse_gradient(self) -> Program[Slope] | None:
+        """One that costs a few likelihoods whatever the dimension, for large batches."""
         return None
 
-    def curvature(self) -> Program | None:
-        """x -> (log posterior, gradient, a cheap stand-in for the negative Hessian, ...)."""
+    def hessian(self) -> Program[Quadratic] | None:
         return None
 
-    def hessian(self) -> Program | None:
-        """x -> (log posterior, gradient, negative Hessian, ...)."""
+    def least_squares(self) -> LeastSquares | None:
         return None
 
-    def branch_gradient(self) -> Program | None:
-        """x, then numbers in [0, 1) that pick a branch -> (its log posterior, gradient)."""
+    def curvature(self) -> Program[Any] | None:
+        """Whichever program gives a Hessian, or Fisher's stand-in for one."""
+        squares = self.least_squares()
+        return squares.linearisation if squares else self.hessian()
+
+    def branch_gradient(self) -> Program[Slope] | None:
+        """Takes `x`, joined by numbers in [0, 1) that pick one alternative of each sum."""
+        return None
+
+    def reach(self) -> Bool[np.ndarray, "solves values"] | None:
+        """Which parameters may reach each solve. One that reaches none moves no state."""
+        return None
+
+    def collocation(self) -> Program[Any] | None:
+        """The equations at a given time and state: see `ode.dynamics.collocate`."""
         return None
 
     def replicate(self, values: np.ndarray, seeds: np.ndarray, run: Run) -> tuple[Any, Any] | None:
@@ -168,12 +105,12 @@ class AbstractModel:
         """What would be observed at `times` in an experiment, old or new; or at all rows."""
         return None
 
-    def pointwise(self) -> Program | None:
-        """values -> (the log likelihood of each observation, by name, ...)."""
+    def pointwise(self) -> Program[dict[str, Any]] | None:
+        """Takes `values`, and gives the log likelihood of each observation, by name."""
         return None
 
-    def observed_sites(self) -> Program | None:
-        """(values, seed) -> by name: the data, a replicate, their log likelihood, and a mask."""
+    def observed_sites(self) -> Program[Replicates] | None:
+        """Takes `values` and a seed."""
         return None
 
     def refined(self) -> Self | None:
@@ -185,7 +122,7 @@ class AbstractModel:
         return {}
 
     def remarks_at(self, values: np.ndarray, run: Run) -> list[str]:
-        """Slips that show only at a good fit."""
+        """Mistakes that show only at a good fit."""
         return []
 
     def in_plain_coordinates(self) -> Self:

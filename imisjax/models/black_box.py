@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from imisjax.models.base import UNTRACED_COST, AbstractModel, PythonLikelihood, require_callable
+from imisjax.models.base import UNTRACED_COST, AbstractModel, require_callable
+from imisjax.models.capabilities import PythonLikelihood
 from imisjax.models.priors.prior import Point, Prior
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from imisjax.models import censoring
+from imisjax.models.observation import censoring
 
 ROUND_OFF = 1e-5
 """How far a count's mean or a probability may stray out of its range and be put back."""

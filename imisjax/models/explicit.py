@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from imisjax.models.base import AbstractModel, Program, block_for, require_callable
+from imisjax.models.base import AbstractModel, block_for, require_callable
+from imisjax.models.capabilities import Program, Quadratic, Slope
 from imisjax.models.distributions import strict_arguments
 from imisjax.models.priors.prior import Layout, Point, Prior
 from imisjax.tracing.branches import Fork, find_forks, n_choices, one_branch
-from imisjax.tracing.indices import check_indices, may_stray
+from imisjax.tracing.indices import check_indices, may_leave_range
 from imisjax.tracing.traced import Traced, array_shape, call_user, trace_user
 
 _OPERATIONS_FOR_A_NUMBER = 25
@@ -45,32 +46,32 @@ def _likelihood(shared: tuple[Layout, Traced], values: Array) -> tuple[Array, Ar
     return log_likelihood(layout.unpack(values)), jnp.zeros((), bool)
 
 
-def _gradient(posterior: _Posterior, x: Array) -> tuple[Array, Array]:
+def _gradient(posterior: _Posterior, x: Array) -> tuple[Slope, bool]:
     if posterior.reverse:
-        return jax.value_and_grad(posterior.log_density)(x)
+        return Slope(*jax.value_and_grad(posterior.log_density)(x)), False
     gradient, value = jax.jacfwd(lambda x: (posterior.log_density(x),) * 2, has_aux=True)(x)
-    return value, gradient
+    return Slope(value, gradient), False
 
 
-def _branch_gradient(shared: tuple[_Posterior, _Forks], both: Array) -> tuple[Array, Array]:
+def _branch_gradient(shared: tuple[_Posterior, _Forks], both: Array) -> tuple[Slope, bool]:
     posterior, forks = shared
 
     def log_density(both: Array) -> Array:
-        x, luck = jnp.split(both, [posterior.layout.dimension])
+        x, uniform = jnp.split(both, [posterior.layout.dimension])
         values, log_prior, _ = posterior.constrain(x)
         point = posterior.layout.unpack(values)
-        return log_prior + one_branch(posterior.log_likelihood, dict(forks), point, luck)
+        return log_prior + one_branch(posterior.log_likelihood, dict(forks), point, uniform)
 
-    return jax.value_and_grad(log_density)(both)
+    return Slope(*jax.value_and_grad(log_density)(both)), False
 
 
-def _hessian(posterior: _Posterior, x: Array) -> tuple[Array, Array, Array]:
-    def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = _gradient(posterior, x)
-        return gradient, (value, gradient)
+def _hessian(posterior: _Posterior, x: Array) -> tuple[Quadratic, bool]:
+    def gradient(x: Array) -> tuple[Array, Slope]:
+        slope = _gradient(posterior, x)[0]
+        return slope.gradient, slope
 
-    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
-    return value, gradient, -hessian
+    hessian, slope = jax.jacfwd(gradient, has_aux=True)(x)
+    return Quadratic(slope.value, slope.gradient, -hessian), False
 
 
 class Model(AbstractModel):
@@ -105,7 +106,7 @@ class Model(AbstractModel):
             return jnp.asarray(value).astype(float)
 
         self._log_likelihood = trace_user("log_likelihood", checked, self.prior.layout.shapes)
-        if may_stray(self._log_likelihood):
+        if may_leave_range(self._log_likelihood):
             points = self.prior.layout.unpack(self.prior.some_values())
             self.remarks += check_indices("log_likelihood", self._log_likelihood, points)
         self.cost = self._log_likelihood.work
@@ -121,9 +122,9 @@ class Model(AbstractModel):
         return Program(_likelihood, (shared,), (array_shape(layout.n_values),), block, "heavy")
 
     def gradient(self) -> Program | None:
-        return self.hessian() or self._derivative(_gradient)
+        return self._derivative(_gradient)
 
-    def cheap_gradient(self) -> Program | None:
+    def reverse_gradient(self) -> Program | None:
         program = self._derivative(_gradient)
         if program is None or not program.attempts[0].reverse:
             return None
@@ -136,9 +137,6 @@ class Model(AbstractModel):
         """Small enough to stay in memory, and for one block to take little time."""
         numbers = max(self._log_likelihood.largest, self.cost / _OPERATIONS_FOR_A_NUMBER)
         return block_for(wanted, passes * numbers)
-
-    def curvature(self) -> Program | None:
-        return self.hessian()
 
     def hessian(self) -> Program | None:
         # Second derivatives through a loop (a user's own solver, say) take far longer to

@@ -14,7 +14,8 @@ from numpyro import handlers
 from numpyro.distributions.transforms import AffineTransform
 from numpyro.primitives import Messenger
 
-from imisjax.models.base import Program, block_for, require_callable
+from imisjax.models.base import block_for, require_callable
+from imisjax.models.capabilities import Program, Replicates
 from imisjax.models.distributions import exact_censoring
 from imisjax.models.explicit import Model
 from imisjax.models.priors.charts import Chart
@@ -100,22 +101,17 @@ class _FromNumPyro(Model):
         return self.data if any(part.size for part in self.data) else None
 
     def observed_sites(self) -> Program:
-        def observed(values: Array, seed: Array) -> tuple[Point, ...]:
-            p, found = self.prior.layout.unpack(values), (Point(), Point(), Point(), Point())
+        def observed(values: Array, seed: Array) -> tuple[Replicates, bool]:
+            p, found = self.prior.layout.unpack(values), Replicates({}, {}, {}, {})
             for i, (name, site) in enumerate(self.sites_at(p).items()):
                 if site["type"] == "sample" and name not in p:
-                    found[2][name] = terms = _log_likelihood_at(site)
-                    found[3][name] = jnp.broadcast_to(_mask(site), terms.shape)
+                    found.log_likelihood[name] = terms = _log_likelihood_at(site)
+                    found.mask[name] = jnp.broadcast_to(_mask(site), terms.shape)
                     if jnp.size(site["value"]):  # A factor has no data.
-                        key, whole = (
-                            jax.random.fold_in(as_key(seed), i),
-                            site["fn"].expand(terms.shape),
-                        )
-                        found[0][name], found[1][name] = (
-                            jnp.asarray(site["value"]),
-                            whole.sample(key),
-                        )
-            return found
+                        key = jax.random.fold_in(as_key(seed), i)
+                        found.observed[name] = jnp.asarray(site["value"])
+                        found.drawn[name] = site["fn"].expand(terms.shape).sample(key)
+            return found, False
 
         widths = array_shape(self.prior.layout.n_values), KEY_DATA
         with exact_censoring():
@@ -211,7 +207,7 @@ def _hints(
     free = np.arange(layout.dimension) >= layout.n_integers
 
     def at(x: np.ndarray, _: np.ndarray) -> Any:
-        return tuple(np.array(part, float) for part in quadratic(program.attempts[0], x))
+        return tuple(np.array(part, float) for part in quadratic(program.attempts[0], x)[0])
 
     def of_values(values: Array) -> Array:
         return log_likelihood(layout.unpack(values))

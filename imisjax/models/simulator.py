@@ -13,17 +13,15 @@ from jaxtyping import Array, Bool, Float
 from imisjax.models.base import (
     UNTRACED_COST,
     AbstractModel,
-    Program,
-    PythonLikelihood,
-    Run,
     block_for,
     require_callable,
     require_count,
 )
+from imisjax.models.capabilities import Program, PythonLikelihood, RandomLikelihood, Run
 from imisjax.models.priors.prior import Layout, Point, Prior
 from imisjax.numerics.gaussian import normal_log_density
 from imisjax.numerics.synthetic import PlainSimulator, fitted_normal
-from imisjax.tracing.indices import check_indices, may_stray
+from imisjax.tracing.indices import check_indices, may_leave_range
 from imisjax.tracing.traced import (
     KEY_DATA,
     Traced,
@@ -63,9 +61,9 @@ def _likelihood(s: _Simulator, values: Array, seed: Array, subset: Array) -> tup
     return synthetic_log_likelihood(s.observed, simulated, s.ridge, subset), jnp.zeros((), bool)
 
 
-def _replicate(s: _Simulator, values: Array, seed: Array) -> tuple[Any, Array]:
+def _replicate(s: _Simulator, values: Array, seed: Array) -> tuple[tuple[Any, Array], bool]:
     data = s.simulate(seed, s.layout.unpack(values))
-    return data, s.summarize(data)
+    return (data, s.summarize(data)), False
 
 
 @jax.jit
@@ -77,6 +75,7 @@ class _Synthetic(AbstractModel):
     """What the two kinds of simulator share."""
 
     observed_summaries: np.ndarray
+    random_likelihood = RandomLikelihood("raise n_simulations")
 
     def _set_size(self, n_simulations: int, ridge: Any) -> np.ndarray:
         require_count(2, n_simulations=n_simulations)
@@ -154,7 +153,7 @@ class SimulatorModel(_Synthetic):
                 "simulate() does not use its key, so every simulation is the same. Draw its "
                 "random numbers with jax.random and that key."
             )
-        if may_stray(one) or may_stray(of_simulated):
+        if may_leave_range(one) or may_leave_range(of_simulated):
             points = layout.unpack(values := self.prior.some_values())
             seeds = np.arange(2 * len(values), dtype=np.uint32).reshape(-1, 2)
             both = trace(lambda seed, p: of_simulated(one(seed, p)), KEY_DATA, layout.shapes)
@@ -168,7 +167,6 @@ class SimulatorModel(_Synthetic):
         )
 
     def likelihood(self) -> Program:
-        """(values, seed, subset of summaries) -> (log likelihood, False)."""
         values = array_shape(self.prior.layout.n_values)
         widths = (values, KEY_DATA, array_shape(self.n_summaries, dtype=bool))
         largest = max(self._shared.simulate.largest, self._shared.summarize.largest)

@@ -10,7 +10,8 @@ from scipy.special import ndtri
 
 from imisjax.evaluation.checking import replicates
 from imisjax.evaluation.prediction import index_of, predict
-from imisjax.models.base import AbstractModel, TimeCourses
+from imisjax.models.base import AbstractModel
+from imisjax.models.capabilities import TimeCourses
 from imisjax.plot import style
 from imisjax.results.result import Result
 from imisjax.tables.calendar import as_calendar

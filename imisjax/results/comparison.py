@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from imisjax.numerics.weights import normalise
 from imisjax.results.result import Result
-from imisjax.results.weights import normalise
 
 
 def compare(results: Mapping[str, Result]) -> pd.DataFrame:

@@ -75,7 +75,7 @@ def tables(result: Shown) -> list[Table]:
     ]
     hidden = len(summary) - len(rows)
     note = f"and {hidden} more in summary()" if hidden else ""
-    extra = ["the data set"] * ("unbounded" in summary)
+    extra = ["bounds from the data"] * ("unbounded" in summary)
     found = [
         Table(["parameter", *summary.columns[:5], *extra], rows, "<>>>>>" + "<" * len(extra), note)
     ]

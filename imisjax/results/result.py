@@ -27,7 +27,7 @@ class Result:
         ess: The effective sample size: from the weights, or from a bridge's independent groups.
         pareto_k: The shape of the weights' tail. Above 0.7, estimates are unreliable.
         converged: For `Auto`: the ESS was reached, Pareto k is below 0.7, the search had
-            stopped finding modes of weight, a bridge's groups agree, and the solver was exact
+            stopped finding substantial modes, a bridge's groups agree, and the solver was exact
             enough.
             For the paper's methods: only that the paper's
             stopping rule was met, which a trapped run also does.

@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 import imisjax
-from imisjax.diagnostics import warnings
+from imisjax.diagnostics.bounds import open_sides
 from imisjax.diagnostics.modes import find_basins
-from imisjax.diagnostics.solver import cut_by_max_steps
-from imisjax.evaluation.blocks import run
-from imisjax.evaluation.bounds import open_sides
+from imisjax.diagnostics.review import review
 from imisjax.evaluation.derived import derive
 from imisjax.methods.base import Context, Outcome
-from imisjax.results import weights
+from imisjax.numerics import weights
 from imisjax.results.result import Result
+from imisjax.running.shotgun import table_of
 
 
 def assemble(
@@ -33,18 +32,11 @@ def assemble(
     sample = weights.resample(log_weights, 4000, rng)
     basins = find_basins(target, particles, outcome.peaks, outcome.mixture, rng)
 
-    draws, model = particles.x[sample], target.model
-    tried = outcome.tried or particles
-    serious, remarks = warnings.failures(target, tried, draws, outcome.prior_draws, basins.mixture)
-    if not (serious or outcome.doubts):
-        serious = cut_by_max_steps(target, particles, rng)
-    serious += warnings.single_precision(particles.log_posterior[sample[0]])
-    serious += warnings.lost_prior_mass(target, draws)
-    best = target.constrain(particles.x[[particles.log_posterior.argmax()]])[0][0]
-    remarks += model.remarks + model.remarks_at(best, run)
-    remarks += warnings.simulation_noise(target, draws, rng)
-    remarks += warnings.prior_conflict(target, draws)
-    remarks += warnings.unidentified(target, draws[basins.of_particle[sample] == 0])
+    draws, model, tried = particles.x[sample], target.model, outcome.tried or particles
+    serious, remarks = review(
+        target, particles, sample, basins, tried, outcome.prior_draws, bool(outcome.doubts), rng
+    )
+
     on_log_scale = [p.name for p in target.layout.parameters if p.logarithmic]
 
     log_evidence, values = weights.log_evidence(log_weights)[0], target.constrain(particles.x)[0]
@@ -62,10 +54,10 @@ def assemble(
         converged=not outcome.doubts and not (outcome.strict and serious),
         warnings=outcome.doubts + serious + remarks + outcome.remarks,
         n_evaluations=target.budget.spent,
-        n_failed=target.n_failed,
+        n_failed=target.budget.n_failed,
         first_traceback=target.likelihood.first_traceback,
         history=pd.DataFrame(history),
-        candidates=outcome.shots.table(target),
+        candidates=table_of(outcome.shots, target),
         draw_modes=basins.of_particle[chosen],
         prior_draws=target.to_points(target.prior_sample[:2000]),
         method=settings["method"],

@@ -1,5 +1,7 @@
 """A few points and their values, by which a checkpoint knows its model again."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from imisjax.evaluation.particles import Particles
@@ -9,18 +11,20 @@ from imisjax.running.schema import Probe, Snapshot
 _ROUNDING = 1e-9
 
 
-def probe(target: Target, draws: Particles, will_be_stored: bool) -> Probe:
-    """Note the best few prior draws, and learn from them if the model is noisy or smooth."""
+def probe(target: Target, draws: Particles, will_be_stored: bool) -> tuple[Probe, Target]:
+    """The best few prior draws, and `target` as they show it to be: noisy, or not smooth."""
     best = draws[np.argsort(-draws.log_posterior, kind="stable")[:4]]
     if not target.model.python_likelihood or target.noisy:
-        target.check_gradients(best.x)
+        target = target.with_checked_derivatives(best.x)
         x = best.x if will_be_stored else best.x[:0]
-        return Probe(x, *_values_at(target, x), 0.0)
+        return Probe(x, *_values_at(target, x), 0.0), target
     again = target.assess(best.x)
     known = np.isfinite(again.log_posterior) & np.isfinite(best.log_posterior)
     noise = abs(again.log_posterior[known] - best.log_posterior[known]).max(initial=0)
-    target.noisy |= noise > 1e-6
-    return Probe(best.x, again.log_prior, again.log_likelihood, float(noise * target.noisy))
+    noise = float(noise) if noise > 1e-6 else 0.0
+    return Probe(best.x, again.log_prior, again.log_likelihood, noise), replace(
+        target, noisy=noise > 0
+    )
 
 
 def mismatch(target: Target, snapshot: Snapshot) -> str | None:

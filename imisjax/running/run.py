@@ -22,7 +22,7 @@ from imisjax.evaluation.target import Target
 from imisjax.methods.auto import Auto
 from imisjax.methods.base import DONE, Context, Method
 from imisjax.models.base import AbstractModel, require_count
-from imisjax.results import weights
+from imisjax.numerics import weights
 from imisjax.results.result import Result
 from imisjax.running import probes
 from imisjax.running.assembly import assemble
@@ -148,9 +148,13 @@ class _Run:
         assert self.store is not None
         if (reason := probes.mismatch(self.target, snapshot)) is not None:
             raise self.store.refusal(reason)
-        self.target.noisy |= snapshot.probe.noise > 0
-        self.target.check_gradients(snapshot.probe.x)
-        self.target.budget.spent, self.target.n_failed = snapshot.n_evaluations, snapshot.n_failed
+        noisy = self.target.noisy or snapshot.probe.noise > 0
+        self.target = dataclasses.replace(self.target, noisy=noisy)
+        self.target = self.target.with_checked_derivatives(snapshot.probe.x)
+        self.target.budget.spent, self.target.budget.n_failed = (
+            snapshot.n_evaluations,
+            snapshot.n_failed,
+        )
         self.target.likelihood.first_traceback = snapshot.first_traceback
         self.latest = self.resumable = snapshot
         for _ in range(snapshot.refinements):
@@ -181,7 +185,7 @@ class _Run:
         if finer is None or not (replaying or budget.begin_again()):
             return False
         self.target = Target(finer, budget, old.likelihood.workers)
-        self.target.n_failed, self.refinements = old.n_failed, self.refinements + 1
+        self.refinements += 1
         return True
 
     def _context(self, step: int) -> Context:
@@ -193,7 +197,10 @@ class _Run:
         context, before = self._context(len(history)), None if afresh else last
         state = self.method.step(context, before.state) if before else self.method.start(context)
         estimate = self.method.progress(state)
-        probe = last.probe if last else probes.probe(target, estimate.particles, bool(self.store))
+        if last:
+            probe = last.probe
+        else:
+            probe, self.target = probes.probe(target, estimate.particles, bool(self.store))
         log_weights = estimate.particles.log_weights
         row = {
             "iteration": len(history),
@@ -206,7 +213,7 @@ class _Run:
             "max_weight": float(weights.normalise(log_weights).max()),
             "log_evidence": weights.log_evidence(log_weights)[0],
         }
-        counts = target.budget.spent, target.n_failed, target.likelihood.first_traceback
+        counts = target.budget.spent, target.budget.n_failed, target.likelihood.first_traceback
         return Snapshot(
             state, probe, (*history, row), *counts, self.refinements, bool(last and last.plain)
         )

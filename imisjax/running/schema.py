@@ -14,9 +14,9 @@ from imisjax.evaluation.particles import Particles
 from imisjax.methods.auto_state import AutoState
 from imisjax.methods.bridge import Bridge
 from imisjax.methods.paper import PaperState
-from imisjax.proposals.annealing import Schedule
-from imisjax.proposals.mixture import Mixture
-from imisjax.proposals.proposal import Archive, Proposal
+from imisjax.numerics.mixture import Mixture
+from imisjax.sampling.annealing import Schedule
+from imisjax.sampling.proposal import Archive, Proposal
 from imisjax.search.firing import Shots
 from imisjax.search.peaks import Peaks
 from imisjax.search.rounds import Search
@@ -32,7 +32,7 @@ class Probe:
     log_prior: np.ndarray
     log_likelihood: np.ndarray
     noise: float
-    """How far a repeated call of a black box strayed."""
+    """How far a repeated call of a black box differed."""
 
 
 @dataclasses.dataclass(frozen=True)

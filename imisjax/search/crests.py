@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from imisjax.climbing.climbs import local_quadratic
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics.newton import newton
 
@@ -42,7 +41,7 @@ def _lifted(target: Target, starts: Points, chords: Points) -> tuple[Points, Vec
     across = np.eye(target.dimension) - normals[:, :, None] * (headings * target.scale)[:, None]
 
     def quadratic(x: Points, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        value, gradient, precision = local_quadratic(target, x)
+        value, gradient, precision = target.curvature(x)
         held = normals[lanes, :, None] * normals[lanes, None]
         projected = across[lanes] @ precision @ across[lanes].mT + held
         return value, np.einsum("nij,nj->ni", across[lanes], gradient), projected

@@ -32,7 +32,7 @@ _SCOUTING_WORK, _MOST_SCOUTS = 4e8, 2**16
 """Operations in all of a search's scouting: about a fifth of a second."""
 _FEWEST_SCOUTS = 256
 _HOST_WORK = 12
-"""Operations that a scout costs outside the model, for each entry of its Hessian (measured)."""
+"""Operations that a scout costs outside the model, for each entry of its Hessian."""
 MOST_BOOST = 8
 _ORDINARY_DECADES, _DECADES_FOR_A_BOOST = 1.5, 6.0
 """Of a prior's central 68%: what one parameter may span, and what all may add for each boost."""
@@ -78,21 +78,24 @@ class Effort:
         low, high = ends[:, (ends > 0).all(0)]
         excess = np.maximum(abs(np.log10(high / low)) - _ORDINARY_DECADES, 0).sum()
         most = min(MOST_BOOST / 2, _BROAD_WORK / self.curvature_cost)
-        return float(max(1, min(excess / _DECADES_FOR_A_BOOST, most))) if target.model.dear else 1.0
+        return (
+            float(max(1, min(excess / _DECADES_FOR_A_BOOST, most)))
+            if target.model.is_expensive
+            else 1.0
+        )
 
     @property
     def n_scouts(self) -> int:
-        """Zero for a model that is too dear to scout, or that has no true Hessian."""
+        """Zero for a model that is too expensive to scout, or that has no true Hessian."""
         target = self.target
-        exact = target.has_curvature and not target.model.curvature_is_fisher
-        if self.chosen is not None or not exact or not target.continuous.any():
+        if self.chosen is not None or not target.has_hessian or not target.continuous.any():
             return 0
         each = target.dimension * (target.model.cost + _HOST_WORK * (target.dimension + 30))
         n = self.factor * min(_SCOUTING_WORK / each, _MOST_SCOUTS)
         return int(n) if n >= _FEWEST_SCOUTS else 0
 
     def plan(self, rounds: int, boost: float = 1) -> Plan:
-        """Cheap strategies get many starts in every round, and dear ones a few in the first."""
+        """Cheap strategies get many starts in every round, and the others a few in the first."""
         fitting = [(s, n) for s, n in self._offers(not rounds) if n]
         fitting = [
             (s, n) for s, n in fitting if self.chosen or s.objection(self.target.model) is None

@@ -1,28 +1,22 @@
 """Fire strategies at starting points: the paper's optimisation stage."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 
 import numpy as np
-import pandas as pd
 
-from imisjax.climbing.curvature import conditional_covariances, negative_hessians
-from imisjax.evaluation.executors import workers_of
+from imisjax.climbing.curvature import conditional_covariances
 from imisjax.evaluation.target import Matrices, Points, Target, Vector
-from imisjax.models.base import AbstractModel, require_count
+from imisjax.models.base import AbstractModel
 from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.numerics.optimum import CONVERGED, FAILED, INTERRUPTED
-from imisjax.search.starts import nothing_finite, survey_prior
-from imisjax.strategies.base import Strategy, as_strategies, require_fit
-from imisjax.strategies.branches import Branches
+from imisjax.strategies.base import Strategy, require_fit
 from imisjax.strategies.evolution import Evolution
 from imisjax.strategies.gradient import Gradient
 from imisjax.strategies.least_squares import NLS
 from imisjax.strategies.profiling import Profiling
 from imisjax.strategies.summary_subsets import SummarySubsets
 from imisjax.strategies.two_stage import TwoStage
-from imisjax.tables.tabulation import flat_columns
 
 
 @dataclass(frozen=True)
@@ -43,22 +37,6 @@ class Shots:
     def __add__(self, other: "Shots") -> "Shots":
         names = [field.name for field in fields(self)]
         return Shots(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
-
-    def table(self, target: Target) -> pd.DataFrame:
-        """On the user's scale, where the log posterior has no Jacobian."""
-        starts = flat_columns(target.to_points(self.start))
-        with np.errstate(invalid="ignore"):
-            log_posterior = self.log_posterior - target.constrain(self.x)[2]
-        columns = {
-            "strategy": self.strategy,
-            "log_posterior": np.where(np.isnan(log_posterior), -np.inf, log_posterior),
-            "ended": self.ended,
-        }
-        for name, column in flat_columns(target.to_points(self.x)).items():
-            failed = np.isnan(self.x).any(1)
-            column = np.where(failed, np.nan, column) if failed.any() else column
-            columns[f"{name}_" if name in columns else name] = column
-        return pd.DataFrame(columns | {f"start {name}": column for name, column in starts.items()})
 
 
 def fire(target: Target, strategy: Strategy, starts: Points, rng: np.random.Generator) -> Shots:
@@ -135,48 +113,10 @@ def paper_strategies(model: AbstractModel) -> tuple[Strategy, ...]:
 def prepare(target: Target, strategies: Sequence[Strategy]) -> None:
     """Check that the strategies fit, and start compiling what they will need."""
     require_fit(strategies, target.model)
-    target.prepare("curvature" if target.has_curvature else "gradient")
-    if any(isinstance(strategy, TwoStage | Profiling) for strategy in strategies):
-        target.prepare("collocation")
-    if any(isinstance(strategy, Branches) for strategy in strategies):
-        target.prepare("branch_gradient")
-
-
-def shotgun(
-    model: AbstractModel,
-    strategies: Sequence[Strategy] | None = None,
-    *,
-    n_starts: int = 10,
-    seed: int = 0,
-    executor: Executor | None = None,
-) -> pd.DataFrame:
-    """Run the optimisation stage alone, from the best of a batch of prior draws.
-
-    Args:
-        model: Any model.
-        strategies: Defaults to those of the paper that fit the model.
-        n_starts: Starts, each given to every strategy.
-        seed: The same seed gives the same table.
-        executor: As for `sample`.
-
-    Returns:
-        A row for each candidate: its `strategy`, its `log_posterior`, how the optimiser `ended`,
-        a column for each parameter, and the start's in columns named `start <parameter>`.
-    """
-    require_count(n_starts=n_starts)
-    rng = np.random.default_rng(seed)
-    with workers_of(executor) as safe:
-        target = Target(model, workers=safe)
-        chosen = as_strategies(strategies) or paper_strategies(model)
-        prepare(target, chosen)
-        x, assessed = survey_prior(target, rng, max(1000, 100 * n_starts), n_starts)
-        if not np.isfinite(assessed.log_posterior).any():
-            raise nothing_finite(target, x, assessed.status)
-
-        def hessians(at: Points) -> np.ndarray:
-            return negative_hessians(target, at, rng)
-
-        shots, _, _ = fire_with_exclusion(
-            target, chosen, x, assessed.log_likelihood, n_starts, rng, hessians
-        )
-        return shots.table(target)
+    if target.least_squares:
+        target.prepare(target.least_squares.linearisation)
+    elif target.differentiable:
+        model = target.model
+        target.prepare(target.program(model.hessian if target.has_hessian else model.gradient))
+    for program in (program for strategy in strategies for program in strategy.programs(target)):
+        target.prepare(program)

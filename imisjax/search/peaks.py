@@ -11,11 +11,11 @@ from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Matrices, Points, Target, Vector
 from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.numerics.optimum import CONVERGED, FAILED, STALLED, Optimum
-from imisjax.results.weights import log_sum, normalise
+from imisjax.numerics.weights import log_sum, normalise
 from imisjax.search.crests import on_one_crest
 
-WEIGHTY = 1e-3
-"""A mode with this share of the mass, by Laplace's approximation, is a mode of weight."""
+SUBSTANTIAL = 1e-3
+"""A mode with this share of the mass, by Laplace's approximation, is a substantial mode."""
 _LEADING, _NEAR = 8, 20.0
 _ON_A_CREST, _MOST_SEEKERS = 10.0, 64
 """How far below the top, in nats, and how many peaks are tried for a bent path to a higher one."""
@@ -60,9 +60,9 @@ class Peaks:
 
     @property
     def leading(self) -> np.ndarray:
-        """The heads of weight, and the next few by height: places to look around."""
+        """The substantial heads, and the next few by height: places to look around."""
         highest = self.heads[np.argsort(-self.height[self.heads], kind="stable")[:_LEADING]]
-        return np.union1d(self.weighty, highest[self.height[highest] > self.top - _NEAR])
+        return np.union1d(self.substantial, highest[self.height[highest] > self.top - _NEAR])
 
     @cached_property
     def masses(self) -> Vector:
@@ -71,8 +71,8 @@ class Peaks:
         return normalise(self.height[self.heads] + volumes)
 
     @property
-    def weighty(self) -> np.ndarray:
-        return self.heads[self.masses > min(WEIGHTY, 0.1 / max(1, len(self.heads)))]
+    def substantial(self) -> np.ndarray:
+        return self.heads[self.masses > min(SUBSTANTIAL, 0.1 / max(1, len(self.heads)))]
 
     def apart_from(self, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Those of `rows` that draws about the `known` heads would not come upon."""
@@ -197,7 +197,7 @@ def _link(target: Target, peaks: Peaks, n_old: int, rng: np.random.Generator) ->
 
 def _link_crests(target: Target, peaks: Peaks, n_old: int) -> Peaks:
     """Fits of an ODE end all along bent sheets. Join the high ones that share a crest."""
-    if not (target.model.curvature_is_fisher and target.has_curvature) or target.n_integers:
+    if target.least_squares is None or target.n_integers:
         return peaks
     x, height, head = peaks.x / target.scale, peaks.height, peaks.head.copy()
     high = np.flatnonzero(height > peaks.top - _ON_A_CREST)

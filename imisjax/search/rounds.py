@@ -21,14 +21,14 @@ _MOST_ROUNDS = 12
 _ENOUGH_HITS = 3
 """A mode that fewer climbs have reached hints at others that none has."""
 _QUIET, _QUIET_IF_SEVERAL, _QUIET_IF_RARE = 1, 2, 4
-"""Rounds with no new mode of weight that settle a search: for one mode of a model whose calls are
-dear, for any other, and while some mode lacks enough hits."""
+"""Rounds with no new substantial mode that settle a search: for one mode of a model whose calls are
+expensive, for any other, and while some mode lacks enough hits."""
 _FIRING_SHARE, _POLISHING_SHARE, _MERGING_SHARE = 0.45, 0.55, 0.6
 """Of a limit, spent by the time that each stops."""
 _NEAR_THE_TOP = 50.0
 """In nats: a climb that stalled this near the best is worth taking further."""
 _UNEQUAL = 30.0
-"""A ratio of two modes' volumes that hints at narrower ones still (measured)."""
+"""A ratio of two modes' volumes that hints at narrower ones still."""
 EARLIER = "start"
 """The name that a refit's guesses go by."""
 
@@ -39,7 +39,7 @@ class Search:
     shots: Shots
     rounds: int = 0
     quiet_rounds: int = 0
-    """Rounds since the last that found a mode of weight."""
+    """Rounds since the last that found a substantial mode."""
     n_scouted: int = 0
     n_followed: float = 0.0
     """Plain draws from the prior that were climbed from, or scouted and accounted for."""
@@ -59,13 +59,13 @@ class Search:
     @property
     def has_rare_mode(self) -> bool:
         hits = np.bincount(self.peaks.head, self.peaks.hits)
-        return bool((hits[self.peaks.weighty] < _ENOUGH_HITS).any())
+        return bool((hits[self.peaks.substantial] < _ENOUGH_HITS).any())
 
     def is_settled(self, effort: Effort) -> bool:
         if not len(self.peaks):
             return False
-        thrifty = effort.target.model.dear or not effort.target.differentiable
-        plain = thrifty and len(self.peaks.weighty) == 1
+        is_costly = effort.target.model.is_expensive or not effort.target.differentiable
+        plain = is_costly and len(self.peaks.substantial) == 1
         needed = _QUIET_IF_RARE if self.has_rare_mode else _QUIET if plain else _QUIET_IF_SEVERAL
         return self.quiet_rounds >= needed
 
@@ -78,12 +78,12 @@ class Search:
 
     def doubts(self, effort: Effort) -> list[str]:
         # A search that was stopped early has still done its job if its climbs agree on one mode.
-        agreed = len(self.peaks) and len(self.peaks.weighty) == 1 and not self.has_rare_mode
+        agreed = len(self.peaks) and len(self.peaks.substantial) == 1 and not self.has_rare_mode
         if self.is_settled(effort) or (agreed and (self.limited or self.quiet_rounds)):
             return []
         advice = "Raise the limit" if self.limited else "Pass Auto(effort=4)"
         return [
-            "The search was still finding modes of weight when it stopped, so some may be "
+            "The search was still finding substantial modes when it stopped, so some may be "
             f"missing. {advice}, narrow the prior, break any symmetry, or compare seeds."
         ]
 
@@ -115,30 +115,28 @@ def search_round(
         with budget.up_to(_FIRING_SHARE):
             peaks = _settle(target, peaks, shots, rng)
 
-    known = peaks.weighty
+    known = peaks.substantial
     offers = effort.plan(search.rounds, _boost(effort, search))
     best = spread_out(target, prior_draws.x, prior_draws.log_likelihood, max(n for _, n in offers))
-    with target.no_slower_than(peaks.x[known] if len(known) else best):
-        with budget.up_to(_FIRING_SHARE):
-            fired, n_followed = _fire_all(target, offers, best, peaks, first, rng)
-            n_followed *= budget.n_refusals == refusals
-            n_scouts = 0 if first else _scouts_wanted(effort, peaks) - search.n_scouted
-            if n_scouts > 0:
-                more, n_scouts, covered = scouting.scout(
-                    target, peaks, min(n_scouts, effort.n_scouts), rng
-                )
-                fired, n_followed = fired + more, n_followed + covered
-            elif (
-                not first and effort.chosen is None and not (target.differentiable or target.noisy)
-            ):
-                fired += scouting.climb_from_misfits(
-                    effort, peaks, prior_draws, search.shots.start, rng
-                )
-        with budget.up_to(_POLISHING_SHARE):
-            tops = _polished(target, peaks, fired, rng)
+    hasty = target.no_slower_than(peaks.x[known] if len(known) else best)
+    with budget.up_to(_FIRING_SHARE):
+        fired, n_followed = _fire_all(hasty, offers, best, peaks, first, rng)
+        n_followed *= budget.n_refusals == refusals
+        n_scouts = 0 if first else _scouts_wanted(effort, peaks) - search.n_scouted
+        if n_scouts > 0:
+            more, n_scouts, covered = scouting.scout(
+                hasty, peaks, min(n_scouts, effort.n_scouts), rng
+            )
+            fired, n_followed = fired + more, n_followed + covered
+        elif not first and effort.chosen is None and not (target.differentiable or target.noisy):
+            fired += scouting.climb_from_misfits(
+                effort, peaks, prior_draws, search.shots.start, rng
+            )
+    with budget.up_to(_POLISHING_SHARE):
+        tops = _polished(hasty, peaks, fired, rng)
     peaks = _settle(target, peaks, fired, rng, tops)
 
-    novel = peaks.apart_from(peaks.weighty, peaks.head[known])
+    novel = peaks.apart_from(peaks.substantial, peaks.head[known])
     return Search(
         peaks=peaks,
         shots=search.shots + shots + fired,
@@ -157,7 +155,7 @@ def _boost(effort: Effort, search: Search) -> float:
         return effort.breadth
     rare = search.has_rare_mode and effort.target.has_curvature
     own = effort.breadth * 2**search.rounds if rare else max(1, effort.breadth / 2)
-    wanted = max(len(search.peaks.weighty) // 4, own)
+    wanted = max(len(search.peaks.substantial) // 4, own)
     return min(wanted, MOST_BOOST)
 
 
@@ -221,6 +219,10 @@ def _fire_all(
         )
         n_plain += int(plain[own].sum()) * strategy.climbs_the_posterior
     # Under a limit, the order in which strategies spend it must not be left to chance.
-    racing = target.model.dear and target.differentiable and target.budget.max_evaluations is None
+    racing = (
+        target.model.is_expensive
+        and target.differentiable
+        and target.budget.max_evaluations is None
+    )
     fired = side_by_side(jobs) if racing else [job() for job in jobs]
     return sum(fired, Shots.none(target.dimension)), n_plain

@@ -1,4 +1,4 @@
-"""Clues to modes whose basins are too small for a few dozen climbs to hit by luck."""
+"""Clues to modes whose basins are too small for a few dozen climbs to hit by chance."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from imisjax.strategies import Gradient, Newton
 _BATCH_NUMBERS = 2**21
 """Entries of the Hessians that are held at once."""
 _EXAMINED = 1024
-"""Scouts of each batch whose Newton step is worked out, since eigenvalues are dear."""
+"""Scouts of each batch whose Newton step is worked out, since eigenvalues are expensive."""
 _CLIMBS = 48
 _EXPLAINED = 0.02
 """A scout whose gradient is this near to that of a quadratic about a known peak is in its basin."""
@@ -84,7 +84,7 @@ def _far_from(target: Target, peaks: Peaks, x: Points, rng: np.random.Generator)
     the widest known mode falls fastest, since that is where a hidden one can rise above it."""
     x = np.where(target.continuous, 2 * x - target.centre, x)
     if len(peaks) and (n := len(x) // 2):
-        m, heads = target.n_integers, peaks.weighty
+        m, heads = target.n_integers, peaks.substantial
         shapes = peaks.covariance[heads, m:, m:] / np.outer(target.scale[m:], target.scale[m:])
         variances, axes = np.linalg.eigh(shapes.sum(0))
         stiffness = (variances.min() / variances) ** rng.uniform(0.5, 4, (n, 1))
@@ -98,12 +98,12 @@ def _far_from(target: Target, peaks: Peaks, x: Points, rng: np.random.Generator)
 
 def _examine(target: Target, peaks: Peaks, x: Points) -> _Clues:
     m, units = target.n_integers, target.scale[target.n_integers :]
-    value, gradient, precision, *_ = target.derivatives("curvature", x)
+    value, gradient, precision = target.curvature(x)
     gradient, precision = gradient[:, m:], precision[:, m:, m:]
     sharpness = abs(np.einsum("nii->ni", precision)) @ units**2
     size = np.linalg.norm(gradient * units, axis=1)
     open_ = abs(value) + size + sharpness < 1e50
-    for peak in peaks.x[peaks.weighty][:8]:
+    for peak in peaks.x[peaks.substantial][:8]:
         miss = np.einsum("nij,nj->ni", precision, peak[m:] - x[:, m:]) - gradient
         open_ &= ~(np.linalg.norm(miss * units, axis=1) < _EXPLAINED * size)
 
@@ -126,7 +126,7 @@ def _examine(target: Target, peaks: Peaks, x: Points) -> _Clues:
     new = np.flatnonzero(
         clues.value + 0.5 * (slope**2 / curvature).sum(1) > peaks.top - _HIGH_ENOUGH
     )
-    for peak in peaks.x[peaks.weighty]:
+    for peak in peaks.x[peaks.substantial]:
         new = clues.aimed_elsewhere(new, peak[m:] / units)
     return _Clues(*(part[new] for part in clues))
 
@@ -138,15 +138,15 @@ def climb_from_misfits(
     target = effort.target
     if not len(peaks) or not target.continuous.any():
         return Shots.none(target.dimension)
-    if len(peaks.weighty) > 1:  # Two modes hint at more, so look at more of the prior.
+    if len(peaks.substantial) > 1:  # Two modes hint at more, so look at more of the prior.
         n = int(np.ceil(effort.factor * _PROBES_FOR_A_DIMENSION * target.dimension))
         draws = draws + Particles.evaluate(target, target.draw_prior(rng, n), rng)
     return fire(target, Gradient(), _misfits(target, peaks, draws, tried, 8), rng)
 
 
 def disparity(target: Target, peaks: Peaks) -> float:
-    """The volume of the widest mode of weight over that of the narrowest."""
-    rows = peaks.weighty[peaks.smooth[peaks.weighty]] if len(peaks) else []
+    """The volume of the widest substantial mode over that of the narrowest."""
+    rows = peaks.substantial[peaks.smooth[peaks.substantial]] if len(peaks) else []
     if len(rows) < 2:
         return 1.0
     m = target.n_integers

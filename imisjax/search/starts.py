@@ -113,7 +113,7 @@ def _widened(target: Target, rng: np.random.Generator, x: np.ndarray, _: Points)
 def _rescaled(target: Target, rng: np.random.Generator, x: np.ndarray, _: Points) -> np.ndarray:
     """Some parameters moved by orders of magnitude, mostly downward, as a vague prior needs."""
     factor = np.where(_some(rng, x), 10 ** rng.uniform(-4, 1, x.shape), 1)
-    moved = np.where(target.logarithmic, x + np.log(factor), x * factor)
+    moved = np.where(target.coordinates.logarithmic, x + np.log(factor), x * factor)
     moved = np.where(target.layout.marked("bounded"), ndtri(ndtr(x) * np.minimum(factor, 1)), moved)
     return np.where(target.layout.marked("logarithmic"), x, moved)  # Those span the scales already.
 
@@ -135,5 +135,7 @@ def _nudged(target: Target, rng: np.random.Generator, x: np.ndarray, peaks: Poin
 
 def _some(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
     """For each point, a random set of coordinates: at least one, and often all."""
-    luck = rng.random(x.shape)
-    return luck <= np.maximum(1.3 * rng.random((*x.shape[:-1], 1)), luck.min(-1, keepdims=True))
+    uniform = rng.random(x.shape)
+    return uniform <= np.maximum(
+        1.3 * rng.random((*x.shape[:-1], 1)), uniform.min(-1, keepdims=True)
+    )

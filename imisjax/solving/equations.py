@@ -52,6 +52,8 @@ class Readings(NamedTuple):
     """For each experiment, its first entry of `due`."""
     count: Any
     first_leg: Any
+    wanted: Any
+    """For each experiment, how many readings to take. It stops there, and the rest are NaN."""
 
 
 class Dosing(NamedTuple):

@@ -57,14 +57,13 @@ class Arrays:
 
 
 def solve(
-    move: Mover, equations: Equations, control: Control, values: Array, horizon: Any = 1.0
+    move: Mover, equations: Equations, control: Control, values: Array
 ) -> tuple[State, Array]:
     """The states at every reading, NaN from where a solve failed, and how the worst one ended."""
     readings, width = equations.readings, equations.most_readings
 
-    def one(first: Array, count: Array, first_leg: Array) -> tuple[State, Array]:
+    def one(first: Array, count: Array, first_leg: Array, wanted: Array) -> tuple[State, Array]:
         due = take(readings.due, first + jnp.minimum(jnp.arange(width + 1), count))
-        wanted = jnp.ceil(horizon * count)
 
         def going(carry: tuple[Lane, State, Array]) -> Array:
             return _any_lane(carry[0].phase <= Phase.ARRIVED.value)
@@ -83,8 +82,8 @@ def solve(
         return {k: saved[k].at[count].set(end.peak[k]) for k in saved}, end.phase
 
     if len(readings.first) == 1:
-        return one(readings.first[0], readings.count[0], readings.first_leg[0])
-    saved, phases = jax.vmap(one)(readings.first, readings.count, readings.first_leg)
+        return one(*(part[0] for part in readings[1:]))
+    saved, phases = jax.vmap(one)(*readings[1:])
     entry = jnp.arange(len(readings.due))
     experiment = (entry[:, None] >= readings.first[1:]).sum(1)
     row = entry - take(readings.first, experiment)

@@ -95,7 +95,7 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
             t = jnp.where(at_stop | (lane.aim <= 0), t, crossing)
         y = _carried(y, before, t)
 
-    y = select(ends_leg, _changed(equations, values, lane.leg, t, y), y)
+    y = select(ends_leg, changed(equations, values, lane.leg, t, y), y)
     stops = [take(legs.end, leg)[None]]
     if equations.dosing:
         times, added, _ = equations.dosing(now, equations.inputs(values, leg, now))
@@ -136,7 +136,7 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
     )
 
 
-def _changed(equations: Equations, values: Array, leg: Any, t: Array, y: State) -> State:
+def changed(equations: Equations, values: Array, leg: Any, t: Array, y: State) -> State:
     """`y` after what the tables do at the end of `leg`."""
     if equations.changes:
         p = equations.inputs(values, leg, t)

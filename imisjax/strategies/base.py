@@ -8,6 +8,7 @@ import numpy as np
 
 from imisjax.evaluation.target import Points, Target
 from imisjax.models.base import AbstractModel
+from imisjax.models.capabilities import Program
 from imisjax.numerics.optimum import CONVERGED
 
 
@@ -38,12 +39,17 @@ class Strategy(ABC):
         """Candidates from `starts`, which are unconstrained points, one to a row.
 
         `target.log_posterior(x)` scores such points. `target.to_points(x)` and
-        `target.from_points(points)` convert to and from the user's scale.
+        `target.from_points(points)` convert to and from the user's scale. `target.gradient(x)`
+        gives the log posterior with its gradient, and `target.scale` the prior's spread.
         """
 
     def objection(self, model: AbstractModel) -> str | None:
         """Why this strategy does not fit `model`, or None if it does."""
         return None
+
+    def programs(self, target: Target) -> list[Program]:
+        """Any of the model's programs that it alone needs, so that they can compile early."""
+        return []
 
     @property
     def name(self) -> str:

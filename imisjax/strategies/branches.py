@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from imisjax.evaluation.target import Points, Target
+from imisjax.evaluation.target import Points, Target, finite
 from imisjax.models.base import AbstractModel
+from imisjax.models.capabilities import Program
 from imisjax.numerics.lbfgs import lbfgs
 from imisjax.strategies.base import Candidates, Strategy
 
@@ -19,20 +20,27 @@ class Branches(Strategy):
 
     max_iterations: int = 60
 
+    def programs(self, target: Target) -> list[Program]:
+        return [target.program(target.model.branch_gradient)]
+
     def objection(self, model: AbstractModel) -> str | None:
         if model.branch_gradient() is None:
             return "its likelihood is not a differentiable logsumexp, logaddexp or mixture"
         return None
 
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
-        runner, (n, d) = target.prepare("branch_gradient"), starts.shape
-        assert runner is not None
+        program, (n, d) = target.program(target.model.branch_gradient), starts.shape
+
+        def slope(both: Points, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            value, gradient = target.run(program, both, passes=1)
+            return finite(value), gradient
+
         # A Latin hypercube, so that each alternative of a fork gets its share of the starts.
-        strata = np.tile(np.arange(n), (runner.program.widths[0].size - d, 1))
-        luck = (rng.permuted(strata, axis=1) + rng.random(strata.shape)).T / n
+        strata = np.tile(np.arange(n), (program.widths[0].size - d, 1))
+        uniform = (rng.permuted(strata, axis=1) + rng.random(strata.shape)).T / n
         found = lbfgs(
-            lambda both, _: target.derivatives("branch_gradient", both),
-            np.hstack([starts, luck]),
+            slope,
+            np.hstack([starts, uniform]),
             np.pad(target.scale * target.continuous, (0, len(strata))),
             max_iterations=self.max_iterations,
             tolerance=0.1,

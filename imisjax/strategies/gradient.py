@@ -18,8 +18,8 @@ class Gradient(Strategy):
     climbs_the_posterior = True
 
     def objection(self, model: AbstractModel) -> str | None:
-        if model.n_summaries:
-            return "a synthetic likelihood is too rough to have a useful gradient"
+        if model.random_likelihood:
+            return "a synthetic or other random likelihood is too rough to have a useful gradient"
         return None
 
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:

@@ -8,6 +8,7 @@ from imisjax.climbing.climbs import fill_in
 from imisjax.climbing.collocation import courses_of, lacks_residuals
 from imisjax.evaluation.target import Points, Target
 from imisjax.models.base import AbstractModel
+from imisjax.models.capabilities import Linearisation
 from imisjax.numerics.newton import least_squares, newton
 from imisjax.numerics.optimum import Optimum
 from imisjax.strategies.base import Candidates, Strategy
@@ -20,11 +21,19 @@ def completed(target: Target, found: Optimum, rng: np.random.Generator) -> Candi
 
 
 def _fit(target: Target, starts: Points, horizon: float, max_iterations: int) -> Optimum:
-    count = max(1, horizon * np.count_nonzero(courses_of(target.model).weight))
+    """On the first share `horizon` of each series."""
+    whole = target.least_squares
+    assert whole is not None
+    squares = whole if horizon == 1 else target.once(horizon, lambda: whole.beginning(horizon))
+    count, used = max(1, horizon * len(whole.weight)), squares.weight > 0
+
+    def sums(at: Linearisation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        miss = (at.residuals.miss * squares.weight)[:, None, used]
+        jacobian = (at.miss_jacobian * squares.weight[:, None])[:, used]
+        return (miss**2).sum((1, 2)), (miss @ jacobian)[:, 0], jacobian.mT @ jacobian
 
     def quadratic(x: Points, _: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        total, slope, normal = target.derivatives("curvature", x, horizon)[3:6]
-        return least_squares(total, slope, normal, count)
+        return least_squares(*target.run(squares.linearisation, x, sums), count)
 
     scale = target.scale * target.continuous
     return newton(quadratic, starts, scale, max_iterations=max_iterations, tolerance=0.01)

@@ -7,7 +7,8 @@ import numpy as np
 
 from imisjax.climbing import collocation
 from imisjax.evaluation.target import Points, Target
-from imisjax.models.base import AbstractModel, TimeCourses, require_count
+from imisjax.models.base import AbstractModel, require_count
+from imisjax.models.capabilities import Program, TimeCourses
 from imisjax.numerics import splines
 from imisjax.numerics.newton import least_squares, newton
 from imisjax.strategies.base import Candidates, Strategy
@@ -38,6 +39,9 @@ class Profiling(Strategy):
             require_count(n_intervals=self.n_intervals)
         if not len(self.memories) or min(self.memories) <= 0:
             raise ValueError(f"memories must be positive shares of the span, not {self.memories}.")
+
+    def programs(self, target: Target) -> list[Program]:
+        return [target.program(target.model.collocation)]
 
     def objection(self, model: AbstractModel) -> str | None:
         if (reason := collocation.lacks_smooth_path(model)) is not None:

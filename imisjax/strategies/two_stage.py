@@ -6,7 +6,8 @@ import numpy as np
 
 from imisjax.climbing import collocation
 from imisjax.evaluation.target import Points, Target
-from imisjax.models.base import AbstractModel, TimeCourses
+from imisjax.models.base import AbstractModel
+from imisjax.models.capabilities import Program, TimeCourses
 from imisjax.numerics.newton import least_squares, newton
 from imisjax.numerics.smoothing import local_polynomial
 from imisjax.strategies.base import Candidates, Strategy
@@ -21,6 +22,9 @@ class TwoStage(Strategy):
 
     Needs each state observed in a column of its name.
     """
+
+    def programs(self, target: Target) -> list[Program]:
+        return [target.program(target.model.collocation)]
 
     def objection(self, model: AbstractModel) -> str | None:
         if (reason := collocation.lacks_smooth_path(model)) is not None:

@@ -1,1 +1,1 @@
-"""Users' functions, traced once: what they compute, what they cost, and their slips."""
+"""Users' functions, traced once: what they compute, what they cost, and their mistakes."""

@@ -72,11 +72,11 @@ def n_choices(forks: dict[int, Fork]) -> int:
     return sum(math.prod(fork.shape) for fork in forks.values())
 
 
-def one_branch(function: Traced, forks: dict[int, Fork], point: Any, luck: Array) -> Array:
+def one_branch(function: Traced, forks: dict[int, Fork], point: Any, uniform: Array) -> Array:
     """`function(point)` with one alternative at each fork, picked by numbers in [0, 1)."""
     places, masked = itertools.count(), dict[int, tuple[Any, Array]]()
     ends = np.cumsum([math.prod(fork.shape) for fork in forks.values()])
-    lucks = dict(zip(forks, jnp.split(luck, ends[:-1]), strict=True))
+    uniforms = dict(zip(forks, jnp.split(uniform, ends[:-1]), strict=True))
 
     def current(value: Any) -> Any:
         return masked.get(id(value), (None, value))[1]
@@ -84,7 +84,7 @@ def one_branch(function: Traced, forks: dict[int, Fork], point: Any, luck: Array
     def apply(holder: Any, equation: Any, inputs: list[Any]) -> list[Any]:
         if equation.primitive.name in _MAXIMA and (place := next(places)) in forks:
             shape, odds = forks[place]
-            choice = (lucks[place].reshape(*shape, 1) >= np.cumsum(odds) / sum(odds)).sum(-1)
+            choice = (uniforms[place].reshape(*shape, 1) >= np.cumsum(odds) / sum(odds)).sum(-1)
             # The sum of exponentials that follows reads the same values, so they stay masked.
             for value, kept in zip(inputs, _kept(equation, choice), strict=True):
                 masked[id(value)] = value, jnp.where(kept, current(value), _LOST)

@@ -16,7 +16,7 @@ from imisjax.tracing.traced import Traced
 _INDEXING = ("gather", "dynamic_slice", "scatter", "scatter-add", "scatter-mul")
 
 
-def may_stray(function: Traced) -> bool:
+def may_leave_range(function: Traced) -> bool:
     return function.uses(*_INDEXING)
 
 
@@ -26,7 +26,7 @@ def check_indices(name: str, function: Traced, *points: Any) -> list[str]:
     Raises IndexError if a value read from beyond an array reaches the answer. A write beyond one
     is dropped, which may be meant, so that gives a remark.
     """
-    if not may_stray(function):
+    if not may_leave_range(function):
         return []
     checked = checkify.checkify(function, checkify.index_checks)
     try:

@@ -121,7 +121,7 @@ def as_key(data: Any) -> jax.Array:
 
 
 def call_user(name: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Call a user's function under a trace, and explain the two commonest slips."""
+    """Call a user's function under a trace, and explain the two commonest mistakes."""
     try:
         return function(*args)
     except KeyError as error:

@@ -1,7 +1,8 @@
 """Choose the engine that solves a model, and make programs that run on it."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from imisjax.models.base import Program, block_for
+from imisjax.models.base import block_for
+from imisjax.models.capabilities import Program
 from imisjax.solving import mapped
 from imisjax.solving.equations import Control, Equations, State
 from imisjax.solving.lanes import Style
@@ -17,6 +19,7 @@ from imisjax.solving.native.batches import Job
 from imisjax.solving.native.engine import Engine
 from imisjax.solving.native.graph import Unsupported
 from imisjax.solving.steps import RODAS, TSITOURAS, Method
+from imisjax.tracing.dependence import reaching
 from imisjax.tracing.traced import array_shape
 
 ENGINES = ("auto", "native", "jax", "diffrax")
@@ -83,21 +86,24 @@ class Inside:
     control: Control
     move: Any = field(metadata={"static": True})
 
-    def states(self, values: Array, horizon: Any) -> tuple[State, Array]:
-        return mapped.solve(self.move, self.equations, self.control, values, horizon)
+    def states(self, values: Array) -> tuple[State, Array]:
+        return mapped.solve(self.move, self.equations, self.control, values)
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Outside:
     """States that the native engine has solved before the program starts."""
 
-    shapes: tuple[tuple[str, tuple[int, ...]], ...]
-    active: tuple[int, ...]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})
+    directions: Any
+    """For each reading, the parameter of each of its tangents. A spare tangent is zero."""
 
-    def states(self, values: Array, _: Any, solved: Array, phase: Array) -> tuple[State, Array]:
+    def states(self, values: Array, solved: Array, phase: Array) -> tuple[State, Array]:
         flat = (
-            _with_tangents(values[np.array(self.active)], solved) if self.active else solved[:, 0]
+            _with_tangents(values[self.directions], solved)
+            if self.directions.size
+            else solved[:, 0]
         )
         states, start = {}, 0
         for name, shape in self.shapes:
@@ -115,7 +121,7 @@ def _with_tangents(values: Array, solved: Array) -> Array:
 @_with_tangents.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     solved = primals[1]
-    return solved[:, 0], jax.numpy.einsum("rks,k->rs", solved[:, 1:], tangents[0])
+    return solved[:, 0], jax.numpy.einsum("rks,rk->rs", solved[:, 1:], tangents[0])
 
 
 class Solver:
@@ -164,6 +170,35 @@ class Solver:
     def is_native(self) -> bool:
         return isinstance(self._native, Engine)
 
+    def reach(self) -> np.ndarray:
+        """For each experiment, which of the parameters' values may reach its solve."""
+        equations = self.equations
+        if isinstance(self._native, Engine):
+            return self._native.reach
+        # Without a graph of scalars, an array counts as a whole, and so do all the experiments.
+        layout, names = (
+            equations.layout,
+            {k: k for k in (*equations.layout.shapes, *equations.legs.inputs)},
+        )
+        moving = "", dict.fromkeys(equations.state_shapes, ""), names
+        of_states = equations.vector_field, equations.triggers, *equations.changes
+        found = [
+            reaching(f, *moving) for f in (*of_states, *(e.then for e in equations.effects)) if f
+        ]
+        found += [reaching(f, names) for f in (*equations.initial_states, equations.computed) if f]
+        found += [reaching(equations.dosing, "", names)] if equations.dosing else []
+        reach = np.zeros((len(equations.readings.first), layout.n_values), bool)
+        for name in layout.value_slices.keys() & set().union(*jax.tree.leaves(found)):
+            reach[:, layout.value_slices[name]] = True
+        return reach
+
+    def stopping_after(self, share: float) -> "Solver":
+        """The same solver, for only this first share of each experiment's readings."""
+        readings, twin = self.equations.readings, copy.copy(self)
+        readings = readings._replace(wanted=np.ceil(share * readings.count).astype(np.int32))
+        twin.equations = replace(self.equations, readings=readings)
+        return twin
+
     def settings(self) -> dict[str, Any]:
         native, options = self._native, self.options
         named = self.methods or self._diffrax_solvers()
@@ -184,7 +219,7 @@ class Solver:
         widths: tuple[Any, ...],
         n_tangents: int = 0,
     ) -> Program:
-        """For `function((shared, source), *point, *solved)`, whose last output is the phase."""
+        """For `function((shared, source), *point, *solved)`, with tangents for so many inputs."""
         native, equations = self._native, self.equations
         n_states = sum(y.size for y in equations.vector_field.shapes.values())
         size = len(equations.readings.due) * n_states
@@ -194,18 +229,21 @@ class Solver:
             (32 if self.is_native else 16) if n_tangents else 256, size * max(n_tangents, 1)
         )
         if isinstance(native, Engine):
-            active = tuple(native.model.active) if n_tangents else ()
-            source = Outside(tuple(equations.state_shapes.items()), active)
-            solved = array_shape(
-                len(equations.readings.due), 1 + len(active), native.model.n_states
+            directions = (
+                native.directions
+                if n_tangents
+                else np.empty((len(equations.readings.first), 0), int)
             )
+            by_reading = directions.repeat(equations.readings.count + 1, axis=0)
+            source = Outside(tuple(equations.state_shapes.items()), np.maximum(by_reading, 0))
+            solved = array_shape(len(by_reading), 1 + directions.shape[1], n_states)
             return Program(
                 function,
                 ((shared, source),),
                 (*widths, solved, array_shape(dtype="int32")),
                 block,
                 "small",
-                host=partial(self._job, native, bool(active)),
+                host=partial(self._job, native, bool(directions.size)),
                 n_efforts=len(self.allowances),
             )
         tries = [
@@ -223,7 +261,8 @@ class Solver:
 
     def _job(self, engine: Engine, tangents: bool, effort: int | None, to_send: bool) -> Job:
         control = self._control(self.allowances[-1 if effort is None else effort])
-        return engine.job(control, tangents=tangents, persist=effort is None, to_send=to_send)
+        job = engine.job(control, tangents=tangents, persist=effort is None, to_send=to_send)
+        return replace(job, readings=self.equations.readings)
 
     def _control(self, steps: int) -> Control:
         options = self.options

@@ -11,21 +11,17 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from imisjax.models.base import (
-    AbstractModel,
-    Forecast,
-    Program,
-    TimeCourses,
-    require_callable,
-    require_count,
-)
+from imisjax.models.base import AbstractModel, require_callable, require_count
+from imisjax.models.capabilities import Forecast, LeastSquares, Program, TimeCourses
 from imisjax.models.distributions import exact_censoring
-from imisjax.models.ode import dynamics, observation, slips, what_if
+from imisjax.models.observation import densities, tables
+from imisjax.models.observation.rows import Observer, Rows
+from imisjax.models.ode import checks, dynamics, what_if
 from imisjax.models.ode.engines import Options, Solver
 from imisjax.models.ode.experiments import Event, Experiment
 from imisjax.models.ode.functions import Functions
 from imisjax.models.ode.schedule import Schedule, schedule_of
-from imisjax.models.ode.timetable import Rows, passes_over_readings
+from imisjax.models.ode.timetable import passes_over_readings
 from imisjax.models.priors.prior import Point, Prior
 from imisjax.solving.equations import Equations, State
 from imisjax.tables import calendar
@@ -64,7 +60,6 @@ class ODEModel(AbstractModel):
         derived: `derived(p)` gives a dict of quantities to report beside the parameters.
     """
 
-    curvature_is_fisher = True
     time_courses: TimeCourses
     _trusted = False
 
@@ -111,8 +106,8 @@ class ODEModel(AbstractModel):
 
         equations, rows = functions.equations(self._schedules, [c.times for c in columns])
         named = [*_names(by_row), *(name for e in self.experiments for name in _names(e.by_row))]
-        self._by_row = observation.read_by_row(named, columns, functions.p | self.prior.fixed)
-        self._system = self._observed_at(
+        self._by_row = tables.read_by_row(named, columns, functions.p | self.prior.fixed)
+        self._observer = self._observed_at(
             rows._replace(inputs=rows.inputs | self._by_row), columns, options
         )
         self._solver = self._solver_for(equations, options)
@@ -121,45 +116,48 @@ class ODEModel(AbstractModel):
         self.cost = _STAGES_IN_A_SOLVE * stage * len(self.experiments)
 
         self.remarks += [text for schedule in self._schedules for text in schedule.remarks]
-        self.remarks += slips.in_model(functions, equations, self._system, self._schedules, columns)
+        self.remarks += checks.in_model(
+            functions, equations, self._observer, self._schedules, columns
+        )
 
     @property
     def observations(self) -> list[np.ndarray]:
         return list(self.time_courses.columns.values())
 
     def likelihood(self) -> Program:
-        return self._solver.program(dynamics.likelihood, self._system, (self._values,))
+        return self._solver.program(dynamics.likelihood, self._observer, (self._values,))
 
     def pointwise(self) -> Program:
-        return self._solver.program(dynamics.pointwise, self._system, (self._values,))
+        return self._solver.program(dynamics.pointwise, self._observer, (self._values,))
 
     def gradient(self) -> Program:
-        return self.curvature() or self._derivative(dynamics.gradient)
+        return self._derivative(self._solver, dynamics.gradient)
 
-    def curvature(self) -> Program | None:
-        """(x, horizon) -> see `dynamics.linearise`."""
-        return self._derivative(dynamics.linearise) if self._system.moments else None
+    def least_squares(self) -> LeastSquares | None:
+        return self._least_squares(1.0) if self._observer.moments else None
+
+    def reach(self) -> np.ndarray:
+        return self._solver.reach()
 
     def collocation(self) -> Program:
-        """(x, flat state, time, leg) -> see `dynamics.collocate`."""
         x, leg = array_shape(self.prior.layout.dimension), array_shape(dtype="int32")
         widths = (x, array_shape(self.n_states), array_shape(), leg)
         typical = {name: np.sort(column, 0)[0] for name, column in self._by_row.items()}
-        shared = self.prior.constrain, self._solver.equations, self._system.moments, typical
+        shared = self.prior.constrain, self._solver.equations, self._observer.moments, typical
         return Program(dynamics.collocate, (shared,), widths, 1024)
 
     def forecast(self, experiment: int | Experiment | None, times: Any = None) -> Forecast:
         if experiment is None:
-            shared = self._trace_draw(self._functions), self._system
+            shared = self._trace_draw(self._functions), self._observer
             program = self._solver.program(dynamics.forecast, shared, (self._values, KEY_DATA))
-            return Forecast(program, self._system.rows.time, None)
+            return Forecast(program, self._observer.rows.time, None)
         if isinstance(experiment, Experiment):
             functions, schedule, own_times, by_row = self._what_if(experiment)
         else:
             functions, schedule = self._functions, self._schedules[experiment]
-            own = self._system.rows.experiment == experiment
+            own = self._observer.rows.experiment == experiment
             own_times, by_row = (
-                self._system.rows.time[own],
+                self._observer.rows.time[own],
                 {k: v[own] for k, v in self._by_row.items()},
             )
         if times is None:
@@ -178,19 +176,19 @@ class ODEModel(AbstractModel):
             }
 
         equations, rows = functions.equations([schedule], [times])
-        system = replace(
-            self._system, rows=rows._replace(inputs=rows.inputs | by_row),
+        observer = replace(
+            self._observer, rows=rows._replace(inputs=rows.inputs | by_row),
             computed=functions.computed, observations=None, regression=None,
         )  # fmt: skip
         stretch = max(1.0, equations.legs.span[0] / self._solver.equations.legs.span.max())
         steps = int(min(stretch * self._solver.allowances[-1], 1e7))
         solver = self._solver_for(equations, replace(self._solver.options, max_steps=steps))
-        shared = self._trace_draw(functions), system
+        shared = self._trace_draw(functions), observer
         program = solver.program(dynamics.forecast, shared, (self._values, KEY_DATA))
-        tables = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(equations.legs))
+        legs = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(equations.legs))
         is_new = isinstance(experiment, Experiment)
         stream = (
-            zlib.crc32(b"".join([*tables, str(schedule.experiment.name).encode()]))
+            zlib.crc32(b"".join([*legs, str(schedule.experiment.name).encode()]))
             if is_new
             else experiment
         )
@@ -225,7 +223,7 @@ class ODEModel(AbstractModel):
         return finer
 
     def remarks_at(self, values: np.ndarray, run: Callable[..., Any]) -> list[str]:
-        return slips.in_doses(self._schedules, self._system, self._solver, values, run)
+        return checks.in_doses(self._schedules, self._observer, self._solver, values, run)
 
     def _reported(self, t: Array, y: State, p: Point) -> State:
         """What a prediction gives as the states."""
@@ -244,15 +242,29 @@ class ODEModel(AbstractModel):
         clocked = self._functions.needs.reads_the_clock
         return Solver(equations, options, passes_over_readings(equations.readings, clocked))
 
-    def _derivative(self, function: Callable[..., Any]) -> Program:
-        x, shared = array_shape(self.prior.layout.dimension), (self.prior.constrain, self._system)
-        return self._solver.program(function, shared, (x, array_shape()), x.size)
+    def _least_squares(self, share: float) -> LeastSquares:
+        solver, observer = self._solver.stopping_after(share), self._observer
+        assert observer.regression and observer.moments
+        cells, _, weight, column, is_count = observer.regression
+        is_read = observer.rows.progress[cells // observer.moments.shapes[0].size] < share
+        return LeastSquares(
+            solver.program(dynamics.residuals, observer, (self._values,)),
+            self._derivative(solver, dynamics.linearise),
+            weight * is_read,
+            column,
+            is_count,
+            self._least_squares,
+        )
+
+    def _derivative(self, solver: Solver, function: Callable[..., Any]) -> Program:
+        x, shared = array_shape(self.prior.layout.dimension), (self.prior.constrain, self._observer)
+        return solver.program(function, shared, (x,), x.size)
 
     def _row_arguments(self, functions: Functions) -> tuple[Any, ...]:
         own = {k: array_shape(*v.shape[1:], dtype=v.dtype) for k, v in self._by_row.items()}
         return array_shape(), functions.y, functions.p | own
 
-    def _observed_at(self, rows: Rows, columns: list[Columns], options: Options) -> dynamics.System:
+    def _observed_at(self, rows: Rows, columns: list[Columns], options: Options) -> Observer:
         functions, found = self._functions, []
         arguments = self._row_arguments(functions)
 
@@ -261,25 +273,25 @@ class ODEModel(AbstractModel):
                 return functions.call("observe", self._observe, *at)
 
         def inspect(*at: Any) -> None:
-            observations = observation.read_observations(distributions := observe(*at), columns)
-            observation.require_flags(distributions, at[-1], self._by_row)
-            found.append((observations, observation.as_regression(distributions, observations)))
+            observations = tables.read_observations(distributions := observe(*at), columns)
+            tables.require_flags(distributions, at[-1], self._by_row)
+            found.append((observations, densities.as_regression(distributions, observations)))
 
         jax.eval_shape(inspect, *arguments)
         observations, regression = found[0]
-        observation.require_by_row(self._by_row, observations, columns)
+        tables.require_by_row(self._by_row, observations, columns)
         row = jax.tree.map(lambda c: array_shape(*c.shape[1:], dtype=c.dtype), observations)
         density = functions.trace(
-            "observe", lambda *a: observation.log_density(observe(*a[:-1]), a[-1]), *arguments, row
+            "observe", lambda *a: densities.log_density(observe(*a[:-1]), a[-1]), *arguments, row
         )
         try:
             moments = functions.trace(
-                "observe", lambda *a: observation.moments(observe(*a), row), *arguments
+                "observe", lambda *a: densities.moments(observe(*a), row), *arguments
             )
         except NotImplementedError:
             moments = None
         noise = [options.atol or 0.0, 1e-3 * options.rtol * (options.atol is None), options.rtol]
-        return dynamics.System(
+        return Observer(
             self.prior.layout, rows, functions.computed, density, moments, observations,
             regression, np.array(noise), self._incidence, tuple(self._by_row),
         )  # fmt: skip
@@ -297,7 +309,7 @@ class ODEModel(AbstractModel):
         """A new experiment takes from the first what it does not say itself."""
         columns = Columns(experiment.data, "the new experiment", self._schedules[0].origin)
         schedule = schedule_of(what_if.completed(experiment, self._schedules), columns)
-        given = observation.read_by_row(list(filter(columns.find, self._by_row)), [columns], {})
+        given = tables.read_by_row(list(filter(columns.find, self._by_row)), [columns], {})
         by_row = {
             name: given.get(name, column[:1].repeat(columns.n_rows, 0)).astype(column.dtype)
             for name, column in self._by_row.items()
@@ -305,24 +317,24 @@ class ODEModel(AbstractModel):
         return self._trace([schedule]), schedule, columns.times, by_row
 
     def _courses(self, equations: Equations) -> TimeCourses:
-        system, legs, why_not = self._system, equations.legs, None
+        observer, legs, why_not = self._observer, equations.legs, None
         if legs.doses or equations.dosing or equations.changes or equations.triggers:
             why_not = "doses or events make the states jump, and it fits them with a smooth curve"
         elif self._incidence:
             why_not = "it needs the states themselves, and the data are changes in them"
         elif equations.endless:
             why_not = "it does not know steady states"
-        assert system.observations and system.regression
-        values, seen = system.observations
+        assert observer.observations and observer.regression
+        values, seen = observer.observations
         counts = np.diff([*equations.readings.first_leg, len(legs.end)])
-        response, weight = system.regression.as_tables(system.observations)
+        response, weight = observer.regression.as_tables(observer.observations)
         return TimeCourses(
             state_shapes=self.state_shapes,
             names=[e.name or str(i) for i, e in enumerate(self.experiments)],
             starts=np.array([schedule.t0 for schedule in self._schedules]),
             origins=[schedule.origin for schedule in self._schedules],
-            row_time=system.rows.time,
-            row_experiment=system.rows.experiment,
+            row_time=observer.rows.time,
+            row_experiment=observer.rows.experiment,
             columns={name: np.where(seen[name], values[name], np.nan) for name in values},
             by_row=self._by_row,
             between_rows=not self._incidence,
@@ -330,7 +342,7 @@ class ODEModel(AbstractModel):
             weight=weight,
             leg_end=legs.end,
             leg_experiment=np.repeat(np.arange(len(counts)), counts),
-            has_residuals=system.moments is not None,
+            has_residuals=observer.moments is not None,
             why_not_smooth=why_not,
         )
 

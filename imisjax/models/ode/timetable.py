@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from imisjax.models.observation.rows import Rows
 from imisjax.models.ode.schedule import TABLED, Moving, Schedule
 from imisjax.solving.equations import Legs, Readings
 
@@ -16,20 +17,6 @@ FEW_READINGS = 32
 """Up to this many in an experiment, steps end at each: that costs little, and is more exact."""
 _MOST_LOOKS = 256
 """A field that reads the clock is stopped at its rows, up to this many, lest a pulse be missed."""
-
-
-class Rows(NamedTuple):
-    time: Any
-    experiment: Any
-    reading: Any
-    previous: Any
-    """The reading at the preceding row's time, or at `t0`."""
-    peaks: Any
-    """For each experiment, the entry that holds its states' largest sizes."""
-    progress: Any
-    """The share of its experiment's readings that come before it."""
-    inputs: dict[str, Any]
-    choices: dict[str, Any]
 
 
 @dataclass
@@ -212,7 +199,7 @@ def _one(
             doses=added,
             change=np.where(hidden, -1, change).astype(np.int32),
         ),
-        Readings(np.r_[due, np.nan], None, np.array([len(due)], np.int32), None),
+        Readings(np.r_[due, np.nan], None, count := np.array([len(due)], np.int32), None, count),
         Rows(
             time=given_times,
             experiment=np.zeros_like(reading),

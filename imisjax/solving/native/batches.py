@@ -33,24 +33,34 @@ class Job:
     method: Callable[[int], tuple["Routine", Links]]
     n_methods: int
     readings: Readings
-    shape: tuple[int, int, int]
+    directions: Int[np.ndarray, "experiments directions"]
+    n_states: int
     control: Control
     persist: bool
     """Whether a task that runs out of steps is tried by the next method."""
     cores: int
 
-    def __call__(self, values: Float[np.ndarray, "n values"], horizon: Any = 1.0) -> Solved:
-        """With a `horizon`, an experiment stops once that share of its readings is taken."""
-        readings, (n, n_values) = self.readings, values.shape
+    def __call__(self, values: Float[np.ndarray, "n values"]) -> Solved:
+        readings, (n, n_values), n_directions = (
+            self.readings,
+            values.shape,
+            self.directions.shape[1],
+        )
+        shape = len(readings.due), 1 + n_directions, self.n_states
         tasks = np.empty((n, len(readings.first), len(Task)), np.int64)
         tasks[..., Task.VALUES] = np.arange(n)[:, None] * n_values
-        tasks[..., Task.OUT] = np.arange(n)[:, None] * np.prod(self.shape)
+        tasks[..., Task.OUT] = np.arange(n)[:, None] * math.prod(shape)
         tasks[..., Task.LEG], tasks[..., Task.ROW] = readings.first_leg, readings.first
-        tasks[..., Task.ENOUGH] = readings.first + np.ceil(np.outer(horizon, readings.count))
+        tasks[..., Task.ENOUGH] = readings.first + readings.wanted
+        tasks[..., Task.SEEDS] = np.arange(len(readings.first)) * n_directions
         tasks[..., Task.PEAK] = readings.first + readings.count
 
-        out, phases = _aligned(n, *self.shape), np.full(tasks.shape[:2], Phase.STIFF.value)
-        data = np.ascontiguousarray(values, float), np.ascontiguousarray(readings.due, float), out
+        out, phases = _aligned(n, *shape), np.full(tasks.shape[:2], Phase.STIFF.value)
+        due, seeds = (
+            np.ascontiguousarray(readings.due, float),
+            np.ascontiguousarray(self.directions, np.int64),
+        )
+        data = np.ascontiguousarray(values, float), due, out, seeds
         for i in range(self.n_methods):
             again = (phases == Phase.STIFF) | (self.persist & (phases == Phase.OUT_OF_STEPS))
             again &= ~(phases == Phase.FAILED).any(1, keepdims=True)
@@ -67,7 +77,6 @@ class Routine:
 
     text: str
     slots: Slots
-    active: list[int]
     width: int
     n_scratch: int
 
@@ -81,7 +90,7 @@ class Routine:
     ) -> np.ndarray:
         function = machine_code.function_from(self.text, "solve", len(PARAMETERS))
         shared = np.zeros(len(Shared), np.int64)
-        shared[Shared.COUNT] = len(tasks)
+        shared[Shared.COUNT], shared[Shared.DIRECTIONS] = len(tasks), data[-1].shape[1]
         pool, n_threads = threads.pool("solve"), min(cores, -(-len(tasks) // self.width))
         futures = [
             pool.submit(self._work, function, tasks, shared, links, control, data)
@@ -108,13 +117,11 @@ class Routine:
         data: tuple[np.ndarray, ...],
     ) -> None:
         slots = self.slots
-        work = _aligned(1 + len(self.active), slots.size, self.width)
+        work = _aligned(1 + shared[Shared.DIRECTIONS], slots.size, self.width)
         work[:] = 0
         work[0, slots.lane.phase] = Phase.DONE
         for slot, value in zip(slots.control, control, strict=True):
             work[0, slot] = value or 0.0
-        for direction, k in enumerate(self.active, 1):
-            work[direction, slots.values[k]] = 1.0
         scratch, book = (
             _aligned(1, self.n_scratch, self.width),
             np.zeros((self.width, len(Task)), np.int64),

@@ -19,7 +19,18 @@ from imisjax.solving.lanes import Phase
 from imisjax.solving.native.emitting import Module, literal
 from imisjax.solving.native.kernels import Slots
 
-PARAMETERS = ("work", "scratch", "links", "book", "tasks", "shared", "values", "due", "out")
+PARAMETERS = (
+    "work",
+    "scratch",
+    "links",
+    "book",
+    "tasks",
+    "shared",
+    "values",
+    "due",
+    "out",
+    "seeds",
+)
 _IDLE = -1
 
 
@@ -35,7 +46,9 @@ class Task(IntEnum):
     ENOUGH = 4
     PEAK = 5
     """The entry after the experiment's last reading."""
-    OUTCOME = 6
+    SEEDS = 6
+    """Where its experiment starts in `%seeds`, which names the parameter of each direction."""
+    OUTCOME = 7
     """In `%tasks`, where the last phase is written. In `%book`, the task's number plus one."""
 
 
@@ -45,6 +58,7 @@ class Shared(IntEnum):
     NEXT = 0
     COUNT = 1
     STOP = 2
+    DIRECTIONS = 3
 
 
 class _Code:
@@ -73,7 +87,7 @@ class _Code:
     def put(self, kind: str, base: str, index: Any, value: Any) -> None:
         self.do(f"store {kind} {value}, ptr {self.at(base, index)}")
 
-    def affine(self, index: Any, stride: int, offset: Any) -> str:
+    def affine(self, index: Any, stride: Any, offset: Any) -> str:
         return self(f"add i64 {self(f'mul i64 {index}, {stride}')}, {offset}")
 
     @contextlib.contextmanager
@@ -114,12 +128,13 @@ class _Code:
 
 
 class Driver:
-    def __init__(
-        self, module: Module, calls: dict[str, Any], slots: Slots, n_directions: int
-    ) -> None:
+    def __init__(self, module: Module, calls: dict[str, Any], slots: Slots) -> None:
         self.module, self.calls, self.slots = module, calls, slots
-        self.n_directions, self.n_states = n_directions, len(slots.lane.y)
-        self.code, self.width = _Code(), module.width
+        self.code, self.width, self.n_states = _Code(), module.width, len(slots.lane.y)
+        n_directions = self.code.get("i64", "%shared", Shared.DIRECTIONS)
+        self.n_copies = self.code(f"add i64 {n_directions}, 1")
+        """Of the slots: one for the values, and one for each direction."""
+        self.row_size = self.code(f"mul i64 {self.n_copies}, {self.n_states}")
 
     def text(self) -> str:
         c, phase = self.code, self.slots.lane.phase
@@ -161,7 +176,7 @@ class Driver:
         self._call("prepare")
 
     def _report(self, lane: str) -> None:
-        c, slots, size = self.code, self.slots, (1 + self.n_directions) * self.n_states
+        c, slots, size = self.code, self.slots, self.row_size
         row, peak = (self._out(lane, self._book(lane, k)) for k in (Task.ROW, Task.PEAK))
         with c.each(c(f"add i64 {peak}, {size}"), row) as index:
             c.put("double", "%out", index, literal(nan))
@@ -187,6 +202,13 @@ class Driver:
                 self._set(
                     c(f"add i64 {k}, {slots.values[0]}"), lane, c.get("double", "%values", place)
                 )
+            with c.each(self.n_copies, 1) as direction:
+                entry = c(f"add i64 {self._book(lane, Task.SEEDS)}, {direction}")
+                seeded = c.get("i64", "%seeds", c(f"sub i64 {entry}, 1"))
+                first = c.affine(direction, slots.size, slots.values[0])
+                with c.each(len(slots.values)) as k:
+                    seed = c(f"uitofp i1 {c(f'icmp eq i64 {k}, {seeded}')} to double")
+                    self._set(c(f"add i64 {first}, {k}"), lane, seed)
             self._set(slots.lane.leg, lane, c(f"sitofp i64 {self._book(lane, Task.LEG)} to double"))
             self._set(slots.due, lane, c.get("double", "%due", self._book(lane, Task.ROW)))
             self._set(slots.lane.phase, lane, literal(Phase.FRESH))
@@ -194,7 +216,7 @@ class Driver:
     def _take_reading(self, lane: str) -> None:
         c, slots, row = self.code, self.slots, self._book(lane, Task.ROW)
         start = self._out(lane, row)
-        with c.each(1 + self.n_directions) as direction:
+        with c.each(self.n_copies) as direction:
             source = c.affine(direction, slots.size, slots.reading[0])
             goal = c.affine(direction, self.n_states, start)
             for i in range(self.n_states):
@@ -214,7 +236,7 @@ class Driver:
 
         call(first)
         if each:
-            with c.each(1 + self.n_directions, 1) as direction:
+            with c.each(self.n_copies, 1) as direction:
                 call(each, c.at("%work", c.affine(direction, self.slots.size * self.width, 0)))
         call(last)
 
@@ -227,8 +249,7 @@ class Driver:
         c.do(f"call void @restore_mode(i32 {old})")
 
     def _out(self, lane: str, row: str) -> str:
-        size = (1 + self.n_directions) * self.n_states
-        return self.code.affine(row, size, self._book(lane, Task.OUT))
+        return self.code.affine(row, self.row_size, self._book(lane, Task.OUT))
 
     def _book(self, lane: str, column: Task) -> str:
         return self.code.get("i64", "%book", self.code.affine(lane, len(Task), column))

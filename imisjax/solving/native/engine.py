@@ -3,10 +3,12 @@
 import threading
 from collections import OrderedDict
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Int
 
 from imisjax.numerics import threads
 from imisjax.solving.equations import Control, Equations
@@ -15,8 +17,9 @@ from imisjax.solving.native import machine_code
 from imisjax.solving.native.batches import Job, Links, Routine
 from imisjax.solving.native.driver import Driver
 from imisjax.solving.native.emitting import Module, final
-from imisjax.solving.native.graph import LIBRARY, Table, Unsupported
+from imisjax.solving.native.graph import LIBRARY, Function, Table, Unsupported
 from imisjax.solving.native.kernels import Kernels
+from imisjax.solving.native.reach import reach_by_leg
 from imisjax.solving.native.translation import Translation
 
 Written = tuple[Routine, list[Table | str]]
@@ -26,10 +29,28 @@ class Engine:
     """Raises `Unsupported` if the equations cannot be lowered. Writes each part on first use."""
 
     def __init__(self, equations: Equations, styles: tuple[Style, ...]) -> None:
-        self._code = _code_for(equations)
+        self._code, self._n_legs = _code_for(equations), len(equations.legs.end)
         self.model, self.readings, self.styles = self._code.model, equations.readings, styles
         leaves = (np.array(leaf, float).ravel() for leaf in jax.tree.leaves(equations.legs))
         self._tables = {s.table: leaf for s, leaf in zip(self.model.stored, leaves, strict=True)}
+
+    @cached_property
+    def reach(self) -> Bool[np.ndarray, "experiments values"]:
+        model, first_legs = self.model, self.readings.first_leg
+
+        def by_leg(function: Function, legs: np.ndarray) -> np.ndarray:
+            leg = function.inputs[model.n_values]
+            return reach_by_leg(function, model.n_values, leg, legs, self._tables)
+
+        legs = np.arange(self._n_legs)
+        later = by_leg(model.constants, legs) | by_leg(model.changing, legs)
+        return by_leg(model.begin, first_legs) | np.logical_or.reduceat(later, first_legs)
+
+    @cached_property
+    def directions(self) -> Int[np.ndarray, "experiments directions"]:
+        """The parameters whose tangents each experiment carries; -1 where it has no more."""
+        order = np.argsort(~self.reach, axis=1, kind="stable")[:, : self.reach.sum(1).max()]
+        return np.where(np.take_along_axis(self.reach, order, 1), order, -1)
 
     def job(self, control: Control, *, tangents: bool, persist: bool, to_send: bool = False) -> Job:
         """A job `to_send` holds all of its code, and keeps to the one core of its worker."""
@@ -41,8 +62,10 @@ class Engine:
             ]
 
         model, n = self.model, len(self.styles)
-        shape = len(self.readings.due), 1 + tangents * len(model.active), model.n_states
-        job = Job(method, n, self.readings, shape, control, persist, threads.cores())
+        directions = self.directions if tangents else np.empty((len(self.readings.first), 0), int)
+        job = Job(
+            method, n, self.readings, directions, model.n_states, control, persist, threads.cores()
+        )
         if to_send:
             return replace(job, method=[method(i) for i in range(n)].__getitem__, cores=1)
         return job
@@ -87,9 +110,8 @@ def _code_for(equations: Equations) -> _Code:
 def _write(model: Translation, style: Style, has_atol: bool, tangents: bool) -> Written:
     built = Kernels(model, style, has_atol, tangents)
     kernels = {k: final(getattr(built, k)) for k in ("begin", "arrive", "prepare", "step", "read")}
-    # One register of lanes: two or four spill so much that they measured no faster.
+    # One register of lanes: two or four spill so much that they are no faster.
     module = Module(machine_code.vector_width())
     calls = {name: module.add(name, kernel) for name, kernel in kernels.items()}
-    active = model.active * tangents
-    text = Driver(module, calls, built.slots, len(active)).text()
-    return Routine(text, built.slots, active, module.width, module.n_scratch), list(module.links)
+    text = Driver(module, calls, built.slots).text()
+    return Routine(text, built.slots, module.width, module.n_scratch), list(module.links)

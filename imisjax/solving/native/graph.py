@@ -29,7 +29,7 @@ LIBRARY: dict[str, Callable[..., Any]] = {
     EXACTLY + "pow": np.power, EXACTLY + "exp": np.exp, EXACTLY + "log": np.log,
 }  # fmt: skip
 """Functions that the C library computes, a lane at a time."""
-_FOLDS: dict[str, Callable[..., Any]] = LIBRARY | {
+FOLDS: dict[str, Callable[..., Any]] = LIBRARY | {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative,
     "abs": np.abs, "sqrt": np.sqrt, "floor": np.floor, "ceil": np.ceil, "trunc": np.trunc,
     "rint": np.rint, "exp": np.exp, "log": np.log, "pow": np.power, "sin": np.sin, "cos": np.cos,
@@ -111,7 +111,7 @@ def make(op: str, *args: Any) -> Any:
         if type(arg) is Node:
             return arg.graph.node(op, *args)
     with np.errstate(all="ignore"):
-        value = _FOLDS[op](*(a if isinstance(a, Table) else float(a) for a in args))
+        value = FOLDS[op](*(a if isinstance(a, Table) else float(a) for a in args))
     return bool(value) if op in TRUTHS else float(value)
 
 

@@ -76,7 +76,7 @@ class Kernels:
         self.slots = slots = Slots(model, style)
         self._graph, self._tangents = Graph(), tangents
         times = [slots.lane.origin, slots.lane.stop]
-        self._moving = {*slots.lane.y, *times, *(slots.values[k] for k in model.active)}
+        self._moving = {*slots.lane.y, *times, *slots.values}
 
         parts = [self._read(part) for part in slots.lane]
         lane, control = Lane(*parts), Control(*self._read(list(slots.control)))

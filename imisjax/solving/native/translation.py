@@ -41,7 +41,7 @@ class Translation:
         linear: (t, y, constants) -> dy/dt, its derivative in time, and the Jacobian's entries.
         pattern: For each row of the Jacobian, the columns of those entries.
         stored: The tables, as the leaves of `Equations.legs`.
-        active: The parameters that the solution depends on.
+        changing: (values, leg, t, y) -> what doses, changes and events may do.
     """
 
     def __init__(self, equations: Equations) -> None:
@@ -75,9 +75,7 @@ class Translation:
         self.arrive = self._lowered(arrive, values, lane, real)
         self._linearise()
         self.order = sparse.elimination_order(self.pattern)
-        self.active = sorted(
-            {k for f in (self.begin, self.arrive, self.constants) for k in self._moved_by(f)}
-        )
+        self.changing = self._lowered(_changing, values, whole, real, y)
 
     def _lowered(self, function: Callable[..., Any], *shapes: Any) -> Function:
         def with_legs(legs: Any, *arguments: Any) -> Any:
@@ -139,9 +137,17 @@ class Translation:
             entries = [where(abs(entry) < math.inf, entry, 0.0) for entry in entries]
         self.linear = Function(slope.inputs, slope.outputs + entries)
 
-    def _moved_by(self, function: Function) -> list[int]:
-        used = set(function.nodes)
-        return [k for k, node in enumerate(function.inputs[: self.n_values]) if node in used]
+
+def _changing(equations: Equations, values: Any, leg: Any, t: Any, y: Any) -> Any:
+    if not (equations.changes or equations.effects or equations.dosing):
+        return []
+    p = equations.inputs(values, leg, t)
+    effects = [effect.then(t, y, p) for effect in equations.effects]
+    return (
+        stops.changed(equations, values, leg, t, y),
+        effects,
+        equations.dosing and equations.dosing(t, p),
+    )
 
 
 def flatten(lane: Lane) -> list[Any]:

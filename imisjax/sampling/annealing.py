@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from imisjax.evaluation.target import Points, Target, Vector
-from imisjax.proposals.fitting import temper
-from imisjax.proposals.mixture import Mixture
-from imisjax.proposals.moves import Kind, Mover, Population
-from imisjax.proposals.students import Students
-from imisjax.results.weights import log_sum, pareto_k, resample
+from imisjax.numerics.mixture import Mixture
+from imisjax.numerics.weights import log_sum, pareto_k, resample
+from imisjax.sampling.fitting import temper
+from imisjax.sampling.moves import Kind, Mover, Population
+from imisjax.sampling.students import Students
 
 _KEPT_BY_A_LEVEL = 0.6
 """The share of the effective sample that one rise in power may leave."""

@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 from scipy.special import gammaln
 
 from imisjax.evaluation.target import Matrices, Points
-from imisjax.proposals.mixture import NARROWEST_INTEGER, Mixture, log_rounded, rounded_logistic
+from imisjax.numerics.mixture import NARROWEST_INTEGER, Mixture, log_rounded, rounded_logistic
 
 DEGREES = 8.0
 """Of each coordinate's t. Long tails tend to run one way at a time, so each has its own; with a

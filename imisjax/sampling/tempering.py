@@ -11,13 +11,13 @@ import numpy as np
 
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics.gaussian import cholesky
-from imisjax.proposals.boxes import Boxed
-from imisjax.proposals.fitting import fit_to_sample, temper
-from imisjax.proposals.mixture import Mixture
-from imisjax.proposals.moves import Kind, Mover
-from imisjax.proposals.proposal import TAIL
-from imisjax.proposals.students import Students
-from imisjax.results.weights import log_evidence, resample
+from imisjax.numerics.mixture import Mixture
+from imisjax.numerics.weights import log_evidence, resample
+from imisjax.sampling.boxes import Boxed, in_the_box
+from imisjax.sampling.fitting import fit_to_sample, temper
+from imisjax.sampling.moves import Kind, Mover
+from imisjax.sampling.proposal import TAIL
+from imisjax.sampling.students import Students
 
 _KEPT_BY_A_LEVEL = 0.5
 _MOVES = (Kind.JUMP, Kind.DIFFERENCE, Kind.LOCAL, Kind.DIFFERENCE)
@@ -48,9 +48,9 @@ def is_affordable(target: Target) -> bool:
 
 def cooled(target: Target, n: int, n_sweeps: int, rng: np.random.Generator) -> Cooled | None:
     """Draws near the posterior, from `n` particles. None if a limit or the levels ran out."""
-    box = Boxed(target, target.layout.marked("flat"))
+    box = Boxed(target.coordinates, target.layout.marked("flat"))
     with target.budget.up_to(_SHARE_OF_A_LIMIT):
-        found = _cooled(box, n, n_sweeps, rng)
+        found = _cooled(in_the_box(target, box.flat), n, n_sweeps, rng)
     if found is None:
         return None
     x, log_volume = box.outward(found.x)

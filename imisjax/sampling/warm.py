@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from imisjax.numerics.gaussian import cholesky, squared_distances
-from imisjax.proposals.fitting import fit_to_sample
-from imisjax.proposals.mixture import Mixture
+from imisjax.numerics.mixture import Mixture
+from imisjax.sampling.fitting import fit_to_sample
 from imisjax.search.earlier import Start
 from imisjax.search.peaks import Peaks
 
@@ -20,10 +20,10 @@ _DRAWS_FOR_EACH_DIMENSION = 20
 def reshaped(mixture: Mixture, peaks: Peaks, start: Start, rng: np.random.Generator) -> Mixture:
     """`mixture`, refitted to the earlier draws, each moved as its mode has moved.
 
-    It comes back as it was if some mode of weight is new, or much changed. Pilots check either.
+    It comes back as it was if some substantial mode is new, or much changed. Pilots check either.
     """
     m, d, moved = mixture.n_integers, peaks.x.shape[1], []
-    for head in peaks.weighty if len(start.modes) else ():
+    for head in peaks.substantial if len(start.modes) else ():
         distance = squared_distances(start.modes, peaks.x[head], cholesky(peaks.covariance[head]))
         own = start.draws[start.mode_of_draw == (old := distance.argmin())]
         if distance[old] > _SAME_MODE * d or len(own) < _DRAWS_FOR_EACH_DIMENSION * d:

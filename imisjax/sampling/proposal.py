@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target, Vector
-from imisjax.proposals.mixture import Mixture
-from imisjax.results.weights import log_evidence, log_sum
+from imisjax.numerics.mixture import Mixture
+from imisjax.numerics.weights import log_evidence, log_sum
 
 TAIL = 0.15
 PRIOR_SHARE = 0.02

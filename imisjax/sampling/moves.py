@@ -13,8 +13,9 @@ from jaxtyping import Float
 
 from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Points, Target, Vector
-from imisjax.proposals.students import DEGREES, Students, times
-from imisjax.results.weights import log_sum
+from imisjax.numerics.weights import log_sum
+from imisjax.sampling.boxes import Boxed
+from imisjax.sampling.students import DEGREES, Students, times
 
 _ACCEPTANCE, _ACCEPTANCE_WITH_GRADIENT = 0.3, 0.65
 """Near the known optima of random-walk and Hamiltonian moves."""
@@ -71,7 +72,10 @@ class Mover:
     ) -> None:
         self.target, self.q, self.archive, self.rng = target, q, archive, rng
         self.from_prior = from_prior
-        self.has_gradient = bool(q.d) and not from_prior and target.has_cheap_gradient
+        has_walls = isinstance(target.coordinates, Boxed)  # Gradient moves would run into them.
+        self.has_gradient = (
+            bool(q.d) and not (from_prior or has_walls) and target.has_cheap_gradient
+        )
 
     @property
     def kinds(self) -> list[Kind]:

@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imisjax.climbing.climbs import local_quadratic
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.gaussian import cholesky, squared_distances
+from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.newton import newton
 from imisjax.numerics.optimum import Optimum
-from imisjax.proposals.mixture import Mixture
-from imisjax.results.weights import normalise
+from imisjax.numerics.weights import normalise
 from imisjax.search.peaks import Peaks
 
 _MOST_STATIONS = 128
@@ -36,7 +35,9 @@ class _Station(NamedTuple):
 def along_ridges(target: Target, peaks: Peaks, mixture: Mixture) -> Mixture:
     """`mixture`, with half of its draws handed to components on the heaviest peaks' ridges."""
     stations: list[_Station] = []
-    for head in peaks.heads[np.argsort(-peaks.masses, kind="stable")][: min(len(peaks.weighty), 2)]:
+    for head in peaks.heads[np.argsort(-peaks.masses, kind="stable")][
+        : min(len(peaks.substantial), 2)
+    ]:
         for sign in (1, -1):
             stations += _walk(target, peaks.x[head], peaks.covariance[head], sign, stations)
     if not stations:
@@ -103,9 +104,9 @@ def _climb_across(
 def _quadratic(
     target: Target, x: Points, factor: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`local_quadratic` at one point; by central differences if the model has no curvature."""
+    """`Target.curvature` at one point; by central differences if the model has no curvature."""
     if target.has_curvature:
-        return local_quadratic(target, x)
+        return target.curvature(x)
     d, steps = target.dimension, 0.1 * factor.T
     rows, columns = np.triu_indices(d, 1)
     moves = np.vstack([steps, steps[rows] + steps[columns]])

@@ -5,13 +5,13 @@ one along which a product of rates is constant. So moves may be made in either, 
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from imisjax.evaluation.coordinates import Coordinates, Placement
 from imisjax.evaluation.target import Points, Target, Vector
-from imisjax.proposals.mixture import Mixture
+from imisjax.numerics.mixture import Mixture
 
 _TIED = 4.0
 """The factor by which knowing the others must shrink a coordinate's variance, on a sheet."""
@@ -23,33 +23,23 @@ def on_a_sheet(target: Target, mixture: Mixture) -> np.ndarray:
     return target.layout.marked("flat") & (mixture.shares @ np.log(inflation) > np.log(_TIED))
 
 
-class Boxed(Target):
-    """`target`, with the `chosen` flat coordinates as shares of the way from wall to wall."""
+def in_the_box(target: Target, chosen: np.ndarray) -> Target:
+    return replace(target, coordinates=Boxed(target.coordinates, chosen))
 
-    has_cheap_gradient = False
-    """Gradient moves would run into the walls."""
 
-    def __init__(self, target: Target, chosen: np.ndarray) -> None:
-        shared = (
-            "likelihood",
-            "model",
-            "layout",
-            "budget",
-            "dimension",
-            "n_integers",
-            "noisy",
-            "_effort",
-        )
-        vars(self).update({name: getattr(target, name) for name in shared})
-        self.target, self.flat = target, chosen
+class Boxed(Coordinates):
+    """`scores`, with the `chosen` flat coordinates as shares of the way from wall to wall."""
 
-    @property
-    def n_failed(self) -> int:
-        return self.target.n_failed
+    def __init__(self, scores: Coordinates, chosen: np.ndarray) -> None:
+        self.scores, self.layout, self.flat = scores, scores.layout, chosen
 
-    @n_failed.setter
-    def n_failed(self, count: int) -> None:
-        self.target.n_failed = count
+    def to_own(self, x: Points) -> Points:
+        return self.outward(x)[0]
+
+    def slope_from_own(self, x: Points, value: Vector, gradient: Points) -> tuple[Vector, Points]:
+        scores, log_volume = self.outward(x)
+        in_box = (gradient + scores) * np.exp(scores**2 / 2) * np.sqrt(2 * np.pi)
+        return value - log_volume, np.where(self.flat, in_box, gradient)
 
     def inward(self, x: Points) -> Points:
         return np.where(self.flat, ndtr(x), x)
@@ -76,11 +66,12 @@ class Boxed(Target):
         slopes = np.where(self.flat, np.exp(0.5 * np.minimum(means**2, 9)) * np.sqrt(2 * np.pi), 1)
         return replace(mixture, means=means, factors=slopes[..., None] * mixture.factors)
 
-    def draw_prior(self, rng: np.random.Generator, n: int) -> Points:
-        return self.inward(self.target.draw_prior(rng, n))
+    def draw(self, rng: np.random.Generator, n: int) -> Points:
+        return self.inward(self.scores.draw(rng, n))
 
-    def constrain(self, x: Points) -> tuple[Any, Vector, Vector]:
+    def constrain(self, x: Points) -> Placement:
         scores, log_volume = self.outward(x)
-        values, log_prior, log_jacobian = self.target.constrain(scores)
+        values, log_prior, log_jacobian = self.scores.constrain(scores)
         inside = log_prior > -np.inf
-        return values, np.where(inside, log_prior - log_volume, -np.inf), log_jacobian - log_volume
+        log_prior = np.where(inside, log_prior - log_volume, -np.inf)
+        return Placement(values, log_prior, log_jacobian - log_volume)

@@ -6,8 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
-from imisjax.evaluation.target import Matrices, Points, Vector
-from imisjax.results.weights import log_sum
+from imisjax.numerics.weights import log_sum
+
+Points = Float[np.ndarray, "n d"]
+Vector = Float[np.ndarray, " n"]
+Matrices = Float[np.ndarray, "k d d"]
 
 _DEGREES = 3.0
 _STRETCH = 3.0
@@ -81,8 +84,8 @@ class Mixture:
     def _sample(self, rng: np.random.Generator, k: int, n: int) -> Points:
         m, mean, factor = self.n_integers, self.means[k], self.factors[k]
         z = rng.standard_normal((n, len(mean)))
-        luck = rng.random(n)
-        heavy, stretched = luck < self.tail, np.flatnonzero(1 - luck < self.tail)
+        uniform = rng.random(n)
+        heavy, stretched = uniform < self.tail, np.flatnonzero(1 - uniform < self.tail)
         if len(mean) > m:
             z[stretched, rng.integers(m, len(mean), len(stretched))] *= _STRETCH
         z[heavy] /= np.sqrt(rng.chisquare(_DEGREES, (heavy.sum(), 1)) / _DEGREES)

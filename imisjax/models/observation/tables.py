@@ -1,17 +1,13 @@
-"""From the distributions that `observe` returns to log densities and residuals."""
+"""The columns that `observe` names, gathered from the tables and checked."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array
 
-from imisjax.models import censoring
-from imisjax.models.distributions import log_prob
-from imisjax.numerics.derivatives import without_nan_slope
+from imisjax.models.observation import censoring
 from imisjax.tables.columns import Columns
 
 
@@ -20,24 +16,6 @@ class Observations(NamedTuple):
 
     values: dict[str, Any]
     seen: dict[str, Any]
-
-
-class Regression(NamedTuple):
-    """The observed cells as a least-squares problem, on each column's working scale."""
-
-    cells: Any
-    """Their places in the flattened table of rows by cells."""
-    response: Any
-    weight: Any
-    """One over the column's spread, so that no column's units matter."""
-    column: Any
-
-    def as_tables(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
-        """The response and the weight as rows by cells, with zero where nothing was observed."""
-        seen = list(observations.seen.values())
-        tables = np.zeros((2, sum(mask.size for mask in seen)))
-        tables[:, self.cells] = self.response, self.weight
-        return tables[0].reshape(len(seen[0]), -1), tables[1].reshape(len(seen[0]), -1)
 
 
 def read_by_row(
@@ -115,76 +93,6 @@ def read_observations(
     if not any(mask.any() for mask in seen.values()):
         raise ValueError(f"Every cell of {', '.join(seen)} is empty, so there is nothing to fit.")
     return Observations(values, seen)
-
-
-def as_regression(
-    distributions: Mapping[str, dist.Distribution], observations: Observations
-) -> Regression:
-    responses, weights = [], []
-    for name in sorted(distributions):
-        values, seen = observations.values[name], observations.seen[name]
-        if _in_logs(distributions[name]):
-            values = np.log(np.where(values > 0, values, np.nan))
-            values, seen = np.nan_to_num(values), seen & np.isfinite(values)
-        cells = np.ma.masked_array(values, ~seen).reshape(len(values), -1)
-        spread, size = np.ma.filled(cells.std(0), 0), np.ma.filled(abs(cells).max(0), 0)
-        spread = np.where(spread > 0, spread, np.where(size > 0, size, 1))
-        responses.append(cells.data)
-        weights.append(seen.reshape(len(seen), -1) / spread)
-    response, weight = np.hstack(responses), np.hstack(weights)
-    places = np.flatnonzero(weight)
-    return Regression(places, response.flat[places], weight.flat[places], places % weight.shape[1])
-
-
-def log_density(
-    distributions: Mapping[str, dist.Distribution], row: Observations
-) -> dict[str, Array]:
-    """The log likelihood of each column in one row; zero where it is empty."""
-    found = {}
-    for name, d in distributions.items():
-        while isinstance(d, dist.Independent):
-            d = d.base_dist
-        value = row.values[name]
-        terms = log_prob(d, value.astype(int) if d.support.is_discrete else value)
-        seen = row.seen[name].all(tuple(range(-d.event_dim, 0)))
-        # A count of 0 at mean 0 has a finite log density, but autodiff finds 0 / 0.
-        found[name] = jnp.where(seen, without_nan_slope(terms), 0)
-    return found
-
-
-def moments(distributions: Mapping[str, dist.Distribution], row: Observations) -> tuple[Array, ...]:
-    """Each cell's centre and log spread on its working scale, and whether it is a count.
-
-    Raises NotImplementedError for a distribution with no known centre.
-    """
-    cells: list[tuple[Array, ...]] = []
-    for name in sorted(distributions):
-        d = _innermost(distributions[name])
-        d = d.base_dist if _in_logs(d) else d
-        if hasattr(d, "loc") and hasattr(d, "scale"):
-            centre, log_spread = d.loc, jnp.log(d.scale)
-        else:
-            # A count whose mean is near zero has almost no variance, yet tells us little.
-            centre, log_spread = d.mean, 0.5 * jnp.log(d.variance + 0.01 * d.support.is_discrete)
-        shape = row.values[name].shape
-        parts = centre, log_spread, d.support.is_discrete
-        cells.append(tuple(jnp.broadcast_to(part, shape).ravel().astype(float) for part in parts))
-    return tuple(jnp.concatenate(parts) for parts in zip(*cells, strict=True))
-
-
-def _innermost(d: dist.Distribution) -> Any:
-    """`d` without expansion, masking or truncation."""
-    while hasattr(d, "base_dist") and not isinstance(d, dist.TransformedDistribution):
-        d = d.base_dist
-    return d
-
-
-def _in_logs(d: dist.Distribution) -> bool:
-    """Whether `d` is the exponential of a family with a location and a scale."""
-    d = _innermost(d)
-    transforms = getattr(d, "transforms", [])
-    is_exp = len(transforms) == 1 and isinstance(transforms[0], dist.transforms.ExpTransform)
-    return is_exp and hasattr(d.base_dist, "loc") and hasattr(d.base_dist, "scale")
 
 
 def _filler(column: np.ndarray, event_dim: int) -> Any:

@@ -7,8 +7,8 @@ import numpy as np
 
 from imisjax.evaluation.target import Points, Vector
 from imisjax.numerics.gaussian import cholesky
-from imisjax.proposals.mixture import Mixture
-from imisjax.results.weights import effective_sample_size, log_sum, normalise
+from imisjax.numerics.mixture import Mixture
+from imisjax.numerics.weights import effective_sample_size, log_sum, normalise
 from imisjax.search.peaks import Peaks
 
 MAX_COMPONENTS = 96
@@ -48,7 +48,7 @@ def refit(
     """
     d = x.shape[1]
     lean = (d + 2) * (1 if each else 5)
-    # A few stray weights call for new components, and should not drag the old ones about.
+    # A few outlying weights call for new components, and should not drag the old ones about.
     heaviest = np.sort(log_weights[np.isfinite(log_weights)])[-_N_CLIPPED:]
     clipped, power = temper(
         np.minimum(log_weights, heaviest[0]),
@@ -198,11 +198,11 @@ def _shrunk(covariance: np.ndarray, old_factor: np.ndarray, count: float) -> np.
 def on_peaks(peaks: Peaks, n_integers: int, tail: float) -> Mixture:
     """A component on each head that may matter, and on a few more points of each ridge."""
     masses = dict(zip(peaks.heads, peaks.masses, strict=True))
-    rows, shares, weighty = list[int](), [], set(peaks.weighty)
+    rows, shares, substantial = list[int](), [], set(peaks.substantial)
     room = max(8, _PEAK_NUMBERS // peaks.x.shape[1] ** 2)
     for head, mass in sorted(masses.items(), key=lambda item: -item[1]):
         may_matter = mass > 1e-7 or peaks.height[head] > peaks.top - 8
-        if len(rows) < 4 * room and (head in weighty or (may_matter and len(rows) < room)):
+        if len(rows) < 4 * room and (head in substantial or (may_matter and len(rows) < room)):
             ridge = np.flatnonzero((peaks.head == head) & (peaks.height > peaks.height[head] - 4))
             members = [head] if peaks.smooth[head] else sorted({head, *ridge[: min(15, room // 4)]})
             rows += members

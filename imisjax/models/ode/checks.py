@@ -1,4 +1,4 @@
-"""Natural slips in an ODE model, which leave it running and meaning something else."""
+"""Easy mistakes in an ODE model, which leave it running and meaning something else."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from imisjax.models.ode.dynamics import System
+from imisjax.models.observation.rows import Observer
 from imisjax.models.ode.engines import Solver
 from imisjax.models.ode.functions import Functions
 from imisjax.models.ode.schedule import Schedule
@@ -16,7 +16,7 @@ from imisjax.models.priors.prior import Prior
 from imisjax.solving.equations import Equations, State, take
 from imisjax.tables.columns import Columns
 from imisjax.tracing.dependence import reaching
-from imisjax.tracing.indices import check_indices, may_stray
+from imisjax.tracing.indices import check_indices, may_leave_range
 from imisjax.tracing.traced import array_shape
 
 _BURN_IN = 3.0
@@ -27,24 +27,24 @@ _MOST_ROWS = 512
 def in_model(
     functions: Functions,
     equations: Equations,
-    system: System,
+    observer: Observer,
     schedules: Sequence[Schedule],
     tables: list[Columns],
 ) -> list[str]:
     """Remarks on whatever shows in the definition alone."""
-    assert system.observations
+    assert observer.observations
     remarks = []
-    if system.incidence:
-        remarks += in_incidence(schedules, tables, list(system.observations.seen))
-    if system.incidence or len({schedule.origin for schedule in schedules}) > 1:
-        labels = functions.labels(functions.p | dict.fromkeys(system.by_row))
-        of_data = jax.tree.map(lambda _: "data", system.observations)
-        reads = reaching(system.log_density, *labels, of_data)
-        counted = {f"y {name}" for name in system.incidence}
+    if observer.incidence:
+        remarks += in_incidence(schedules, tables, list(observer.observations.seen))
+    if observer.incidence or len({schedule.origin for schedule in schedules}) > 1:
+        labels = functions.labels(functions.p | dict.fromkeys(observer.by_row))
+        of_data = jax.tree.map(lambda _: "data", observer.observations)
+        reads = reaching(observer.log_density, *labels, of_data)
+        counted = {f"y {name}" for name in observer.incidence}
         remarks += _in_intervals(tables, [name for name in reads if reads[name] & counted])
         remarks += _in_calendars(functions, schedules, any("t" in own for own in reads.values()))
     if not functions.trusted:
-        remarks += in_indices(functions.prior, equations, system)
+        remarks += in_indices(functions.prior, equations, observer)
     if any(callable(dose.time) or callable(dose.every) for s in schedules for dose in s.moving):
         remarks += _in_dose_times(functions, equations, schedules)
     return remarks
@@ -132,7 +132,7 @@ def in_incidence(
     return []
 
 
-def in_indices(prior: Prior, equations: Equations, system: System) -> list[str]:
+def in_indices(prior: Prior, equations: Equations, observer: Observer) -> list[str]:
     """Try each function at some rows of every experiment, with prior draws and initial states."""
     of_rows = [("vector_field", equations.vector_field), ("when", equations.triggers)]
     of_rows += [("then", effect.then) for effect in equations.effects]
@@ -142,11 +142,11 @@ def in_indices(prior: Prior, equations: Equations, system: System) -> list[str]:
         *equations.initial_states,
         equations.computed,
         equations.dosing,
-        system.log_density,
+        observer.log_density,
     )
-    if not any(function and may_stray(function) for function in every):
+    if not any(function and may_leave_range(function) for function in every):
         return []
-    rows = system.rows
+    rows = observer.rows
     first_rows = np.unique(rows.experiment, return_index=True)[1]
     chosen = np.r_[first_rows, np.linspace(0, len(rows.time) - 1, _MOST_ROWS).astype(int)]
     leg = equations.readings.first_leg[rows.experiment[chosen]]
@@ -170,20 +170,20 @@ def in_indices(prior: Prior, equations: Equations, system: System) -> list[str]:
     remarks += check_indices("a dose", equations.dosing, t, p) if equations.dosing else []
     for name, traced in of_rows:
         remarks += check_indices(name, traced, inside, y, p) if traced else []
-    p |= {name: rows.inputs[name][chosen] for name in system.by_row}
-    observed = jax.tree.map(lambda column: column[chosen], system.observations)
-    return remarks + check_indices("observe", system.log_density, t, y, p, observed)
+    p |= {name: rows.inputs[name][chosen] for name in observer.by_row}
+    observed = jax.tree.map(lambda column: column[chosen], observer.observations)
+    return remarks + check_indices("observe", observer.log_density, t, y, p, observed)
 
 
 def in_doses(
     schedules: Sequence[Schedule],
-    system: System,
+    observer: Observer,
     solver: Solver,
     values: np.ndarray,
     run: Callable[..., Any],
 ) -> list[str]:
     """A row at the time of a bolus into an empty state, which fits far better after the bolus."""
-    rows, shapes = system.rows, solver.equations.state_shapes
+    rows, shapes = observer.rows, solver.equations.state_shapes
     added = {name: np.zeros((len(rows.time), *shape)) for name, shape in shapes.items()}
     for index, schedule in enumerate(schedules):
         for state, time, amount in schedule.doses:
@@ -196,9 +196,9 @@ def in_doses(
     )
     if not timed and not any(amounts.any() for amounts in added.values()):
         return []
-    shared = system, added, solver.equations.dosing
+    shared = observer, added, solver.equations.dosing
     program = solver.program(_gain_after_doses, shared, (array_shape(len(values)),))
-    gain = np.nan_to_num(run(program, values[None])[0][0])
+    gain = np.nan_to_num(run(program, values[None])[0])
     if gain.max() < 1:
         return []
     return [
@@ -209,20 +209,22 @@ def in_doses(
 
 
 def _gain_after_doses(shared: Any, values: Array, *solved: Array) -> tuple[Array, Array]:
-    (system, added, dosing), source = shared
+    (observer, added, dosing), source = shared
 
     def gain(t: Array, y: State, p: Any, added: State, row: Any) -> Array:
         more = (
-            dosing(t, {k: v for k, v in p.items() if k not in system.by_row}).added
+            dosing(t, {k: v for k, v in p.items() if k not in observer.by_row}).added
             if dosing
             else {}
         )
         added = {k: added[k] + more.get(k, 0) for k in y}
         after = {k: jnp.where(abs(y[k]) < 1e-3 * abs(added[k]), y[k] + added[k], y[k]) for k in y}
         new, old = (
-            sum(map(jnp.sum, system.log_density(t, s, p, row).values())) for s in (after, y)
+            sum(map(jnp.sum, observer.log_density(t, s, p, row).values())) for s in (after, y)
         )
         return jnp.asarray(new - old)
 
-    states = system.at_rows(source.states(values, 1.0, *solved)[0])
-    return system.each_row(gain, values, states, added, system.observations), jnp.zeros((), bool)
+    states = observer.at_rows(source.states(values, *solved)[0])
+    return observer.each_row(gain, values, states, added, observer.observations), jnp.zeros(
+        (), bool
+    )

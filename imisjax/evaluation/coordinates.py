@@ -1,0 +1,86 @@
+"""The coordinates in which a posterior is searched and sampled, and the prior as seen in them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from imisjax.evaluation.blocks import Runner
+from imisjax.evaluation.likelihood import new_seeds
+from imisjax.models.capabilities import Program
+from imisjax.models.priors.prior import Prior
+from imisjax.tracing.traced import KEY_DATA, Traced, array_shape
+
+Points = Float[np.ndarray, "n dimension"]
+Vector = Float[np.ndarray, " n"]
+
+
+class Placement(NamedTuple):
+    values: Float[np.ndarray, "n values"]
+    """On the user's scale."""
+    log_prior: Vector
+    """Of the coordinates."""
+    log_jacobian: Vector
+
+
+class Coordinates:
+    """The prior's own: unconstrained, with the integers first. Nothing in it ever changes."""
+
+    def __init__(self, prior: Prior) -> None:
+        self.prior, self.layout, x = prior, prior.layout, array_shape(prior.layout.dimension)
+        self._draw = Runner(Program(_apply, (prior.draw,), (KEY_DATA,), 2048, "small"))
+        self._constrain = Runner(Program(_apply, (prior.constrain,), (x,), 1024, "small"))
+
+    def constrain(self, x: Points) -> Placement:
+        values, log_prior, log_jacobian = self._constrain(x)[0]
+        possible = np.isfinite(log_prior) & np.isfinite(values).all(1)
+        return Placement(values, np.where(possible, log_prior, -np.inf), log_jacobian)
+
+    def locate(self, points: Mapping[str, Any]) -> Points:
+        values = array_shape(self.layout.n_values)
+        program = Program(_apply, (self.prior.unconstrain,), (values,), 256)
+        return Runner(program)(self.layout.pack(points))[0]
+
+    def draw(self, rng: np.random.Generator, n: int) -> Points:
+        # A draw can round onto the edge of its support, which is infinitely far away here.
+        return np.nan_to_num(self.draw_unmended(rng, n), nan=0.0, posinf=700, neginf=-700)
+
+    def draw_unmended(self, rng: np.random.Generator, n: int) -> Points:
+        return self._draw(new_seeds(rng, n))[0]
+
+    def to_own(self, x: Points) -> Points:
+        """In the prior's own coordinates, which are the ones that a model differentiates in."""
+        return x
+
+    def slope_from_own(self, x: Points, value: Vector, gradient: Points) -> tuple[Vector, Points]:
+        return value, gradient
+
+    @cached_property
+    def sample(self) -> Points:
+        """A fixed sample that describes the prior. The likelihood never sees it."""
+        return self.draw(np.random.default_rng(0), 8192)
+
+    @cached_property
+    def centre(self) -> Float[np.ndarray, " dimension"]:
+        return np.quantile(self.sample, 0.5, axis=0, method="nearest")
+
+    @cached_property
+    def scale(self) -> Float[np.ndarray, " dimension"]:
+        """The prior's spread in each coordinate: the unit in which every search works."""
+        low, high = np.quantile(self.sample, [0.16, 0.84], axis=0)
+        scale, m = np.where(high > low, (high - low) / 2, 1.0), self.layout.n_integers
+        scale[:m] = np.maximum(scale[:m], 0.5)
+        return scale
+
+    @cached_property
+    def logarithmic(self) -> np.ndarray:
+        """Which coordinates are logs or logits of their parameter, and not the parameter itself."""
+        steps = self.scale * (np.arange(len(self.scale)) >= self.layout.n_integers)
+        log_jacobian = self.constrain(self.centre + np.diag(steps)).log_jacobian
+        return abs(log_jacobian - self.constrain(self.centre[None]).log_jacobian) > 1e-6
+
+
+def _apply(function: Traced, argument: Any) -> tuple[Any, bool]:
+    return function(argument), False

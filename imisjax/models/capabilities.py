@@ -1,0 +1,174 @@
+"""What a model can do, as typed records. A model that cannot do something gives None for it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class Program(Generic[Answer]):
+    """A pure function `function(shared, *point)` of one point, to be run on many.
+
+    It returns an `Answer`, and whether the solver gave up. Run on a batch, every array in them
+    gains a leading axis.
+
+    Attributes:
+        function: Defined at module level, so that its compiled form is found again.
+        attempts: The `shared` pytree. Given several, a point at which the solver gave up runs
+            again with the next.
+        widths: For each of `point`'s arguments, its shape and dtype.
+        block: How many points one CPU core should take at once.
+        use: How hard it will be run, which decides how long its compiling may take.
+        host: `host(effort, to_send)(values)` runs first, outside JAX, on a whole batch.
+            What it returns are the last of `point`'s arguments. One `to_send` can be pickled.
+        n_efforts: The levels of effort at which it can be run. The highest is the default.
+        efforts: For each attempt, the least effort at which it is made.
+    """
+
+    function: Callable[..., tuple[Answer, Any]]
+    attempts: tuple[Any, ...]
+    widths: tuple[Any, ...]
+    block: int
+    use: Literal["heavy", "moderate", "small", "light"] = "moderate"
+    host: Callable[[int | None, bool], Callable[..., tuple[np.ndarray, ...]]] | None = None
+    n_efforts: int = 1
+    efforts: tuple[int, ...] = (0,)
+
+
+Run = Callable[..., Any]
+"""`run(program, *columns)` gives a program's answer for a batch of points."""
+
+
+class Slope(NamedTuple):
+    """Of the log posterior, in the sampler's coordinates."""
+
+    value: Float[Any, "*n"]
+    gradient: Float[Any, "*n dimension"]
+
+
+class Quadratic(NamedTuple):
+    value: Float[Any, "*n"]
+    gradient: Float[Any, "*n dimension"]
+    precision: Float[Any, "*n dimension dimension"]
+    """The negative Hessian, or a stand-in for it."""
+
+
+class Residuals(NamedTuple):
+    """How each observed cell misses its prediction, on its working scale: logs for a log-normal."""
+
+    log_likelihood: Float[Any, "*n"]
+    miss: Float[Any, "*n cells"]
+    log_spread: Float[Any, "*n cells"]
+
+    @property
+    def standardised(self) -> Float[np.ndarray, "*n cells"]:
+        return self.miss * np.exp(-self.log_spread)
+
+
+class Linearisation(NamedTuple):
+    """Everything that one pass of forward sensitivities gives, in the sampler's coordinates."""
+
+    slope: Slope
+    residuals: Residuals
+    miss_jacobian: Float[Any, "*n cells dimension"]
+    log_spread_jacobian: Float[Any, "*n cells dimension"]
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """A likelihood in which each observed cell has a centre and a spread."""
+
+    residuals: Program[Residuals]
+    """Takes `values`."""
+    linearisation: Program[Linearisation]
+    """Takes `x`."""
+    weight: Float[np.ndarray, " cells"]
+    """One over the spread of the cell's column of data; zero for a cell that is left out."""
+    column: Int[np.ndarray, " cells"]
+    is_count: Bool[np.ndarray, " cells"]
+    beginning: Callable[[float], "LeastSquares"]
+    """The same for a first share of each series. It has residuals there, and no likelihood."""
+
+    def information(self, at: Linearisation) -> Float[np.ndarray, "n dimension dimension"]:
+        """Fisher's, raised for the spreads while the residuals are still large."""
+        same = self.column[:, None] == np.unique(self.column)
+        mean_square = at.residuals.standardised**2 @ (same / same.sum(0)) @ same.T
+        # Fisher's 2 for a log spread would overshoot wildly far from a fit.
+        stiffness = ~self.is_count * np.sqrt(2 * np.maximum(1, mean_square))
+        centres = at.miss_jacobian * np.exp(-at.residuals.log_spread)[..., None]
+        spreads = at.log_spread_jacobian * stiffness[..., None]
+        return centres.mT @ centres + spreads.mT @ spreads
+
+
+class RandomLikelihood(NamedTuple):
+    """The likelihood is an unbiased random estimate. Its program takes a seed after `values`."""
+
+    remedy: str
+    """How a user can lower its noise, such as "raise n_simulations"."""
+
+
+class Replicates(NamedTuple):
+    """By the name of each observed site."""
+
+    observed: dict[str, Any]
+    drawn: dict[str, Any]
+    log_likelihood: dict[str, Any]
+    mask: dict[str, Any]
+
+
+class Forecast(NamedTuple):
+    program: Program[tuple[dict[str, Any], dict[str, Any]]]
+    """Takes `values` and a seed. Gives the states, and a draw of what would be observed."""
+    times: np.ndarray
+    origin: Any
+    """The date of time 0, or None."""
+    stream: int = 0
+    """Differs between experiments, so that they do not share their noise."""
+
+
+class PythonLikelihood(NamedTuple):
+    """A log likelihood that JAX cannot trace, and that an executor can run."""
+
+    function: Callable[..., Any]
+    vectorized: bool = False
+
+
+@dataclass(frozen=True)
+class TimeCourses:
+    """Data along solutions of differential equations, as the strategies that use them need it."""
+
+    state_shapes: dict[str, tuple[int, ...]]
+    names: list[str]
+    origins: list[Any]
+    """For each experiment, the date of time 0, or None."""
+    starts: np.ndarray
+    """Each experiment's first time."""
+    row_time: np.ndarray
+    row_experiment: np.ndarray
+    columns: dict[str, np.ndarray]
+    """What was observed at each row; NaN where nothing was."""
+    by_row: dict[str, np.ndarray]
+    between_rows: bool
+    """Whether a prediction at other times than the rows' can be set beside the data."""
+    response: np.ndarray
+    weight: np.ndarray
+    """With `response`, the data as a least-squares problem: rows by cells."""
+    leg_end: np.ndarray
+    leg_experiment: np.ndarray
+    has_residuals: bool
+    why_not_smooth: str | None
+    """Why a smooth curve through the data would not follow the states, if it would not."""
+
+    @property
+    def n_states(self) -> int:
+        return sum(map(math.prod, self.state_shapes.values()))
+
+    def observed(self, experiment: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        rows = self.row_experiment == experiment
+        return self.row_time[rows], {name: column[rows] for name, column in self.columns.items()}

@@ -1,0 +1,1 @@
+"""Tables, rows and densities, for any kind of model whose states are observed over time."""

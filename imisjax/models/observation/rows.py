@@ -1,0 +1,80 @@
+"""From the states at an experiment's readings to something for each row of its table."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from imisjax.models.observation.densities import Regression
+from imisjax.models.observation.tables import Observations
+from imisjax.models.priors.prior import Layout, Point
+from imisjax.solving.equations import State, choose, take
+from imisjax.tracing.traced import Traced
+
+
+class Rows(NamedTuple):
+    time: Any
+    experiment: Any
+    reading: Any
+    previous: Any
+    """The reading at the preceding row's time, or at `t0`."""
+    peaks: Any
+    """For each experiment, the entry that holds its states' largest sizes."""
+    progress: Any
+    """The share of its experiment's readings that come before it."""
+    inputs: dict[str, Any]
+    choices: dict[str, Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Observer:
+    """What turns the states at the readings into something for each row."""
+
+    layout: Layout
+    rows: Rows
+    computed: Traced | None
+    log_density: Traced
+    moments: Traced | None
+    observations: Observations | None
+    regression: Regression | None
+    noise: Any
+    """The solver's tolerances as one absolute and one relative part."""
+    incidence: tuple[str, ...] = field(metadata={"static": True})
+    by_row: tuple[str, ...] = field(metadata={"static": True})
+
+    def at_rows(self, states: State) -> State:
+        rows, found = self.rows, {}
+        peaks = {name: take(path, rows.peaks).max(0) for name, path in states.items()}
+        largest = jnp.stack([peak.max() for peak in peaks.values()]).max()
+        for name, path in states.items():
+            y = take(path, rows.reading)
+            # Other states' sizes say nothing of one that is mostly negative.
+            borrowed = jnp.where(y.max(0) > -y.min(0), 1e-9 * largest, 0)
+            slack = self.noise[0] + self.noise[1] * (peaks[name] + borrowed)
+            if name in self.incidence:
+                y -= take(path, rows.previous)
+                slack += self.noise[2] * peaks[name]
+            # A state that dips below zero by no more than the solver's error is a positive
+            # one. Reflecting it keeps log(y), sqrt(y) and Poisson(y) defined.
+            found[name] = jnp.where((y < 0) & (y.min(0) > -10 * slack), -y, y)
+        return found
+
+    def each_row(self, function: Any, values: Array, states: State, *more: Any) -> Any:
+        """`function(t, y, p, *more)` at every row."""
+
+        def one(t: Array, y: State, inputs: Point, choices: Point, *rest: Any) -> Any:
+            p = self.layout.unpack(values) | inputs
+            if self.computed:
+                shared = {k: v for k, v in p.items() if k not in self.by_row}
+                p |= {k: choose(choices[k], v, p[k]) for k, v in self.computed(shared).items()}
+            return function(t, y, p, *rest)
+
+        return jax.vmap(one)(self.rows.time, states, self.rows.inputs, self.rows.choices, *more)
+
+    def total(self, values: Array, states: State, solved: Array) -> Array:
+        terms = self.each_row(self.log_density, values, states, self.observations)
+        total = sum((term.sum() for term in terms.values()), jnp.zeros(()))
+        return jnp.where(solved, total, jnp.nan)
