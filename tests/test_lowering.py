@@ -1,7 +1,5 @@
 """Random programs, from every primitive that the native engine lowers, against JAX itself."""
 
-import ctypes
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from imisjax.solving.native import lowering, machine_code
-from imisjax.solving.native.emitting import ARGUMENTS, Module, final
+from imisjax.solving.native import lowering
 from imisjax.solving.native.exactness import with_exact_decisions
-from imisjax.solving.native.graph import Graph, Unsupported, as_number
-from imisjax.solving.native.kernels import Kernel
+from imisjax.solving.native.graph import Unsupported
+from imisjax.solving.native.sweeps import Sweep, of_points
 from imisjax.tracing import jaxprs
 
 AWKWARD = [0.0, 1.0, -1.0, 2.0, 3.0, -3.0, 0.5, 2.5, -1.5, 0.49999999999999994, 8.0, 49.0, 1e3]
@@ -78,29 +75,10 @@ OPERATIONS |= {
 
 def natively(function, rows):
     """`function(a, b)` at each row of six numbers, through the lowering and LLVM."""
-    graph, width = Graph(), machine_code.vector_width()
-    inputs = [graph.node("slot", i) for i in range(6)]
-    halves = [lowering.array_of(inputs[i : i + 3], (3,)) for i in (0, 3)]
+    sweep = Sweep(6)
+    halves = [lowering.array_of(sweep.inputs[i : i + 3], (3,)) for i in (0, 3)]
     (outputs,) = lowering.lower(jax.make_jaxpr(function)(np.ones(3), np.ones(3)), halves)
-    outputs = with_exact_decisions([as_number(value) for value in outputs.flat])
-    module = Module(width)
-    names = module.add("part", final(Kernel(dict(enumerate(outputs, 6)), {})))[0]
-    calls = [f"call void @{name}(ptr %work, ptr null, ptr %scratch, ptr %links)" for name in names]
-    text = [*module.functions, f"define void @run({ARGUMENTS}) {{", *calls, "ret void\n}"]
-    text += ["declare i64 @llvm.umin.i64(i64, i64)", "attributes #0 = { nounwind }"]
-    run = machine_code.function_from("\n".join(text), "run", 4)
-    links = [
-        (machine_code.library_address(to), 0)
-        if isinstance(to, str)
-        else (to.values.ctypes.data, len(to.values) - 1)
-        for to in module.links
-    ]
-    links, scratch = np.array(links or [(0, 0)], np.uint64), np.zeros(width * module.n_scratch + 1)
-    work = np.zeros((len(rows) // width, 6 + len(outputs), width))
-    work[:, :6] = rows.reshape(-1, width, 6).mT
-    for block in work:
-        run(block.ctypes.data, ctypes.c_void_p(), scratch.ctypes.data, links.ctypes.data)
-    return work[:, 6:].mT.reshape(len(rows), -1)
+    return of_points(with_exact_decisions(list(outputs.flat)), sweep)(rows)[0][:, 0]
 
 
 def assert_as_in_jax(function, seed):

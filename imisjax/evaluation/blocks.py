@@ -1,5 +1,7 @@
 """Compile a `Program` for one block of points, and run it over any number of them."""
 
+import contextlib
+import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -8,15 +10,14 @@ from typing import Any, Generic
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
+from imisjax.evaluation import devices
+from imisjax.evaluation.devices import Place, as_configured
 from imisjax.evaluation.executors import HostRunner, Workers
 from imisjax.models.capabilities import Answer, Program
 from imisjax.numerics import threads
 from imisjax.tracing import lapack
-
-ACCELERATOR_WIDENING = 32
-"""How much wider a block is on a GPU than on a CPU core."""
 
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     "heavy": {"xla_cpu_prefer_vector_width": 512},
@@ -37,82 +38,40 @@ _compiled: OrderedDict[Any, Future[Any]] = OrderedDict()
 _compiled_lock = threading.Lock()
 
 
-def devices() -> tuple[Any, ...]:
-    """All of JAX's, or the one that the user has made the default."""
-    chosen = jax.config.values["jax_default_device"]
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.devices(chosen))
-    return (chosen,)
-
-
-def _mesh() -> Mesh:
-    return Mesh(np.array(devices()), ("points",))
-
-
-def as_configured(job: Callable[..., Any]) -> Callable[..., Any]:
-    """`job` for another thread, which would not see the precision and device set in this one."""
-    x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
-
-    def configured(*arguments: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return job(*arguments)
-
-    return configured
-
-
-def side_by_side(jobs: list[Callable[[], Any]]) -> list[Any]:
-    """Run jobs that each keep only one core busy. On several devices their order matters."""
-    if len(devices()) > 1:
-        return [job() for job in jobs]
-    futures = [threads.pool("jobs").submit(as_configured(job)) for job in jobs]
-    return [future.result() for future in futures]
-
-
-def block_size(program: Program) -> int:
-    """Points in one call, over all devices."""
-    widening = 1 if jax.default_backend() == "cpu" else ACCELERATOR_WIDENING
-    return program.block * widening * len(devices())
-
-
-def over_block(program: Program, attempt: int = 0) -> tuple[Any, tuple[Any, ...]]:
+def over_block(
+    program: Program, attempt: int = 0, place: Place | None = None
+) -> tuple[Any, tuple[Any, ...]]:
     """The jitted form of `program` for a block, and the shapes of its arguments."""
+    place = place or devices.default_place()
     function: Callable[..., Any] = jax.vmap(program.function, (None, *[0] * len(program.widths)))
-    block = [jax.ShapeDtypeStruct((block_size(program), *w.shape), w.dtype) for w in program.widths]
+    size = program.block * place.widening
+    block = [jax.ShapeDtypeStruct((size, *w.shape), w.dtype) for w in program.widths]
     shared = jax.tree.map(_shape, program.attempts[attempt])
-    if jax.default_backend() == "cpu" and lapack.may_factorise(program.attempts[attempt]):
+    if not place.is_accelerator and lapack.may_factorise(program.attempts[attempt]):
         function = lapack.one_matrix_at_a_time(function)
-    if len(devices()) == 1:
+    if len(place.devices) == 1:
         return jax.jit(function), (shared, *block)
+
     # shard_map gives each device a loop of its own, so none waits for another's slow lanes.
-    whole, split = PartitionSpec(), PartitionSpec("points")
+    whole, split, mesh = PartitionSpec(), PartitionSpec("points"), place.mesh
     specs = (whole, *[split] * len(block))
-    function = jax.shard_map(
-        function, mesh=_mesh(), in_specs=specs, out_specs=split, check_vma=False
-    )
+    function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     # Every process runs the same sampler, so every process needs all of the answers.
-    answers = NamedSharding(_mesh(), whole if jax.process_count() > 1 else split)
-    shardings = tuple(NamedSharding(_mesh(), spec) for spec in specs)
+    answers = NamedSharding(mesh, whole if jax.process_count() > 1 else split)
+    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     return jax.jit(function, in_shardings=shardings, out_shardings=answers), (shared, *block)
 
 
-def compile_soon(program: Program, attempt: int = 0) -> Future[Any]:
+def _compile_soon(program: Program, attempt: int, place: Place) -> Future[Any]:
     """Trace `program` now and compile it on another thread, unless that was done before."""
     leaves, structure = jax.tree.flatten(program.attempts[attempt])
-    key = (
-        program.function,
-        structure,
-        tuple(map(_shape, leaves)),
-        program.widths,
-        program.block,
-        devices(),
-    )
-    with _compiled_lock:
-        if key not in _compiled:
-            function, shapes = over_block(program, attempt)
-            lowered = function.lower(*shapes)
-            _compiled[key] = threads.pool("compile").submit(
-                as_configured(_compile), lowered, program.use
-            )
+    shapes = structure, tuple(map(_shape, leaves)), program.widths, program.block
+    with _compiled_lock, _on(place):
+        if (key := (program.function, *shapes, place)) not in _compiled:
+            function, arguments = over_block(program, attempt, place)
+            options = {} if place.is_accelerator else dict(_CPU_OPTIONS[program.use])
+            job = as_configured(_compile), function.lower(*arguments), options
+            _compiled[key] = threads.pool("compile").submit(*job)
             if len(_compiled) > _MAX_PROGRAMS:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)
@@ -120,12 +79,16 @@ def compile_soon(program: Program, attempt: int = 0) -> Future[Any]:
 
 
 class Runner(Generic[Answer]):
-    """Runs one program, keeping its shared arguments on the devices between calls."""
+    """Runs one program: natively, by XLA on the CPU, or on an accelerator if the batch is large."""
 
     def __init__(self, program: Program[Answer], workers: Workers | None = None) -> None:
         self.program, self._host = program, program.host and HostRunner(program.host, workers)
-        self._ready: dict[int, tuple[Future[Any], Any]] = {}
-        self._attempt(0)
+        default = devices.default_place()
+        small = devices.place_for_small_batches(default)
+        self._finish = program.without_xla() or _Blocks(program, small)
+        self._size = program.block * small.widening
+        has_form = (program.host is None or program.on_device) and workers is None
+        self._accelerator = default if default != small and has_form else None
 
     def __call__(
         self, *columns: np.ndarray, effort: int | None = None, values: Any = None
@@ -134,18 +97,37 @@ class Runner(Generic[Answer]):
 
         A host part gets `values`, by default the first column.
         """
-        program, n = self.program, len(columns[0])
-        if self._host:
-            values = columns[0] if values is None else values
-            blocks = _HOST_NUMBERS // (block_size(program) * sum(w.size for w in program.widths))
-            size, parts = block_size(program) * max(blocks, threads.cores()), []
-            for start in range(0, max(n, 1), size):
-                rows = slice(start, start + size)
-                solved = self._host(values[rows], effort)
-                parts.append(self._sweep(0, (*(column[rows] for column in columns), *solved)))
-            return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+        n = len(columns[0])
+        if self._accelerator and n >= devices.device_batch():
+            return self._on_accelerator(*columns, effort=effort)
+        if not self._host:
+            return self._finish(*columns, effort=effort)  # type: ignore[call-arg]
+        values = columns[0] if values is None else values
+        numbers = self._size * sum(width.size for width in self.program.widths)
+        size, parts = self._size * max(_HOST_NUMBERS // numbers, threads.cores()), []
+        for start in range(0, max(n, 1), size):
+            rows = slice(start, start + size)
+            solved = self._host(values[rows], effort)
+            parts.append(self._finish(*(column[rows] for column in columns), *solved))
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
 
-        outputs = self._sweep(0, columns)
+    @functools.cached_property
+    def _on_accelerator(self) -> "_Blocks":
+        assert self._accelerator
+        program = self.program
+        return _Blocks(program.on_device() if program.on_device else program, self._accelerator)
+
+
+class _Blocks:
+    """A program compiled by XLA for one place, which keeps its shared arguments between calls."""
+
+    def __init__(self, program: Program, place: Place) -> None:
+        self.program, self.place = program, place
+        self._ready: dict[int, tuple[Future[Any], Any]] = {}
+        self._attempt(0)
+
+    def __call__(self, *columns: np.ndarray, effort: int | None = None) -> Any:
+        program, outputs = self.program, self._sweep(0, columns)
         for attempt in range(1, len(program.attempts)):
             again = outputs[-1].copy()
             if again.any() and (effort is None or program.efforts[attempt] <= effort):
@@ -157,14 +139,18 @@ class Runner(Generic[Answer]):
     def _attempt(self, attempt: int) -> tuple[Future[Any], Any]:
         if attempt not in self._ready:
             shared = jax.tree.map(
-                lambda a: _place(a, PartitionSpec()), self.program.attempts[attempt]
+                lambda a: self._put(a, PartitionSpec()), self.program.attempts[attempt]
             )
-            self._ready[attempt] = compile_soon(self.program, attempt), shared
+            self._ready[attempt] = _compile_soon(self.program, attempt, self.place), shared
         return self._ready[attempt]
 
     def _sweep(self, attempt: int, columns: tuple[np.ndarray, ...]) -> Any:
-        (compiled, shared), widths = self._attempt(attempt), self.program.widths
-        executable, size, n = compiled.result(), block_size(self.program), len(columns[0])
+        (compiled, shared), widths, place = self._attempt(attempt), self.program.widths, self.place
+        executable, size, n = (
+            compiled.result(),
+            self.program.block * place.widening,
+            len(columns[0]),
+        )
         if n == 0:
             return jax.tree.map(
                 lambda o: _widen(np.empty((0, *o.shape[1:]), o.dtype)), executable.out_info
@@ -177,24 +163,37 @@ class Runner(Generic[Answer]):
             rows: Any = np.arange(start, start + size)
             rows = slice(start, start + size) if rows[-1] < n else np.where(rows < n, rows, start)
             block: list[Any] = [column[rows] for column in columns]
-            if len(devices()) > 1:
-                block = [_place(part, PartitionSpec("points")) for part in block]
+            if len(place.devices) > 1:
+                block = [self._put(part, PartitionSpec("points")) for part in block]
             return executable(shared, *block)
 
         def fetch(block: Any) -> Any:
             return jax.tree.map(np.asarray, block)
 
-        starts = range(0, n, size)
-        if len(starts) > 1 and len(devices()) == 1 and jax.default_backend() == "cpu":
+        starts, on_one_cpu = range(0, n, size), len(place.devices) == 1 and not place.is_accelerator
+        if len(starts) > 1 and on_one_cpu and threads.share_of_cores() > 1:
             # One call keeps one core busy, and releases the GIL.
             blocks = list(
                 threads.pool("run").map(as_configured(lambda i: fetch(launch(i))), starts)
             )
-        elif jax.default_backend() == "cpu" and jax.process_count() > 1:
+        elif not place.is_accelerator and (on_one_cpu or jax.process_count() > 1):
             blocks = [fetch(launch(start)) for start in starts]  # CPU collectives cannot overlap.
         else:
             blocks = [fetch(block) for block in [launch(start) for start in starts]]
         return jax.tree.map(lambda *parts: _widen(np.concatenate(parts)[:n]), *blocks)
+
+    def _put(self, array: Any, spec: PartitionSpec) -> jax.Array:
+        if not isinstance(array, jax.Array) or array.weak_type:
+            array = np.asarray(array, _shape(array).dtype)
+        if len(self.place.devices) == 1:
+            return jax.device_put(array, self.place.devices[0])
+        sharding = NamedSharding(self.place.mesh, spec)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+
+def _on(place: Place) -> Any:
+    is_one = len(place.devices) == 1 and place != devices.default_place()
+    return jax.default_device(place.devices[0]) if is_one else contextlib.nullcontext()
 
 
 def run(program: Program[Answer], *columns: np.ndarray) -> Answer:
@@ -211,18 +210,7 @@ def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, dtype)
 
 
-def _place(array: Any, spec: PartitionSpec) -> jax.Array:
-    if not isinstance(array, jax.Array) or array.weak_type:
-        array = np.asarray(array, _shape(array).dtype)
-    if len(devices()) == 1:
-        return jax.device_put(array)
-    return jax.make_array_from_callback(
-        array.shape, NamedSharding(_mesh(), spec), array.__getitem__
-    )
-
-
-def _compile(lowered: Any, use: str) -> Any:
-    options = dict(_CPU_OPTIONS[use]) if jax.default_backend() == "cpu" else {}
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     while True:
         try:
             return lowered.compile(options)

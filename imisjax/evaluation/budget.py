@@ -9,6 +9,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from imisjax.numerics import threads
+
 
 class Budget:
     def __init__(
@@ -69,6 +71,7 @@ class Budget:
 
     def spend(self, wanted: int) -> int:
         """Grant up to `wanted` calls. The first request is never refused for lack of time."""
+        threads.check_stop()
         with self._lock:
             is_first = self.spent == self._calls_before
             whole = (self.max_evaluations or math.inf) - self.spent

@@ -30,8 +30,12 @@ class Coordinates:
 
     def __init__(self, prior: Prior) -> None:
         self.prior, self.layout, x = prior, prior.layout, array_shape(prior.layout.dimension)
-        self._draw = Runner(Program(_apply, (prior.draw,), (KEY_DATA,), 2048, "small"))
-        self._constrain = Runner(Program(_apply, (prior.constrain,), (x,), 1024, "small"))
+        self._draw = None
+        if not self.layout.marked("flat").all():  # Else the coordinates are standard normals.
+            self._draw = Runner(Program(_apply, (prior.draw,), (KEY_DATA,), 2048, "light"))
+        self._constrain = prior.native or Runner(
+            Program(_apply, (prior.constrain,), (x,), 1024, "small")
+        )
 
     def constrain(self, x: Points) -> Placement:
         values, log_prior, log_jacobian = self._constrain(x)[0]
@@ -48,6 +52,8 @@ class Coordinates:
         return np.nan_to_num(self.draw_unmended(rng, n), nan=0.0, posinf=700, neginf=-700)
 
     def draw_unmended(self, rng: np.random.Generator, n: int) -> Points:
+        if self._draw is None:
+            return rng.standard_normal((n, self.layout.dimension))
         return self._draw(new_seeds(rng, n))[0]
 
     def to_own(self, x: Points) -> Points:

@@ -178,8 +178,9 @@ class HostRunner:
             workers.serve(None)
 
     def __call__(self, values: np.ndarray, effort: int | None) -> Any:
-        n = len(values) if self.workers else 0
-        pieces = list(_pieces(n, self._seconds_each, _FEWEST_SOLVES))
+        pieces = (
+            list(_pieces(len(values), self._seconds_each, _FEWEST_SOLVES)) if self.workers else []
+        )
         if self.workers is None or len(pieces) < 2:
             return self.host(effort, False)(values)
         if effort not in self._payloads:

@@ -56,13 +56,14 @@ class Likelihood:
     def __call__(
         self,
         values: Float[np.ndarray, "n values"],
-        seeds: Int[np.ndarray, "n 2"],
+        seeds: Any,
         subsets: Any = True,
         effort: int | None = None,
     ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         """Log likelihoods, -inf where they failed, and each point's `Status`."""
         model = self.model
-        subsets = np.broadcast_to(subsets, (len(values), model.n_summaries or 1))
+        if model.n_summaries:
+            subsets = np.broadcast_to(subsets, (len(values), model.n_summaries))
         if model.python_likelihood:
             points = model.prior.layout.unpack(values)
             points |= {k: np.repeat([v], len(values), 0) for k, v in model.prior.fixed.items()}

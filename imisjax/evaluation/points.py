@@ -33,5 +33,7 @@ def evaluate(
     require_model(model)
     values = model.prior.layout.pack(points)
     with workers_of(executor) as safe:
-        seeds = new_seeds(np.random.default_rng(seed), len(values))
+        seeds = (
+            new_seeds(np.random.default_rng(seed), len(values)) if model.random_likelihood else None
+        )
         return Likelihood(model, safe)(values, seeds)[0]

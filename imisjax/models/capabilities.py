@@ -27,6 +27,8 @@ class Program(Generic[Answer]):
         use: How hard it will be run, which decides how long its compiling may take.
         host: `host(effort, to_send)(values)` runs first, outside JAX, on a whole batch.
             What it returns are the last of `point`'s arguments. One `to_send` can be pickled.
+        without_xla: Gives a function to run in place of `function` on a whole batch, or None.
+        on_device: Gives the same program for an accelerator, to which a large batch is sent.
         n_efforts: The levels of effort at which it can be run. The highest is the default.
         efforts: For each attempt, the least effort at which it is made.
     """
@@ -39,6 +41,8 @@ class Program(Generic[Answer]):
     host: Callable[[int | None, bool], Callable[..., tuple[np.ndarray, ...]]] | None = None
     n_efforts: int = 1
     efforts: tuple[int, ...] = (0,)
+    without_xla: Callable[[], Callable[..., tuple[Answer, Any]] | None] = lambda: None
+    on_device: "Callable[[], Program[Answer]] | None" = None
 
 
 Run = Callable[..., Any]

@@ -1,7 +1,12 @@
 """Pools of threads, for work that frees the GIL."""
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from typing import Any
+
+_own = threading.local()
 
 
 @functools.cache
@@ -10,6 +15,41 @@ def cores() -> int:
     from loky import cpu_count
 
     return cpu_count()
+
+
+def share_of_cores() -> int:
+    """Those that this thread may keep busy."""
+    return getattr(_own, "cores", None) or cores()
+
+
+def together(jobs: list[Callable[[], Any]]) -> list[Any]:
+    """Each job's result. They run at once, each with a share of this thread's cores.
+
+    If one raises, or Ctrl-C is pressed, the others are stopped at their next `check_stop`.
+    """
+    stop, share = threading.Event(), max(share_of_cores() // max(len(jobs), 1), 1)
+
+    def run(job: Callable[[], Any]) -> Any:
+        _own.cores, _own.stop = share, stop
+        return job()
+
+    with ThreadPoolExecutor(share_of_cores(), thread_name_prefix="imisjax-job") as own_pool:
+        futures = [own_pool.submit(run, job) for job in jobs]
+        try:
+            while True:
+                done, waiting = wait(futures, 0.2, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                if not waiting:
+                    return [future.result() for future in futures]
+                check_stop()
+        finally:
+            stop.set()
+
+
+def check_stop() -> None:
+    if (stop := getattr(_own, "stop", None)) is not None and stop.is_set():
+        raise CancelledError
 
 
 @functools.cache

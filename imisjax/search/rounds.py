@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from imisjax.climbing.climbs import polish
-from imisjax.evaluation.blocks import side_by_side
+from imisjax.evaluation.devices import side_by_side
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.optimum import FAILED, STALLED, UNFINISHED, Optimum

@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from imisjax.models.distributions import log_prob
 from imisjax.models.observation.tables import Observations
-from imisjax.numerics.derivatives import without_nan_slope
 
 
 class Regression(NamedTuple):
@@ -66,8 +65,7 @@ def log_density(
         value = row.values[name]
         terms = log_prob(d, value.astype(int) if d.support.is_discrete else value)
         seen = row.seen[name].all(tuple(range(-d.event_dim, 0)))
-        # A count of 0 at mean 0 has a finite log density, but autodiff finds 0 / 0.
-        found[name] = jnp.where(seen, without_nan_slope(terms), 0)
+        found[name] = jnp.where(seen, terms, 0)
     return found
 
 

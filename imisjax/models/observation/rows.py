@@ -10,6 +10,7 @@ from jaxtyping import Array
 from imisjax.models.observation.densities import Regression
 from imisjax.models.observation.tables import Observations
 from imisjax.models.priors.prior import Layout, Point
+from imisjax.numerics.derivatives import without_nan_slope
 from imisjax.solving.equations import State, choose, take
 from imisjax.tracing.traced import Traced
 
@@ -48,33 +49,45 @@ class Observer:
     def at_rows(self, states: State) -> State:
         rows, found = self.rows, {}
         peaks = {name: take(path, rows.peaks).max(0) for name, path in states.items()}
-        largest = jnp.stack([peak.max() for peak in peaks.values()]).max()
         for name, path in states.items():
-            y = take(path, rows.reading)
+            found[name] = take(path, rows.reading)
+            found[name] -= take(path, rows.previous) if name in self.incidence else 0
+        lows, highs = ({k: f(y, 0) for k, y in found.items()} for f in (jnp.min, jnp.max))
+        return self.reflected(found, peaks, lows, highs)
+
+    def reflected(self, states: State, peaks: State, lows: State, highs: State) -> State:
+        """A state that dips below zero by no more than the solver's error is a positive one.
+
+        Reflecting it keeps log(y), sqrt(y) and Poisson(y) defined. `lows` and `highs` are over
+        the rows, and `peaks` the largest sizes during the solve.
+        """
+        largest, found = jnp.stack([peak.max() for peak in peaks.values()]).max(), {}
+        for name, y in states.items():
             # Other states' sizes say nothing of one that is mostly negative.
-            borrowed = jnp.where(y.max(0) > -y.min(0), 1e-9 * largest, 0)
+            borrowed = jnp.where(highs[name] > -lows[name], 1e-9 * largest, 0)
             slack = self.noise[0] + self.noise[1] * (peaks[name] + borrowed)
-            if name in self.incidence:
-                y -= take(path, rows.previous)
-                slack += self.noise[2] * peaks[name]
-            # A state that dips below zero by no more than the solver's error is a positive
-            # one. Reflecting it keeps log(y), sqrt(y) and Poisson(y) defined.
-            found[name] = jnp.where((y < 0) & (y.min(0) > -10 * slack), -y, y)
+            slack += self.noise[2] * peaks[name] if name in self.incidence else 0
+            found[name] = jnp.where((y < 0) & (lows[name] > -10 * slack), -y, y)
         return found
+
+    def inputs(self, values: Array, given: Point, choices: Point) -> Point:
+        """What the user's functions find in `p` at one row."""
+        p = self.layout.unpack(values) | given
+        if self.computed:
+            shared = {k: v for k, v in p.items() if k not in self.by_row}
+            p |= {k: choose(choices[k], v, p[k]) for k, v in self.computed(shared).items()}
+        return p
 
     def each_row(self, function: Any, values: Array, states: State, *more: Any) -> Any:
         """`function(t, y, p, *more)` at every row."""
 
         def one(t: Array, y: State, inputs: Point, choices: Point, *rest: Any) -> Any:
-            p = self.layout.unpack(values) | inputs
-            if self.computed:
-                shared = {k: v for k, v in p.items() if k not in self.by_row}
-                p |= {k: choose(choices[k], v, p[k]) for k, v in self.computed(shared).items()}
-            return function(t, y, p, *rest)
+            return function(t, y, self.inputs(values, inputs, choices), *rest)
 
         return jax.vmap(one)(self.rows.time, states, self.rows.inputs, self.rows.choices, *more)
 
     def total(self, values: Array, states: State, solved: Array) -> Array:
         terms = self.each_row(self.log_density, values, states, self.observations)
-        total = sum((term.sum() for term in terms.values()), jnp.zeros(()))
+        # A count of 0 at mean 0 has a finite log density, but autodiff finds 0 / 0.
+        total = sum((without_nan_slope(term).sum() for term in terms.values()), jnp.zeros(()))
         return jnp.where(solved, total, jnp.nan)

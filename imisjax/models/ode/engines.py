@@ -24,6 +24,7 @@ from imisjax.tracing.traced import array_shape
 
 ENGINES = ("auto", "native", "jax", "diffrax")
 _DEFAULT_STEPS = 20_000
+_PHASE = jax.ShapeDtypeStruct((), np.int32)
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 class Solver:
     def __init__(self, equations: Equations, options: Options, interpolates: bool) -> None:
         self.equations, self.options, self.interpolates = equations, options, interpolates
-        self.methods = options.methods(equations.endless)
+        self.methods, self._jobs = options.methods(equations.endless), dict[Any, Job]()
         stops = equations.most_readings + int(
             np.diff([*equations.readings.first_leg, len(equations.legs.end)]).max()
         )
@@ -145,8 +146,8 @@ class Solver:
             return "it was asked for"
         if methods is None:
             return "the solver or its controller is one that only diffrax has"
-        if engine == "auto" and (jax.default_backend() != "cpu" or jax.process_count() > 1):
-            return "JAX has an accelerator or several hosts"
+        if engine == "auto" and jax.process_count() > 1:
+            return "JAX has several hosts"
         styles = tuple(
             Style(
                 method,
@@ -192,9 +193,20 @@ class Solver:
             reach[:, layout.value_slices[name]] = True
         return reach
 
+    def directions(self, tangents: bool) -> np.ndarray:
+        """For each experiment, the parameters whose tangents the native engine carries."""
+        assert isinstance(self._native, Engine)
+        return (
+            self._native.directions
+            if tangents
+            else np.empty((len(self.equations.readings.first), 0), int)
+        )
+
     def stopping_after(self, share: float) -> "Solver":
         """The same solver, for only this first share of each experiment's readings."""
+        self._native  # noqa: B018 - built now, so that the twin shares it
         readings, twin = self.equations.readings, copy.copy(self)
+        twin._jobs = {}
         readings = readings._replace(wanted=np.ceil(share * readings.count).astype(np.int32))
         twin.equations = replace(self.equations, readings=readings)
         return twin
@@ -218,38 +230,47 @@ class Solver:
         shared: Any,
         widths: tuple[Any, ...],
         n_tangents: int = 0,
+        without_xla: Callable[[], Any] = lambda: None,
     ) -> Program:
         """For `function((shared, source), *point, *solved)`, with tangents for so many inputs."""
-        native, equations = self._native, self.equations
-        n_states = sum(y.size for y in equations.vector_field.shapes.values())
-        size = len(equations.readings.due) * n_states
-        if not self.is_native:  # The stiff method holds a matrix and its inverse for each lane.
-            size = max(size, 2 * n_states**2 * len(equations.readings.first))
-        block = block_for(
-            (32 if self.is_native else 16) if n_tangents else 256, size * max(n_tangents, 1)
+        if not isinstance(native := self._native, Engine):
+            return self._inside(function, shared, widths, n_tangents)
+        equations, directions = self.equations, self.directions(bool(n_tangents))
+        by_reading = directions.repeat(equations.readings.count + 1, axis=0)
+        source = Outside(tuple(equations.state_shapes.items()), np.maximum(by_reading, 0))
+        solved = array_shape(len(by_reading), 1 + directions.shape[1], native.model.n_states)
+        size = len(by_reading) * native.model.n_states * max(n_tangents, 1)
+        may_move = self.options.engine == "auto"
+        return Program(
+            function,
+            ((shared, source),),
+            (*widths, solved, _PHASE),
+            block_for(32 if n_tangents else 256, size),
+            "small",
+            host=partial(self._job, native, bool(directions.size)),
+            n_efforts=len(self.allowances),
+            without_xla=without_xla,
+            on_device=partial(self._inside, function, shared, widths, n_tangents)
+            if may_move
+            else None,
         )
-        if isinstance(native, Engine):
-            directions = (
-                native.directions
-                if n_tangents
-                else np.empty((len(equations.readings.first), 0), int)
-            )
-            by_reading = directions.repeat(equations.readings.count + 1, axis=0)
-            source = Outside(tuple(equations.state_shapes.items()), np.maximum(by_reading, 0))
-            solved = array_shape(len(by_reading), 1 + directions.shape[1], n_states)
-            return Program(
-                function,
-                ((shared, source),),
-                (*widths, solved, array_shape(dtype="int32")),
-                block,
-                "small",
-                host=partial(self._job, native, bool(directions.size)),
-                n_efforts=len(self.allowances),
-            )
+
+    def _inside(
+        self, function: Callable[..., Any], shared: Any, widths: tuple[Any, ...], n_tangents: int
+    ) -> Program:
+        equations = self.equations
+        n_states = sum(y.size for y in equations.vector_field.shapes.values())
+        # The stiff method holds a matrix and its inverse for each lane.
+        size = (
+            max(len(equations.readings.due), 2 * n_states * len(equations.readings.first))
+            * n_states
+        )
+        block = block_for(16 if n_tangents else 256, size * max(n_tangents, 1))
+        # Every method at a small allowance first, so a stiff point is soon tried implicitly.
         tries = [
             (effort, Inside(equations, self._control(steps), move))
-            for move in self._movers()
             for effort, steps in enumerate(self.allowances)
+            for move in self._movers()
             if self.methods or steps == self.allowances[-1]
         ]
         return Program(
@@ -260,9 +281,11 @@ class Solver:
         )  # fmt: skip
 
     def _job(self, engine: Engine, tangents: bool, effort: int | None, to_send: bool) -> Job:
-        control = self._control(self.allowances[-1 if effort is None else effort])
-        job = engine.job(control, tangents=tangents, persist=effort is None, to_send=to_send)
-        return replace(job, readings=self.equations.readings)
+        if (key := (tangents, effort, to_send)) not in self._jobs:
+            control = self._control(self.allowances[-1 if effort is None else effort])
+            job = engine.job(control, tangents=tangents, persist=effort is None, to_send=to_send)
+            self._jobs[key] = replace(job, readings=self.equations.readings)
+        return self._jobs[key]
 
     def _control(self, steps: int) -> Control:
         options = self.options

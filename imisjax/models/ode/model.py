@@ -20,6 +20,7 @@ from imisjax.models.ode import checks, dynamics, what_if
 from imisjax.models.ode.engines import Options, Solver
 from imisjax.models.ode.experiments import Event, Experiment
 from imisjax.models.ode.functions import Functions
+from imisjax.models.ode.native_programs import NativePrograms
 from imisjax.models.ode.schedule import Schedule, schedule_of
 from imisjax.models.ode.timetable import passes_over_readings
 from imisjax.models.priors.prior import Point, Prior
@@ -111,6 +112,7 @@ class ODEModel(AbstractModel):
             rows._replace(inputs=rows.inputs | self._by_row), columns, options
         )
         self._solver = self._solver_for(equations, options)
+        self._native = NativePrograms(self._observer, equations.state_shapes)
         self.time_courses = self._courses(equations)
         stage = functions.vector_field.work + _OVERHEAD_OF_A_STAGE
         self.cost = _STAGES_IN_A_SOLVE * stage * len(self.experiments)
@@ -125,7 +127,9 @@ class ODEModel(AbstractModel):
         return list(self.time_courses.columns.values())
 
     def likelihood(self) -> Program:
-        return self._solver.program(dynamics.likelihood, self._observer, (self._values,))
+        return self._solver.program(
+            dynamics.likelihood, self._observer, (self._values,), 0, self._native.likelihood
+        )
 
     def pointwise(self) -> Program:
         return self._solver.program(dynamics.pointwise, self._observer, (self._values,))
@@ -248,8 +252,17 @@ class ODEModel(AbstractModel):
         cells, _, weight, column, is_count = observer.regression
         is_read = observer.rows.progress[cells // observer.moments.shapes[0].size] < share
         return LeastSquares(
-            solver.program(dynamics.residuals, observer, (self._values,)),
-            self._derivative(solver, dynamics.linearise),
+            solver.program(
+                dynamics.residuals, observer, (self._values,), 0, self._native.residuals
+            ),
+            replace(
+                self._derivative(solver, dynamics.linearise),
+                without_xla=lambda: (
+                    self._native.linearisation(self.prior, solver.directions(True))
+                    if solver.is_native
+                    else None
+                ),
+            ),
             weight * is_read,
             column,
             is_count,

@@ -22,6 +22,8 @@ from imisjax.models.priors.charts import Chart, Integers, Placed, chart_for
 from imisjax.models.priors.families import Ordered, with_exact_tails
 from imisjax.models.priors.from_scipy import from_scipy, is_scipys
 from imisjax.models.priors.grouping import alike
+from imisjax.models.priors.native_map import NativeMap
+from imisjax.solving.native.graph import Unsupported
 from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
 
 Point = dict[str, Any]
@@ -57,11 +59,11 @@ class Layout:
         integers_first = sorted(self.parameters, key=lambda p: not p.integer)
         return _slices({p.name: p.free_shape for p in integers_first})
 
-    @property
+    @cached_property
     def n_values(self) -> int:
         return sum(math.prod(p.shape) for p in self.parameters)
 
-    @property
+    @cached_property
     def dimension(self) -> int:
         return sum(math.prod(p.free_shape) for p in self.parameters)
 
@@ -207,6 +209,19 @@ class Prior:
         own = next(p for p in self.layout.parameters if p.name == name)
         part = flat[places].reshape(own.free_shape if free else own.shape)
         return part.astype(int) if own.integer and not free else part
+
+    @cached_property
+    def native(self) -> NativeMap | None:
+        """`constrain` as native code, if it can be lowered."""
+        if not jax.config.values["jax_enable_x64"]:
+            return None
+        try:
+            return NativeMap(self.constrain, self.layout.dimension)
+        except Unsupported:
+            return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "native"}
 
     @cached_property
     def draw(self) -> Traced:

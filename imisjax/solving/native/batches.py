@@ -1,5 +1,6 @@
 """Run compiled lanes over a batch of points. All of this can be pickled for another machine."""
 
+import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import wait
@@ -18,6 +19,14 @@ from imisjax.solving.native.kernels import Slots
 
 Links = list[np.ndarray | str]
 """What a routine reads from outside itself: tables, and functions of the C library by name."""
+
+_TASKS_FOR_A_LANE = 2
+"""With fewer, another thread costs more to wake than it saves, unless the model is large."""
+_LARGE = 2_000_000
+"""Characters of code, from which one task outlasts the waking of a thread many times over."""
+_CHARACTERS_BETWEEN_RETURNS = 2e10
+"""Steps times the length of the code: a fraction of a second."""
+_STIFF, _OUT_OF_STEPS, _FAILED = Phase.STIFF.value, Phase.OUT_OF_STEPS.value, Phase.FAILED.value
 
 
 class Solved(NamedTuple):
@@ -38,37 +47,49 @@ class Job:
     control: Control
     persist: bool
     """Whether a task that runs out of steps is tried by the next method."""
-    cores: int
+    on_one_core: bool = False
 
     def __call__(self, values: Float[np.ndarray, "n values"]) -> Solved:
-        readings, (n, n_values), n_directions = (
-            self.readings,
-            values.shape,
-            self.directions.shape[1],
-        )
-        shape = len(readings.due), 1 + n_directions, self.n_states
-        tasks = np.empty((n, len(readings.first), len(Task)), np.int64)
-        tasks[..., Task.VALUES] = np.arange(n)[:, None] * n_values
-        tasks[..., Task.OUT] = np.arange(n)[:, None] * math.prod(shape)
-        tasks[..., Task.LEG], tasks[..., Task.ROW] = readings.first_leg, readings.first
-        tasks[..., Task.ENOUGH] = readings.first + readings.wanted
-        tasks[..., Task.SEEDS] = np.arange(len(readings.first)) * n_directions
-        tasks[..., Task.PEAK] = readings.first + readings.count
-
-        out, phases = _aligned(n, *shape), np.full(tasks.shape[:2], Phase.STIFF.value)
-        due, seeds = (
-            np.ascontiguousarray(readings.due, float),
-            np.ascontiguousarray(self.directions, np.int64),
-        )
-        data = np.ascontiguousarray(values, float), due, out, seeds
+        (first, each), n = self._tasks(values.shape[1]), len(values)
+        tasks = (first + np.arange(n)[:, None, None] * each).reshape(-1, len(Task))
+        out = _aligned(n, len(self.readings.due), 1 + self.directions.shape[1], self.n_states)
+        values, again = np.ascontiguousarray(values, float), np.arange(len(tasks))
+        phases = np.empty((n, len(first)), np.int64)
         for i in range(self.n_methods):
-            again = (phases == Phase.STIFF) | (self.persist & (phases == Phase.OUT_OF_STEPS))
-            again &= ~(phases == Phase.FAILED).any(1, keepdims=True)
-            if again.any():
-                routine, links = self.method(i)
-                places = np.array(list(map(_place, links)) or [(0, 0)], np.uint64)
-                phases[again] = routine.run(tasks[again], places, self.control, data, self.cores)
-        return Solved(out, np.where((phases == Phase.FAILED).any(1), Phase.FAILED, phases.max(1)))
+            if not len(again):
+                break
+            phases.flat[again] = self._ready(i).run(tasks[again] if i else tasks, values, out)
+            if i + 1 < self.n_methods:
+                unfinished = phases >= (_OUT_OF_STEPS if self.persist else _STIFF)
+                again = np.flatnonzero(unfinished & (phases != _FAILED).all(1, keepdims=True))
+        return Solved(out, np.where((phases == _FAILED).any(1), _FAILED, phases.max(1)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @functools.cached_property
+    def _ready(self) -> Callable[[int], "_Bound"]:
+        return functools.cache(lambda i: _Bound(*self.method(i), self))
+
+    @functools.cached_property
+    def _tasks(self) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
+        @functools.cache
+        def tasks(n_values: int) -> tuple[np.ndarray, np.ndarray]:
+            """Those of the first point, and what each further point adds to them."""
+            readings, n_directions = self.readings, self.directions.shape[1]
+            first, each = (
+                np.zeros((len(readings.first), len(Task)), np.int64),
+                np.zeros(len(Task), np.int64),
+            )
+            first[:, Task.LEG], first[:, Task.ROW] = readings.first_leg, readings.first
+            first[:, Task.ENOUGH] = readings.first + readings.wanted
+            first[:, Task.PEAK] = readings.first + readings.count
+            first[:, Task.SEEDS] = np.arange(len(first)) * n_directions
+            each[Task.VALUES] = n_values
+            each[Task.OUT] = len(readings.due) * (1 + n_directions) * self.n_states
+            return first, each
+
+        return tasks
 
 
 @dataclass(frozen=True)
@@ -80,54 +101,64 @@ class Routine:
     width: int
     n_scratch: int
 
-    def run(
-        self,
-        tasks: np.ndarray,
-        links: np.ndarray,
-        control: Control,
-        data: tuple[np.ndarray, ...],
-        cores: int,
-    ) -> np.ndarray:
-        function = machine_code.function_from(self.text, "solve", len(PARAMETERS))
-        shared = np.zeros(len(Shared), np.int64)
-        shared[Shared.COUNT], shared[Shared.DIRECTIONS] = len(tasks), data[-1].shape[1]
-        pool, n_threads = threads.pool("solve"), min(cores, -(-len(tasks) // self.width))
-        futures = [
-            pool.submit(self._work, function, tasks, shared, links, control, data)
-            for _ in range(n_threads)
+
+class _Bound:
+    """A routine in this process, with one job's tables and tolerances."""
+
+    def __init__(self, routine: Routine, links: Links, job: Job) -> None:
+        self.routine, self.on_one_core = routine, job.on_one_core
+        self.function = machine_code.function_from(routine.text, "solve", len(PARAMETERS))
+        slots, n_directions = routine.slots, job.directions.shape[1]
+        due, seeds = (
+            np.array(job.readings.due, float),
+            np.array(job.directions, np.int64, order="C"),
+        )
+        self.tables = machine_code.addresses(links), due, seeds, links
+        self.addresses = [table.ctypes.data for table in self.tables[:3]]
+        self.idle = np.zeros((1 + n_directions, slots.size, routine.width))
+        self.idle[0, slots.lane.phase] = Phase.DONE
+        for slot, value in zip(slots.control, job.control, strict=True):
+            self.idle[0, slot] = value or 0.0
+        self.shared = np.zeros(len(Shared), np.int64)
+        self.shared[Shared.DIRECTIONS] = n_directions
+        self.shared[Shared.STEPS] = 1 + _CHARACTERS_BETWEEN_RETURNS / len(routine.text) / len(
+            self.idle
+        )
+
+    def run(self, tasks: np.ndarray, values: np.ndarray, out: np.ndarray) -> np.ndarray:
+        shared, routine = self.shared.copy(), self.routine
+        shared[Shared.COUNT] = len(tasks)
+        is_large = len(routine.text) * len(self.idle) > _LARGE
+        n_threads = math.ceil(len(tasks) / routine.width / (1 if is_large else _TASKS_FOR_A_LANE))
+        n_threads = 1 if self.on_one_core else min(n_threads, threads.share_of_cores())
+        arguments = tasks, shared, values, out
+        helpers = [
+            threads.pool("solve").submit(self._work, *arguments) for _ in range(n_threads - 1)
         ]
         try:
-            while wait(futures, 0.2).not_done:  # An endless wait may not hear a signal.
-                pass
-            for future in futures:
-                future.result()
+            self._work(*arguments)
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
         except BaseException:  # Ctrl-C.
-            shared[Shared.STOP] = 1
-            wait(futures)
+            shared[Shared.STEPS] = 0
+            wait(helpers)
             raise
         return tasks[:, Task.OUTCOME]
 
     def _work(
-        self,
-        function: Any,
-        tasks: np.ndarray,
-        shared: np.ndarray,
-        links: np.ndarray,
-        control: Control,
-        data: tuple[np.ndarray, ...],
+        self, tasks: np.ndarray, shared: np.ndarray, values: np.ndarray, out: np.ndarray
     ) -> None:
-        slots = self.slots
-        work = _aligned(1 + shared[Shared.DIRECTIONS], slots.size, self.width)
-        work[:] = 0
-        work[0, slots.lane.phase] = Phase.DONE
-        for slot, value in zip(slots.control, control, strict=True):
-            work[0, slot] = value or 0.0
-        scratch, book = (
-            _aligned(1, self.n_scratch, self.width),
-            np.zeros((self.width, len(Task)), np.int64),
-        )
-        arrays = work, scratch, links, book, tasks, shared, *data
-        function(*(array.ctypes.data for array in arrays))
+        routine, size, (links, due, seeds) = self.routine, self.idle.size, self.addresses
+        memory = _aligned(size + (routine.n_scratch + len(Task)) * routine.width)
+        memory[:size], memory[-len(Task) * routine.width :] = self.idle.ravel(), 0
+        phases = memory[routine.slots.lane.phase * routine.width :][: routine.width]
+        work = memory.ctypes.data
+        scratch, book = work + 8 * size, work + 8 * (size + routine.n_scratch * routine.width)
+        pointers = (tasks.ctypes.data, shared.ctypes.data, values.ctypes.data, due, out.ctypes.data)
+        while phases.max() >= 0 and shared[Shared.STEPS]:
+            self.function(work, scratch, links, book, *pointers, seeds)
+            threads.check_stop()
 
 
 def _aligned(*shape: int) -> np.ndarray:
@@ -136,9 +167,3 @@ def _aligned(*shape: int) -> np.ndarray:
     raw = np.empty(size + 8)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + size].reshape(shape)
-
-
-def _place(link: np.ndarray | str) -> tuple[int, int]:
-    if isinstance(link, str):
-        return machine_code.library_address(link), 0
-    return link.ctypes.data, len(link) - 1

@@ -1,12 +1,13 @@
 """The loop around the kernels, in LLVM's language. In outline:
 
-    while any lane is busy, and nobody has asked to stop:
+    while any lane is busy, for at most so many steps:
         each lane that has ended reports, and takes the next task from a shared counter
         begin;  arrive, while any lane has arrived;  prepare     (each only if it is needed)
         step
         while any lane's step has passed a reading: read, and those lanes write it out
 
-A task is one point in one experiment, so a slow one holds up nothing but its own lane.
+A task is one point in one experiment, so a slow one holds up nothing but its own lane. All of the
+loop's state is in memory, so calling it again goes on where it stopped.
 """
 
 import contextlib
@@ -16,6 +17,7 @@ from math import nan
 from typing import Any
 
 from imisjax.solving.lanes import Phase
+from imisjax.solving.native.control import Code
 from imisjax.solving.native.emitting import Module, literal
 from imisjax.solving.native.kernels import Slots
 
@@ -57,80 +59,15 @@ class Shared(IntEnum):
 
     NEXT = 0
     COUNT = 1
-    STOP = 2
+    STEPS = 2
+    """After so many the loop returns, so that Python can hear Ctrl-C."""
     DIRECTIONS = 3
-
-
-class _Code:
-    """Structured control flow, as text."""
-
-    def __init__(self) -> None:
-        self.lines, self.label = ["entry:"], "entry"
-
-    def __call__(self, text: str) -> str:
-        self.lines.append(f"%d{len(self.lines)} = {text}")
-        return f"%d{len(self.lines) - 1}"
-
-    def do(self, text: str) -> None:
-        self.lines.append(text)
-
-    def enter(self, label: str, by: str | None = None) -> None:
-        self.lines += [by or f"br label %{label}", f"{label}:"]
-        self.label = label
-
-    def at(self, base: str, index: Any) -> str:
-        return self(f"getelementptr i64, ptr {base}, i64 {index}")
-
-    def get(self, kind: str, base: str, index: Any) -> str:
-        return self(f"load {kind}, ptr {self.at(base, index)}")
-
-    def put(self, kind: str, base: str, index: Any, value: Any) -> None:
-        self.do(f"store {kind} {value}, ptr {self.at(base, index)}")
-
-    def affine(self, index: Any, stride: Any, offset: Any) -> str:
-        return self(f"add i64 {self(f'mul i64 {index}, {stride}')}, {offset}")
-
-    @contextlib.contextmanager
-    def when(self, condition: str) -> Iterator[None]:
-        n = len(self.lines)
-        self.enter(f"then{n}", f"br i1 {condition}, label %then{n}, label %after{n}")
-        yield
-        self.enter(f"after{n}")
-
-    @contextlib.contextmanager
-    def loop(self, start: Any = 0, update: str = "add i64 @, 1") -> Iterator[tuple[str, Any]]:
-        """Yields a running value, and a function that leaves unless its condition holds."""
-        n, before = len(self.lines), self.label
-        self.enter(f"head{n}")
-        value = self(f"phi i64 [{start}, %{before}], [%next{n}, %latch{n}]")
-
-        def go_on_if(condition: str) -> None:
-            label = f"body{len(self.lines)}"
-            self.enter(label, f"br i1 {condition}, label %{label}, label %exit{n}")
-
-        yield value, go_on_if
-        self.enter(f"latch{n}")
-        less = self(f"sub i64 {value}, 1")
-        self.do(f"%next{n} = {update.replace('@', value).replace('#', less)}")
-        self.enter(f"exit{n}", f"br label %head{n}")
-
-    @contextlib.contextmanager
-    def each(self, stop: Any, start: Any = 0) -> Iterator[str]:
-        with self.loop(start) as (index, go_on_if):
-            go_on_if(self(f"icmp slt i64 {index}, {stop}"))
-            yield index
-
-    @contextlib.contextmanager
-    def each_bit(self, mask: str) -> Iterator[str]:
-        with self.loop(mask, "and i64 @, #") as (left, go_on_if):
-            go_on_if(self(f"icmp ne i64 {left}, 0"))
-            yield self(f"call i64 @llvm.cttz.i64(i64 {left}, i1 true)")
 
 
 class Driver:
     def __init__(self, module: Module, calls: dict[str, Any], slots: Slots) -> None:
         self.module, self.calls, self.slots = module, calls, slots
-        self.code, self.width, self.n_states = _Code(), module.width, len(slots.lane.y)
+        self.code, self.width, self.n_states = Code(), module.width, len(slots.lane.y)
         n_directions = self.code.get("i64", "%shared", Shared.DIRECTIONS)
         self.n_copies = self.code(f"add i64 {n_directions}, 1")
         """Of the slots: one for the values, and one for each direction."""
@@ -138,11 +75,10 @@ class Driver:
 
     def text(self) -> str:
         c, phase = self.code, self.slots.lane.phase
-        with self._without_denormals(), c.loop() as (_, go_on_if):
+        with self._without_denormals(), c.loop() as (n_steps, go_on_if):
             with c.when(self._any(self._mask("oge", phase, Phase.ARRIVED))):
                 self._between_steps()
-            stop = c(f"load volatile i64, ptr {c.at('%shared', Shared.STOP)}")
-            go_on_if(c(f"icmp eq i64 {stop}, 0"))
+            go_on_if(c(f"icmp slt i64 {n_steps}, {c.get('i64', '%shared', Shared.STEPS)}"))
             go_on_if(self._any(self._mask("oge", phase, Phase.RUNNING)))
             self._call("step")
             with c.loop() as (_, read_on_if):
@@ -153,13 +89,7 @@ class Driver:
                 with c.each_bit(passed) as lane:
                     self._take_reading(lane)
         parameters = ", ".join(f"ptr %{name}" for name in PARAMETERS)
-        return "\n".join([
-            *self.module.functions,
-            f"define void @solve({parameters}) #0 {{", *c.lines, "ret void", "}",
-            "declare i64 @llvm.cttz.i64(i64, i1)",
-            "declare i64 @llvm.umin.i64(i64, i64)",
-            'attributes #0 = { nounwind noinline "min-legal-vector-width"="512" }',
-        ])  # fmt: skip
+        return self.module.text(f"define void @solve({parameters}) #0", c.lines)
 
     def _between_steps(self) -> None:
         c, phase = self.code, self.slots.lane.phase

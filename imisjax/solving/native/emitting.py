@@ -21,6 +21,9 @@ from imisjax.solving.native.kernels import Kernel
 ARGUMENTS = "ptr noalias %work, ptr noalias %tangents, ptr noalias %scratch, ptr noalias %links"
 _CHUNK = 1200
 """Operations in one function. LLVM's time grows faster than a function's length."""
+_UNIT = 300_000
+"""Characters that compile together: a fraction of a second, so that Ctrl-C is soon heard."""
+BETWEEN_UNITS = "\n; next unit\n"
 _ARITHMETIC = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract"}
 _ARITHMETIC |= {
     "div": "fdiv",
@@ -56,10 +59,7 @@ class Module:
 
     def __init__(self, width: int) -> None:
         self.width, self.vector = width, f"<{width} x double>"
-        self.functions = [
-            f"declare {self.vector} @llvm.{name}.v{width}f64({self.vector})"
-            for name in _INTRINSICS.values()
-        ]
+        self.functions: dict[str, str] = {}
         self.links: dict[Table | str, int] = {}
         self.n_scratch = 0
 
@@ -81,8 +81,28 @@ class Module:
         places = self._scratch(chunks, stores, len(first))
         names = [f"{name}{i}" for i in range(len(chunks))]
         for parts in zip(names, chunks, stores, strict=True):
-            self.functions.append(_Writer(self, places).function(*parts))
+            self.functions[parts[0]] = _Writer(self, places).function(*parts)
         return names[: len(first)], names[len(first) : -1], names[-1:] * bool(each)
+
+    def text(self, signature: str, lines: list[str]) -> str:
+        """All of the functions and the one that calls them, in units that compile apart."""
+        v, shared = (
+            self.vector,
+            ["declare i64 @llvm.cttz.i64(i64, i1)", "declare i64 @llvm.umin.i64(i64, i64)"],
+        )
+        shared += [
+            f"declare {v} @llvm.{name}.v{self.width}f64({v})" for name in _INTRINSICS.values()
+        ]
+        shared.append('attributes #0 = { nounwind noinline "min-legal-vector-width"="512" }')
+        units, size = [[f"{signature} {{", *lines, "ret void", "}"]], 0
+        # Called through a table of addresses, for which llvmlite's memory manager reserves room.
+        units[0] += [f"declare void @{name}({ARGUMENTS}) nonlazybind" for name in self.functions]
+        for function in self.functions.values():
+            if (size := size + len(function)) > _UNIT or len(units) == 1:
+                units.append([])
+                size = len(function)
+            units[-1].append(function)
+        return BETWEEN_UNITS.join("\n".join(unit + shared) for unit in units)
 
     def _scratch(
         self, chunks: list[list[Node]], stores: list[dict[Any, Any]], n_first: int
@@ -132,7 +152,7 @@ class _Writer:
         for (base, slot), value in {k: self._value(v) for k, v in stores.items()}.items():
             self._store(base, slot, value)
         body = "\n".join(self.lines)
-        return f"define internal void @{name}({ARGUMENTS}) #0 {{\n{body}\nret void\n}}"
+        return f"define void @{name}({ARGUMENTS}) #0 {{\n{body}\nret void\n}}"
 
     def op(self, text: str) -> str:
         self.lines.append(f"%v{len(self.lines)} = {text}")

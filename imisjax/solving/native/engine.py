@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from imisjax.numerics import threads
 from imisjax.solving.equations import Control, Equations
 from imisjax.solving.lanes import Style
 from imisjax.solving.native import machine_code
@@ -63,11 +62,9 @@ class Engine:
 
         model, n = self.model, len(self.styles)
         directions = self.directions if tangents else np.empty((len(self.readings.first), 0), int)
-        job = Job(
-            method, n, self.readings, directions, model.n_states, control, persist, threads.cores()
-        )
+        job = Job(method, n, self.readings, directions, model.n_states, control, persist)
         if to_send:
-            return replace(job, method=[method(i) for i in range(n)].__getitem__, cores=1)
+            return replace(job, method=[method(i) for i in range(n)].__getitem__, on_one_core=True)
         return job
 
 

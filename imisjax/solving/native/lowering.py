@@ -190,14 +190,14 @@ def _select(which: Any, *cases: Any) -> Any:
     return chosen
 
 
-def _larger(a: Any, b: Any) -> Any:
+def larger(a: Any, b: Any) -> Any:
     """NaN if either is, as in JAX."""
     if is_truth(a):
         return make("or", a, b)
     return where((a < b) | make("ne", b, b), b, a)
 
 
-def _smaller(a: Any, b: Any) -> Any:
+def smaller(a: Any, b: Any) -> Any:
     if is_truth(a):
         return make("and", a, b)
     return where((a > b) | make("ne", b, b), b, a)
@@ -242,9 +242,9 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "gt": lambda a, b: make("lt", b, a),
     "ge": lambda a, b: make("le", b, a),
     "xor": lambda a, b: make("ne", as_number(a), as_number(b)),
-    "max": _larger,
-    "min": _smaller,
-    "clamp": lambda low, a, high: _smaller(_larger(a, low), high),
+    "max": larger,
+    "min": smaller,
+    "clamp": lambda low, a, high: smaller(larger(a, low), high),
     "select_n": _select,
     "sign": _sign,
     "square": lambda a: a * a,

@@ -8,16 +8,21 @@ import hashlib
 import os
 import secrets
 import threading
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+import numpy as np
 
+from imisjax.numerics import threads
+from imisjax.solving.native.emitting import BETWEEN_UNITS
 from imisjax.solving.native.graph import EXACTLY, Unsupported
+from imisjax.tracing import news
 from imisjax.tracing.cache import cache_folder
 
-_MOST_BYTES = 64 * 2**20
+_MOST_BYTES = 128 * 2**20
 _CHECKSUM = hashlib.sha256().digest_size
 
 # A routine's text suits any processor, since it may be sent to another machine. These complete it.
@@ -70,6 +75,15 @@ def library_address(name: str) -> int:
         raise Unsupported(f"the C library here has no {name}") from None
 
 
+def addresses(links: Sequence[np.ndarray | str]) -> np.ndarray:
+    """What a routine reads in `%links`, for tables and for functions of the C library."""
+    places = [
+        (library_address(to), 0) if isinstance(to, str) else (to.ctypes.data, len(to) - 1)
+        for to in links
+    ]
+    return np.array(places or [(0, 0)], np.uint64)
+
+
 @functools.cache
 def _c_library() -> ctypes.CDLL:
     return ctypes.CDLL("ucrtbase" if os.name == "nt" else ctypes.util.find_library("m"))
@@ -87,11 +101,14 @@ def function_from(text: str, name: str, n_pointers: int) -> Any:
 @functools.lru_cache(maxsize=64)
 def _load(text: str, name: str, n_pointers: int) -> Any:
     key = hashlib.sha256(f"{llvmlite.__version__}{_processor()}{text}".encode()).hexdigest()
-    code = _read(key) or _write(key, _compile(text))
+    code = _read(key) or _write(key, _compile_units(text.split(BETWEEN_UNITS)))
     empty = llvm.parse_assembly("", llvm.create_context())
     # llvmlite's memory manager keeps code and constants near enough for short addresses.
     engine = llvm.create_mcjit_compiler(empty, _machine(), use_lmm=True)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    while code:
+        size = int.from_bytes(code[-8:])
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code[-8 - size : -8]))
+        code = code[: -8 - size]
     engine.finalize_object()
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_pointers)
     function = signature(engine.get_function_address(name))
@@ -105,11 +122,43 @@ def _machine() -> Any:
     return target.create_target_machine(cpu, features, 1, "pic", "small", jit=True)
 
 
+def _compile_units(units: list[str]) -> bytes:
+    """On every core, while this thread stays free to hear Ctrl-C. Each ends with its length."""
+    futures, objects = [threads.pool("llvm").submit(_compile, unit) for unit in units], []
+    try:
+        for future in futures:
+            objects.append(future.result())
+            threads.check_stop()
+            news.tell(f"compiling, part {len(objects)} of {len(units)}")
+    finally:
+        for future in futures:
+            future.cancel()
+    return b"".join(code + len(code).to_bytes(8) for code in objects)
+
+
 def _compile(text: str) -> bytes:
     is_x86 = llvm.get_process_triple().startswith(("x86_64", "amd64"))
     module = llvm.parse_assembly(text + (_ON_X86 if is_x86 else _ELSEWHERE), llvm.create_context())
     module.triple = llvm.get_process_triple()
-    return _machine().emit_object(module)
+    return _emit(_machine(), module)
+
+
+def _emit(machine: Any, module: Any) -> bytes:
+    """`machine.emit_object`, without the lock by which llvmlite lets one thread in at a time.
+
+    LLVM itself needs none, since each unit has a context and a machine of its own.
+    """
+    ffi = llvm.ffi
+    if (emit := getattr(ffi.lib.LLVMPY_TargetMachineEmitToMemory, "_cfn", None)) is None:
+        return machine.emit_object(module)
+    with ffi.OutputString() as error:
+        if not (buffer := emit(machine, module, 1, error)):
+            raise RuntimeError(str(error))
+    try:
+        start, size = ffi.lib.LLVMPY_GetBufferStart(buffer), ffi.lib.LLVMPY_GetBufferSize(buffer)
+        return ctypes.string_at(start, size)
+    finally:
+        ffi.lib.LLVMPY_DisposeMemoryBuffer(buffer)
 
 
 def _path(key: str) -> Path | None:

@@ -30,7 +30,7 @@ def reach_by_leg(
                 continue
             args = [known.get(arg) if type(arg) is Node else arg for arg in node.args]
             if all(arg is not None for arg in args):
-                known[node] = _fold(node.op, args, tables)
+                known[node] = fold(node.op, args, tables)
             elif node.op == "select" and args[0] is not None:
                 options = (np.array(bits.get(arg, 0), object) for arg in node.args[1:])
                 bits[node] = np.where(args[0], *options)
@@ -48,7 +48,8 @@ def _union(bits: dict[Node, Any], values: Any) -> Any:
     return found
 
 
-def _fold(op: str, args: list[Any], tables: Mapping[Table, np.ndarray]) -> Any:
+def fold(op: str, args: list[Any], tables: Mapping[Table, np.ndarray]) -> Any:
+    """An operation on arrays of known numbers."""
     if op == "load":
         values = tables.get(args[1], args[1].values)
         return values[np.clip(np.nan_to_num(args[0]), 0, len(values) - 1).astype(int)]
