@@ -88,6 +88,33 @@ def integer_ridge(d, seed=None):
     return imis.Model(prior, log_likelihood), special.logsumexp(each) - np.log(3000)
 
 
+def _rates(d):
+    return {"k": dist.LogUniform(np.full(d, 1e-4), 1e4)}
+
+
+def sums_of_rates(d, seed=None):
+    """Pairs of rates over eight decades, whose sums are known to 2%: each has two thin arms."""
+    u, width = np.linspace(-0.2, 0.2, 4001), 0.02
+    # For a log sum of u, the log ratio of the pair is flat over all that the lower walls allow.
+    lengths = 2 * np.log(np.exp(u) / 1e-4 - 1)
+    one = np.trapezoid(stats.norm.pdf(u, 0, width) * lengths, u) / np.log(1e8) ** 2
+
+    def log_likelihood(p):
+        return dist.Normal(0, width).log_prob(jnp.log(p["k"].reshape(-1, 2).sum(1))).sum()
+
+    return imis.Model(_rates(d), log_likelihood), d // 2 * np.log(one)
+
+
+def bent_sheet(d, seed=None):
+    """Each second log rate follows a wave in the one before, from wall to wall, to within 0.05."""
+
+    def log_likelihood(p):
+        along, across = jnp.log(p["k"]).reshape(-1, 2).T
+        return dist.Normal(along / 2 + jnp.sin(along / 2), 0.05).log_prob(across).sum()
+
+    return imis.Model(_rates(d), log_likelihood), -(d // 2) * np.log(np.log(1e8))
+
+
 def unseen_sum(terms):
     """`logsumexp`, written so that `Branches` cannot tell that it is one."""
     top = terms[terms.argmax()]
@@ -143,6 +170,8 @@ STUDIES = {
     integer_ridge: (3,),
     curved: (4, 10, 20, 30),
     funnel: (4, 10),
+    sums_of_rates: (4, 10, 20),
+    bent_sheet: (4, 10, 20),
     needle: (4, 16),
     scattered: (8, 16),
     needle_unseen: (4, 6),
@@ -170,7 +199,7 @@ def row(study, d, seeds, max_evaluations, effort):
             r.converged and error < 2 * r.log_evidence_se
             for r, error in zip(results, errors, strict=True)
         ),
-        "bridged": sum("bridge" in set(r.history["stage"]) for r in results),
+        "tempered": sum("temper" in set(r.history["stage"]) for r in results),
         "largest error": f"{max(errors):.2f}",
         "median calls": f"{np.median([r.n_evaluations for r in results]):,.0f}",
         "median seconds": f"{np.median([r.seconds for r in results]):.1f}",

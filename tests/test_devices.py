@@ -51,6 +51,34 @@ def test_two_processes_on_loopback(python):
             process.kill()
 
 
+ROUTING = """
+import json, os
+import imisjax, jax, numpy as np
+from benchmarks import device
+from imisjax.evaluation import blocks, devices
+from tests import known
+devices.default_place = lambda: devices.Place((jax.devices()[1],), True)
+sweep, seen = blocks._Blocks._sweep, []
+def noted(self, attempt, columns):
+    seen.append([self.place.devices[0].id, len(columns[0])])
+    return sweep(self, attempt, columns)
+blocks._Blocks._sweep = noted
+model = known.decay()
+os.environ["IMISJAX_DEVICE_BATCH"] = "100"
+for n in (1, 99, 100):
+    imisjax.evaluate(model, {"rate": np.linspace(0.3, 1, n)})
+on_device = [n for where, n in seen if where == 1]
+print(json.dumps([model.settings()["engine"], on_device, device.compare("", model, [64])]))
+"""
+
+
+def test_only_a_large_batch_goes_to_an_accelerator_and_the_engines_agree(python):
+    process = python("-c", ROUTING, env={"JAX_NUM_CPU_DEVICES": "2"})
+    engine, on_device, row = json.loads(known.output_of(process).splitlines()[-1])
+    assert engine == "native" and on_device == [100]
+    assert row["agree at 99% of points"].startswith("yes")
+
+
 def test_hot_programs_lower_for_cuda_without_host_callbacks():
     ode, explicit, simulator = (
         known.decay(engine="jax"),

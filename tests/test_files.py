@@ -63,7 +63,7 @@ def test_a_cut_off_or_newer_result_is_refused(tmp_path):
         imis.load(newer)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_result_of_each_format_opens(version):
     known.assert_conjugate(result := imis.load(STORED / f"result-{version}.nc"))
     np.testing.assert_equal(
@@ -74,7 +74,7 @@ def test_a_result_of_each_format_opens(version):
 @pytest.mark.parametrize(
     ("name", "method"), [("auto", imis.Auto()), ("opt", imis.Opt(n_initial=300, batch_size=100))]
 )
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint_of_each_format_resumes(tmp_path, name, method, version):
     path = shutil.copy(STORED / f"checkpoint-{version}-{name}.npz", tmp_path)
     calls = []

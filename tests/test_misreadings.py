@@ -317,4 +317,4 @@ def test_a_cache_entry_without_its_time_stamp_stops_no_write(python, tmp_path):
     known.output_of(
         python("-W", "error::UserWarning", "-c", code, env={"IMISJAX_CACHE": str(tmp_path)})
     )
-    assert len(list(tmp_path.rglob("*-cache"))) > 1
+    assert any(path.name != "orphan-cache" for path in tmp_path.rglob("*-cache"))

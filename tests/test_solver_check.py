@@ -46,7 +46,7 @@ def test_a_step_over_the_pole_of_a_saturated_rate_does_not_cut_the_posterior(see
     assert result.log_evidence == pytest.approx(truth, abs=0.05)
 
 
-def as_from_a_bridge(target, rng):
+def as_from_tempering(target, rng):
     """Equal weights, and points only where the solver was right."""
     x = target.draw_prior(rng, 50_000)
     weighted = Particles.from_prior(x, target.assess(x))
@@ -58,7 +58,7 @@ def as_from_a_bridge(target, rng):
 @pytest.mark.parametrize(("least_k", "is_cut"), [(1e-9, True), (1e-5, False)])
 def test_a_cut_is_seen_from_a_sample_with_no_point_beyond_it(least_k, is_cut):
     target, rng = Target(saturated(least_k)), np.random.default_rng(0)
-    for draws in as_from_a_bridge(target, rng):
+    for draws in as_from_tempering(target, rng):
         assert (solver_error(target, draws, rng) is not None) == is_cut
 
 
@@ -67,14 +67,14 @@ def test_a_cut_from_too_few_steps_is_seen_and_is_not_blamed_on_the_tolerance(lea
     """An explicit solver's steps grow as speed / K. With the larger K, only poor fits run out."""
     model = saturated(least_k, solver=diffrax.Tsit5(), max_steps=400)
     target, rng = Target(model), np.random.default_rng(0)
-    for draws in as_from_a_bridge(target, rng):
+    for draws in as_from_tempering(target, rng):
         assert target.budget.n_failed
         assert bool(cut_by_max_steps(target, draws, rng)) == is_cut
         assert solver_error(target, draws, rng) is None
 
 
 def test_a_cut_that_the_count_of_failures_misses_is_not_convergence(monkeypatch):
-    """The count misses it only on the odd bridged run, so here it is made to."""
+    """The count misses it only on the odd tempered run, so here it is made to."""
     monkeypatch.setattr("imisjax.diagnostics.warnings.failures", lambda *_: ([], []))
     result = imis.sample(saturated(1e-5, solver=diffrax.Tsit5(), max_steps=400))
     assert not result.converged

@@ -84,7 +84,7 @@ def _error_beyond(
 ) -> float | None:
     """The height of a cliff at which the sample ends, if it is the solver's and not the model's.
 
-    A bridge keeps no point where the density is low, so its sample cannot show this by itself.
+    Tempering keeps no point where the density is low, so its sample cannot show this by itself.
     A cliff from running out of steps has another cure than the rest, so each kind is sought alone.
     """
     draws = particles[resample(particles.log_weights, _OUTLINE, rng)]

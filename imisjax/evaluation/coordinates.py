@@ -56,13 +56,6 @@ class Coordinates:
             return rng.standard_normal((n, self.layout.dimension))
         return self._draw(new_seeds(rng, n))[0]
 
-    def to_own(self, x: Points) -> Points:
-        """In the prior's own coordinates, which are the ones that a model differentiates in."""
-        return x
-
-    def slope_from_own(self, x: Points, value: Vector, gradient: Points) -> tuple[Vector, Points]:
-        return value, gradient
-
     @cached_property
     def sample(self) -> Points:
         """A fixed sample that describes the prior. The likelihood never sees it."""

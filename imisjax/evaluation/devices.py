@@ -5,7 +5,7 @@ engine or XLA answers a few points in less time than the trip would take.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -75,7 +75,7 @@ def as_configured(job: Callable[..., Any]) -> Callable[..., Any]:
     return configured
 
 
-def side_by_side(jobs: list[Callable[[], Any]]) -> list[Any]:
+def side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
     """Run jobs that share the cores among them. On several devices their order matters."""
     if len(default_place().devices) > 1 or threads.share_of_cores() == 1:
         return [job() for job in jobs]

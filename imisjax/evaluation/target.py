@@ -14,7 +14,7 @@ from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.coordinates import Coordinates, Placement, Points, Vector
 from imisjax.evaluation.executors import Workers
-from imisjax.evaluation.likelihood import Likelihood, Status, judged
+from imisjax.evaluation.likelihood import Likelihood, Status
 from imisjax.models.base import AbstractModel
 from imisjax.models.capabilities import (
     Answer,
@@ -22,6 +22,7 @@ from imisjax.models.capabilities import (
     Linearisation,
     Program,
     Quadratic,
+    Residuals,
     Slope,
 )
 from imisjax.models.priors.prior import Layout, Point
@@ -207,26 +208,24 @@ class Target:
 
     def gradient(self, x: Points) -> Slope:
         """The log posterior and its gradient, by autodiff."""
-        own = self.coordinates.to_own(x)
         if self.least_squares:
-            slope = self.run(self.least_squares.linearisation, own, lambda found: found.slope)
+            slope = self.run(self.least_squares.linearisation, x, lambda found: found.slope)
         else:  # A Hessian's program serves, since compiling another would cost more than it saves.
-            slope = self.run(
-                self.once("hessian", self.model.hessian)
-                or self.once("gradient", self.model.gradient),
-                own,
-            )
-        value, gradient = self.coordinates.slope_from_own(x, slope.value, slope.gradient)
+            program = self.once("hessian", self.model.hessian)
+            slope = self.run(program or self.once("gradient", self.model.gradient), x)
+        return Slope(finite(slope.value), slope.gradient)
+
+    def cheap_gradient(self, x: Points) -> Slope:
+        value, gradient = self.run(self.once("reverse", self.model.reverse_gradient), x, passes=1)
         return Slope(finite(value), gradient)
 
-    def cheap_gradient(self, x: Points) -> tuple[Vector, Points, np.ndarray]:
-        """The log posterior, its gradient and each point's `Status`."""
-        program = self.once("reverse", self.model.reverse_gradient)
-        value, gradient = self.run(program, self.coordinates.to_own(x), passes=1)
-        status = judged(value, False)[1] * np.isfinite(x).all(1) * (not self.budget.exhausted)
-        self.budget.n_failed += int(status.sum())
-        value, gradient = self.coordinates.slope_from_own(x, value, gradient)
-        return finite(value), gradient, status
+    def residuals(self, x: Points) -> Residuals:
+        """NaN where the solve failed."""
+        assert self.least_squares
+        values = self.constrain(x).values
+        found = self.run(self.least_squares.residuals, values, passes=1, are_values=True)
+        found.miss[np.isnan(found.log_likelihood)] = np.nan
+        return found
 
     def curvature(self, x: Points) -> Quadratic:
         """With the negative Hessian; or for least squares, Fisher's information and the prior's."""
@@ -247,6 +246,7 @@ class Target:
         x: Points,
         reduce: Callable[[Answer], Any] = lambda answer: answer,
         passes: int | None = None,
+        are_values: bool = False,
     ) -> Any:
         """One of the model's programs of derivatives. Rows that are not evaluated are NaN.
 
@@ -254,13 +254,13 @@ class Target:
         """
         runner, usable = self.prepare(program), np.flatnonzero(np.isfinite(x).all(1))
         cells = len(self.least_squares.weight) if self.least_squares else 1
-        largest = max(_MOST_NUMBERS // (cells * self.dimension), program.block)
+        largest = max(_MOST_NUMBERS // (cells * (passes or self.dimension)), program.block)
         whole: Any = None
         pieces = self._affordable(usable, passes or self.dimension, largest)
         for rows in itertools.chain(pieces, [usable[:0]]):
             if whole is not None and not len(rows):
                 break
-            values = self.constrain(x[rows]).values if program.host else None
+            values = self.constrain(x[rows]).values if program.host and not are_values else None
             with np.errstate(all="ignore"):
                 part = reduce(runner(x[rows], effort=self.effort, values=values)[0])
             if len(rows) == len(x):

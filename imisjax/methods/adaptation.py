@@ -11,23 +11,14 @@ import numpy as np
 from imisjax.diagnostics.bounds import open_sides
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.methods.auto_state import AutoState, Stage, wanted_ess
-from imisjax.methods.base import DONE, Context
-from imisjax.methods.bridge import Bridge
-from imisjax.numerics.mixture import Mixture
-from imisjax.numerics.weights import (
-    K_LIMIT,
-    effective_sample_size,
-    log_evidence,
-    normalise,
-    pareto_k,
-    resample,
-)
-from imisjax.sampling import tempering
+from imisjax.methods.auto_state import AutoState, Stage
+from imisjax.methods.base import DONE, Context, Estimate
+from imisjax.numerics.weights import K_LIMIT, effective_sample_size, normalise, pareto_k, resample
 from imisjax.sampling.fitting import n_free, refit
 from imisjax.sampling.proposal import Proposal
-from imisjax.sampling.ridges import along_ridges
 
+_LEAST_ESS = 2000
+"""Below this, the diagnostics themselves are too noisy to trust."""
 _SMALLEST_PILOT = 1000
 """Fewer draws say too little of the weights' tail. A refit, which has a shape, may halve it."""
 _DRAWS_FOR_EACH_NUMBER, _DRAWS_FOR_EACH_COMPONENT = 8, 60
@@ -48,30 +39,24 @@ _PILOTS_WORTH = 0.4
 """Of the final draws: more pilots than that can no longer repay themselves."""
 _TRUSTED = 0.1
 """Below this efficiency, an exact model's weights hid missing mass too often."""
-_WALK_IF_POOR, _WALK_ANYWAY, _POOR = 3, 6, 0.2
-"""Pilots after which a ridge is suspected, below the efficiency `_POOR` and above it."""
-_WALKED_WITH_HESSIANS, _WALKED = 32, 20
-"""The most dimensions in which a ridge is walked, and without derivatives."""
-_PILOTS_BEFORE_THE_BRIDGE = 12
+_MOST_PILOTS = 12
 _HOPELESS, _PILOTS_IF_HOPELESS = 0.02, 3
-"""Below this efficiency the bridge is cheaper, and refits have too few draws to learn from."""
+"""Below this efficiency tempering is cheaper, and refits have too few draws to learn from."""
 _MOST_NOISY_PILOTS = 40
 """Noise lowers the efficiency of the best mixture too, so a noisy model is given longer."""
-_TEMPERED, _SWEEPS = 768, 2
-"""Particles and sweeps of a second search that only has to notice a branch of some weight."""
 _MOST_FREEZES = 3
 _MARGIN = 1.04
 """Draws planned beyond the estimate, so that most runs need no second helping."""
 _SHORTFALL = 0.4
 """Final draws that give less than this share of the wanted ESS show a missed region."""
 _MOST_DRAWS_EACH = 60
-"""Final draws for each effective one, beyond which the bridge is cheaper."""
+"""Final draws for each effective one, beyond which tempering is cheaper."""
 _PIECE, _PIECE_IN_PYTHON = 16_384, 1024
 """Final draws between checkpoints."""
 
 
 def adapt(context: Context, state: AutoState) -> AutoState:
-    """Draw a pilot batch. Then freeze the proposal, refit it, or hand it to the bridge."""
+    """Draw a pilot batch. Then freeze the proposal, refit it, or go over to tempering."""
     target, proposal, wanted = context.target, state.proposal, wanted_ess(context)
     assert proposal is not None
     pilot = proposal.draw(target, _pilot_size(context, state), context.rng)
@@ -87,15 +72,14 @@ def adapt(context: Context, state: AutoState) -> AutoState:
         adaptations=state.adaptations + 1,
     )
     if _good_enough(context, state, pareto_k(pilot.log_weights)):
-        if not state.tempered and _may_have_branches(context, state):
-            state = replace(state, tempered=True)
-            if (wider := _second_search(context, state)) is not None:
-                return replace(state, proposal=Proposal(wider), efficiencies=(), pilot_draws=0)
+        if _needs_a_second_opinion(context, state):
+            return replace(state, stage=Stage.TEMPER)
         planned = int(min(_MARGIN / efficiency, _MOST_DRAWS_EACH) * wanted)
         return replace(
             state, stage=Stage.DRAW, freezes=state.freezes + 1, planned=planned, final=None
         )
-    return _to_the_bridge(state) if _falls_short(target, state) else _refit(context, state)
+    falls_short = _falls_short(target, state)
+    return replace(state, stage=Stage.TEMPER) if falls_short else _refit(context, state)
 
 
 def draw(context: Context, state: AutoState) -> AutoState:
@@ -120,7 +104,41 @@ def draw(context: Context, state: AutoState) -> AutoState:
     state = replace(
         state, stage=Stage.ADAPT, archive=archive, efficiencies=(), pilot_draws=0, final=None
     )
-    return _to_the_bridge(state) if state.freezes >= _MOST_FREEZES else _refit(context, state)
+    falls_short = state.freezes >= _MOST_FREEZES
+    return replace(state, stage=Stage.TEMPER) if falls_short else _refit(context, state)
+
+
+def wanted_ess(context: Context) -> int:
+    return max(context.n_draws, _LEAST_ESS)
+
+
+def estimate(state: AutoState) -> Estimate:
+    particles = state.archive.particles
+    if state.final:
+        final = replace(state.final, log_cover=state.final.log_cover + np.log(len(state.final)))
+        particles = final if state.stage == DONE or _ess(final) >= _ess(particles) else particles
+    return Estimate.of(particles, len(state.proposal.mixture) if state.proposal else 0)
+
+
+def doubts(context: Context, found: Estimate) -> list[str]:
+    advice = (
+        "The posterior has a shape that could not be followed: reparameterise long curved ridges "
+        "and funnels, fit fewer parameters, or pass Auto(effort=4)."
+    )
+    if context.target.noisy:
+        random = context.target.model.random_likelihood
+        remedy = random.remedy if random else "lower it"
+        advice = f"The likelihood's own noise may be the cause: {remedy}."
+    if found.ess < context.n_draws:
+        return [
+            f"The effective sample size is {found.ess:,.0f}, short of {context.n_draws:,}. {advice}"
+        ]
+    if not found.pareto_k < K_LIMIT:
+        return [
+            f"Pareto k is {found.pareto_k:.2f}, above {K_LIMIT}: a few draws carry too much "
+            f"weight, so the estimates and the error bar may be off. {advice}"
+        ]
+    return []
 
 
 def _pilot_size(context: Context, state: AutoState) -> int:
@@ -156,32 +174,23 @@ def _falls_short(target: Target, state: AutoState) -> bool:
         return state.adaptations >= _MOST_NOISY_PILOTS
     recent = state.efficiencies[-_PILOTS_IF_HOPELESS:]
     if target.noisy:
-        tried = state.adaptations >= _PILOTS_BEFORE_THE_BRIDGE
+        tried = state.adaptations >= _MOST_PILOTS
         return state.adaptations >= _MOST_NOISY_PILOTS or (tried and max(recent) < _HOPELESS)
-    waited = state.adaptations >= _PILOTS_IF_HOPELESS + 2 * _may_walk(target)
-    return state.adaptations >= _PILOTS_BEFORE_THE_BRIDGE or (
-        waited and max(recent[-2:]) < _HOPELESS
-    )
+    waited = state.adaptations >= _PILOTS_IF_HOPELESS - (max(recent) < _HOPELESS / 10)
+    return state.adaptations >= _MOST_PILOTS or (waited and max(recent[-2:]) < _HOPELESS)
 
 
-def _may_have_branches(context: Context, state: AutoState) -> bool:
-    """A posterior that runs into a box's walls may, if it was not scouted."""
+def _needs_a_second_opinion(context: Context, state: AutoState) -> bool:
+    """A posterior that runs into a box's walls may have branches, if it was not scouted."""
     target, particles = context.target, state.archive.particles
-    too_expensive = (
-        target.model.python_likelihood or target.noisy or not tempering.is_affordable(target)
-    )
+    if state.search.is_crowded(target):
+        return True
+    too_expensive = target.model.python_likelihood or target.noisy
     if too_expensive or state.search.n_scouted or not target.layout.marked("flat").any():
         return False
     draws = particles.x[resample(particles.log_weights, 2000, context.rng)]
     boxed = set(np.array(target.layout.free_labels)[target.layout.marked("flat")])
     return bool(boxed & open_sides(target, draws).keys())
-
-
-def _second_search(context: Context, state: AutoState) -> Mixture | None:
-    assert state.proposal is not None
-    found = tempering.cooled(context.target, _TEMPERED, _SWEEPS, context.rng)
-    evidence = log_evidence(state.archive.particles.log_weights)[0]
-    return found and tempering.covering(state.proposal.mixture, evidence, found, context.rng)
 
 
 def _refit(context: Context, state: AutoState) -> AutoState:
@@ -192,28 +201,7 @@ def _refit(context: Context, state: AutoState) -> AutoState:
         return replace(state, proposal=Proposal(narrower))
     weighted = particles.x, particles.log_posterior, particles.log_weights
     mixture = refit(state.proposal.mixture, *weighted, context.rng)
-    poor = min(state.efficiencies[-2:], default=0) < _POOR
-    due = state.adaptations >= (_WALK_IF_POOR if poor else _WALK_ANYWAY)
-    if due and not state.walked and _may_walk(context.target):
-        mixture = along_ridges(context.target, state.search.peaks, mixture)
-        state = replace(state, walked=True)
     return replace(state, proposal=Proposal.guarded(mixture))
-
-
-def _may_walk(target: Target) -> bool:
-    """A walk needs the true curvature. Fisher's stand-in does not show a ridge's bend."""
-    exact = not (target.noisy or target.n_integers or target.least_squares)
-    return exact and 2 <= target.dimension <= (
-        _WALKED_WITH_HESSIANS if target.has_curvature else _WALKED
-    )
-
-
-def _to_the_bridge(state: AutoState) -> AutoState:
-    assert state.proposal is not None
-    evidence = log_evidence(state.archive.particles.log_weights)[0]
-    return replace(
-        state, stage=Stage.BRIDGE, bridge=Bridge(state.proposal.mixture, pilots=(evidence,))
-    )
 
 
 def _ess(particles: Particles) -> float:

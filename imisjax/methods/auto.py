@@ -1,4 +1,4 @@
-"""Auto: search, adapt a mixture, and draw from it; or if it falls short, bridge from it."""
+"""Auto: search; then importance sampling from a mixture; and where that falls short, tempering."""
 
 import math
 import numbers
@@ -9,11 +9,9 @@ import numpy as np
 
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.methods import bridge
-from imisjax.methods.adaptation import adapt, draw
-from imisjax.methods.auto_state import AutoState, Stage, wanted_ess
+from imisjax.methods import adaptation, halves
+from imisjax.methods.auto_state import AutoState, Stage
 from imisjax.methods.base import DONE, Context, Estimate, Method, Outcome
-from imisjax.numerics.weights import K_LIMIT, effective_sample_size
 from imisjax.sampling.fitting import on_peaks
 from imisjax.sampling.proposal import TAIL, Archive, Proposal
 from imisjax.sampling.warm import reshaped
@@ -30,20 +28,17 @@ _SURVEY_SHARE = 0.25
 """Of a limit."""
 _BLIND_ROUNDS = 3
 """Rounds of search to try beyond the prior's bulk, if the likelihood is zero all over that."""
-_BRIDGE_WORK = 4e11
-"""Operations that the bridge may spend before it gives up: a minute or two on two cores."""
-_FEWEST_CALLS_EACH, _MOST_CALLS_EACH = 200, 1500
-"""For each wanted draw: bounds on that allowance."""
 
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """IMIS-ShOpt that needs no settings, and ends with draws whose evidence is unbiased.
+    """IMIS-ShOpt that needs no settings, and goes on by parallel tempering where it must.
 
     Attributes:
         strategies: Replaces the default, which is every strategy that fits the model.
-        effort: Multiplies the search's starts and scouts, and what the bridge may spend. Ten
-            times the effort finds basins about ten times smaller: see `Result.smallest_basin`.
+        effort: Multiplies the search's starts and scouts, and how long tempering goes on without
+            progress. Ten times the effort finds basins about ten times smaller: see
+            `Result.smallest_basin`.
     """
 
     strategies: Sequence[Strategy] | None = None
@@ -73,51 +68,32 @@ class Auto(Method):
         return self._search(context, state)
 
     def step(self, context: Context, state: AutoState) -> AutoState:
-        stages = {
-            Stage.SEARCH: self._search,
-            Stage.ADAPT: adapt,
-            Stage.DRAW: draw,
-            Stage.BRIDGE: self._bridge,
-        }
-        return stages[state.stage](context, state)
+        if state.stage == Stage.SEARCH:
+            return self._search(context, state)
+        if state.stage == Stage.TEMPER:
+            return halves.temper(context, state, self._effort(context.target))
+        return (adaptation.adapt if state.stage == Stage.ADAPT else adaptation.draw)(context, state)
 
     def progress(self, state: AutoState) -> Estimate:
-        if (
-            (crossed := state.bridge)
-            and crossed.sample
-            and (crossed.n_groups or state.stage == DONE)
-        ):
-            estimate = Estimate.of(crossed.particles, len(crossed.mixture))
-            return estimate._replace(
-                ess=crossed.ess, error=crossed.error, pareto_k=crossed.pareto_k
-            )
-        particles = state.archive.particles
-        if state.final:
-            final = replace(state.final, log_cover=state.final.log_cover + np.log(len(state.final)))
-            sizes = [effective_sample_size(p.log_weights) for p in (final, particles)]
-            particles = final if state.stage == DONE or sizes[0] >= sizes[1] else particles
-        return Estimate.of(particles, len(state.proposal.mixture) if state.proposal else 0)
+        return state.tempered.estimate if state.tempered else adaptation.estimate(state)
 
     def conclude(self, context: Context, state: AutoState) -> Outcome:
         target, estimate, search = context.target, self.progress(state), state.search
         doubts = search.doubts(self._effort(target))
         if state.stage == DONE:
-            doubts = (state.bridge.doubts() if state.bridge else []) + doubts
-            doubts = _doubts(context, estimate) + doubts
-        mixture = state.proposal.mixture if state.proposal else None
-        mixture = bridge.in_scores(context, state.bridge) if state.bridge else mixture
-        return Outcome(
+            doubts = adaptation.doubts(context, estimate) + doubts
+        outcome = Outcome(
             estimate,
             search.shots,
             search.peaks,
-            mixture,
+            state.proposal.mixture if state.proposal else None,
             state.prior_draws,
             doubts,
             search.remarks(target),
             strict=True,
-            tried=state.bridge.tried if state.bridge else None,
             smallest_basin=search.smallest_basin,
         )
+        return halves.conclude(context, state, outcome) if state.halves else outcome
 
     def _effort(self, target: Target) -> Effort:
         return Effort(target, self.strategies, self.effort)
@@ -136,45 +112,5 @@ class Auto(Method):
         mixture = on_peaks(peaks, target.n_integers, TAIL)
         if context.start:
             mixture = reshaped(mixture, peaks, context.start, rng)
-        return replace(
-            state,
-            stage=Stage.ADAPT,
-            search=replace(search, peaks=peaks),
-            proposal=Proposal(mixture),
-        )
-
-    def _bridge(self, context: Context, state: AutoState) -> AutoState:
-        target, before, wanted = context.target, state.bridge, wanted_ess(context)
-        assert before is not None
-        spent = target.budget.spent
-        after = (bridge.run_wave if before.schedule else bridge.run_pilot)(context, before)
-        if after is None:
-            return state if target.budget.exhausted else replace(state, stage=DONE)
-        after = replace(after, n_calls=before.n_calls + target.budget.spent - spent)
-        fewest, most = (each * max(wanted, 4000) for each in (_FEWEST_CALLS_EACH, _MOST_CALLS_EACH))
-        allowed = self.effort * np.clip(_BRIDGE_WORK / max(target.model.cost, 1), fewest, most)
-        allowed *= 2 if 2 * after.ess >= after.needed_ess(wanted) else 1  # Past halfway, finish.
-        over = after.is_enough(wanted) or after.n_calls > allowed
-        return replace(state, bridge=after, stage=DONE if over else Stage.BRIDGE)
-
-
-def _doubts(context: Context, estimate: Estimate) -> list[str]:
-    advice = (
-        "The posterior has a shape that could not be followed: reparameterise long curved ridges "
-        "and funnels, fit fewer parameters, or pass Auto(effort=4)."
-    )
-    if context.target.noisy:
-        random = context.target.model.random_likelihood
-        remedy = random.remedy if random else "lower it"
-        advice = f"The likelihood's own noise may be the cause: {remedy}."
-    if estimate.ess < context.n_draws:
-        return [
-            f"The effective sample size is {estimate.ess:,.0f}, short of {context.n_draws:,}. "
-            + advice
-        ]
-    if not estimate.pareto_k < K_LIMIT:
-        return [
-            f"Pareto k is {estimate.pareto_k:.2f}, above {K_LIMIT}: a few draws carry too much "
-            f"weight, so the estimates and the error bar may be off. {advice}"
-        ]
-    return []
+        search = replace(search, peaks=peaks)
+        return replace(state, stage=Stage.ADAPT, search=search, proposal=Proposal(mixture))

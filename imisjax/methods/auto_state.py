@@ -3,17 +3,25 @@
 from dataclasses import dataclass
 
 from imisjax.evaluation.particles import Particles
-from imisjax.methods.base import Context
-from imisjax.methods.bridge import Bridge
+from imisjax.methods.base import Estimate
+from imisjax.methods.half import Half
 from imisjax.sampling.proposal import Archive, Proposal
 from imisjax.search.rounds import Search
 
-_LEAST_ESS = 2000
-"""Below this, the diagnostics themselves are too noisy to trust."""
-
 
 class Stage:
-    SEARCH, ADAPT, DRAW, BRIDGE = "search", "adapt", "draw", "bridge"
+    SEARCH, ADAPT, DRAW, TEMPER = "search", "adapt", "draw", "temper"
+
+
+@dataclass(frozen=True)
+class Tempered:
+    """The latest verdict on the halves."""
+
+    estimate: Estimate
+    faults: tuple[str, ...]
+    plans: tuple[str, ...]
+    trail: tuple[tuple[float, float, float], ...]
+    """After each round so far: the work, the shortfall and the log evidence."""
 
 
 @dataclass(frozen=True)
@@ -31,12 +39,5 @@ class AutoState:
     planned: int = 0
     final: Particles | None = None
     """Draws from the frozen proposal, whose `log_cover` counts as one draw."""
-    walked: bool = False
-    """Whether components have been laid along ridges."""
-    tempered: bool = False
-    """Whether the second search, by tempering from the prior, has been made."""
-    bridge: Bridge | None = None
-
-
-def wanted_ess(context: Context) -> int:
-    return max(context.n_draws, _LEAST_ESS)
+    halves: tuple[Half, ...] = ()
+    tempered: Tempered | None = None

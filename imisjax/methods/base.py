@@ -26,7 +26,8 @@ class Context(NamedTuple):
     start: Start | None = None
 
 
-class Estimate(NamedTuple):
+@dataclass(frozen=True)
+class Estimate:
     """The best weighted sample so far, and how good it is."""
 
     particles: Particles
@@ -35,6 +36,11 @@ class Estimate(NamedTuple):
     error: float
     """Of the log evidence."""
     pareto_k: float
+    n_chains: int = 1
+    """If several, the particles weigh alike and take turns among the chains."""
+    r_hat: float = np.nan
+    shortfall: float = np.nan
+    """How many times the present stage's work so far it should take to finish."""
 
     @classmethod
     def of(cls, particles: Particles, n_components: int) -> "Estimate":

@@ -1,6 +1,8 @@
 """The proposal: a mixture over integers and real numbers together."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,7 +16,8 @@ Matrices = Float[np.ndarray, "k d d"]
 
 _DEGREES = 3.0
 _STRETCH = 3.0
-_CHUNK = 4096
+_LIFT = (1 - _STRETCH**-2) / 2
+_CHUNK, _NUMBERS = 4096, 2**16
 _LOGISTIC_SCALE = np.sqrt(3) / np.pi
 NARROWEST_INTEGER = 0.25
 
@@ -46,6 +49,23 @@ class Mixture:
     def covariances(self) -> Float[np.ndarray, "k d d"]:
         return self.factors @ self.factors.mT
 
+    @cached_property
+    def inverses(self) -> Matrices:
+        return np.linalg.inv(self.factors)
+
+    @cached_property
+    def _whitener(self) -> np.ndarray:
+        """One matrix that takes a point, with a 1 after it, to every component's own frame."""
+        shifts = self.inverses @ self.means[..., None]
+        return np.concatenate([self.inverses, -shifts], 2).reshape(self.means.size, -1)
+
+    def whitened(self, x: Points) -> Iterator[Float[np.ndarray, "k d n"]]:
+        """The points in each component's frame, in pieces that stay in the processor's cache."""
+        columns, size = np.vstack([x.T, np.ones(len(x))]), max(_NUMBERS // self.means.size, 64)
+        for start in range(0, max(len(x), 1), size):
+            piece = self._whitener @ columns[:, start : start + size]
+            yield piece.reshape(*self.means.shape, piece.shape[1])
+
     def extended(self, shares: Vector, means: Points, factors: Matrices) -> "Mixture":
         """With more components. The shares are left as they are, and not normalised."""
         return replace(
@@ -76,10 +96,13 @@ class Mixture:
 
     def log_joint(self, x: Points) -> Float[np.ndarray, "k n"]:
         """Each component's share times its density. Meant for a few thousand points at a time."""
-        columns = np.ascontiguousarray(x.T)
+        m = self.n_integers
+        volumes = np.log(np.einsum("kii->ki", self.factors)[:, m:]).sum(1)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            joint = np.stack([self._log_component(k, columns) for k in range(len(self))])
-            return np.where(np.isnan(joint), -np.inf, joint) + np.log(self.shares)[:, None]
+            joint = np.hstack([self._log_standard(z) for z in self.whitened(x)])
+            if m and not self.tail:
+                joint[(x[:, :m] != self.means[:, None, :m]).any(2)] = -np.inf
+            return np.fmax(joint, -np.inf) + (np.log(self.shares) - volumes)[:, None]
 
     def _sample(self, rng: np.random.Generator, k: int, n: int) -> Points:
         m, mean, factor = self.n_integers, self.means[k], self.factors[k]
@@ -98,42 +121,42 @@ class Mixture:
             z[:, j] = (integers[:, j] - centre) / factor[j, j]
         return np.hstack([integers, mean[m:] + z @ factor[m:].T])
 
-    def _log_component(self, k: int, columns: Float[np.ndarray, "d n"]) -> Vector:
-        m, factor = self.n_integers, self.factors[k]
-        d = len(factor) - m
-        offsets = columns - self.means[k, :, None]
-        z = np.linalg.inv(factor) @ offsets
-        squares = z[m:] ** 2
-        squared = squares.sum(0)
-        log_volume = np.log(np.diag(factor)[m:]).sum()
+    def _log_standard(self, z: Float[np.ndarray, "k d n"]) -> Float[np.ndarray, "k n"]:
+        m, d = self.n_integers, z.shape[1] - self.n_integers
+        squares = np.square(z[:, m:], out=z[:, m:])
+        squared = squares.sum(1)
         core = -0.5 * (squared + d * np.log(2 * np.pi))
         if not self.tail:
-            return np.where((offsets[:m] == 0).all(0), core - log_volume, -np.inf)
+            return core
 
         constant = (
             gammaln((_DEGREES + d) / 2) - gammaln(_DEGREES / 2) - d / 2 * np.log(_DEGREES * np.pi)
         )
+        # Single precision is several times quicker, and ample wherever its terms count.
         heavy = constant - (_DEGREES + d) / 2 * np.log(1 + squared / _DEGREES)
         if d:
-            along_one = log_sum(0.5 * (1 - _STRETCH**-2) * squares) - np.log(_STRETCH * d)
-            ratio = (1 - 2 * self.tail) * np.exp(-along_one) + self.tail
-            core += along_one + np.log(ratio / (1 - self.tail))
+            lifts = np.minimum(squares, 1e30, dtype=np.float32) * np.float32(_LIFT)
+            top = lifts.max(1)
+            lifts -= top[:, None]
+            total = np.exp(np.maximum(lifts, -60, out=lifts), out=lifts).sum(1)
+            plain = (1 - 2 * self.tail) * np.exp(-np.minimum(top, 60))
+            # Never above the normal that is stretched along the whole offset, despite rounding.
+            core += np.minimum(top, _LIFT * squared)
+            core += np.log((plain + self.tail / (_STRETCH * d) * total) / (1 - self.tail))
         for j in range(m):
-            spread = max(factor[j, j], NARROWEST_INTEGER)
-            near, far = (abs(z[j]) * factor[j, j] + np.array([[-0.5], [0.5]])) / spread
-            core += log_rounded(abs(z[j]) * factor[j, j], spread)
-            heavy += np.log(_t2_tail(near) - _t2_tail(far))
-        return (
-            log_sum(np.stack([heavy + np.log(self.tail), core + np.log1p(-self.tail)])) - log_volume
-        )
+            sd = self.factors[:, j, j, None]
+            distance, spread = abs(z[:, j]) * sd, np.maximum(sd, NARROWEST_INTEGER)
+            core += _log_rounded(distance, spread)
+            heavy += np.log(
+                _t2_tail((distance - 0.5) / spread) - _t2_tail((distance + 0.5) / spread)
+            )
+        heavy, core = heavy + np.log(self.tail), core + np.log1p(-self.tail)
+        gap = np.fmin(abs(heavy - core), 60, dtype=np.float32)
+        return np.maximum(heavy, core) + np.log(1 + np.exp(-gap))
 
 
-def rounded_logistic(centre: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return np.round(rng.logistic(centre, _LOGISTIC_SCALE * sd))
-
-
-def log_rounded(distance: np.ndarray, sd: float) -> np.ndarray:
-    """The log probability that `rounded_logistic` gives an integer this far from its centre."""
+def _log_rounded(distance: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The log probability that a logistic draw rounds to an integer this far from its centre."""
     near, far = ((distance + half) / (_LOGISTIC_SCALE * sd) for half in (-0.5, 0.5))
     return np.log(-np.expm1(near - far)) - np.logaddexp(0, near) - np.logaddexp(0, -far)
 

@@ -73,5 +73,5 @@ def log_sum(terms: np.ndarray) -> np.ndarray:
     """log(sum(exp(terms))) over the first axis. SciPy's takes five times as long."""
     top = terms.max(0)
     below = terms - np.maximum(top, -1e300)
-    np.maximum(below, -100, out=below)  # An exp that underflows is many times slower.
+    np.maximum(below, -100.0, out=below)  # An exp that underflows is many times slower.
     return top + np.log(np.exp(below, out=below).sum(0))

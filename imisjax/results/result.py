@@ -24,12 +24,11 @@ class Result:
         log_evidence: With the full constants of likelihood and prior.
         log_evidence_se: Its standard error.
         modes: By falling mass. The chief modes without mass come last.
-        ess: The effective sample size: from the weights, or from a bridge's independent groups.
+        ess: The effective sample size: from the weights, or after tempering from the chains.
         pareto_k: The shape of the weights' tail. Above 0.7, estimates are unreliable.
-        converged: For `Auto`: the ESS was reached, Pareto k is below 0.7, the search had
-            stopped finding substantial modes, a bridge's groups agree, and the solver was exact
-            enough.
-            For the paper's methods: only that the paper's
+        converged: For `Auto`: the ESS was reached and the solver was exact enough; and either
+            Pareto k is below 0.7 and the search had stopped finding substantial modes, or the two
+            halves of a tempered run agree. For the paper's methods: only that the paper's
             stopping rule was met, which a trapped run also does.
         warnings: Sentences that say what happened and what to do.
         n_evaluations: Likelihood calls in all stages. A gradient or Hessian counts as one.
@@ -50,6 +49,9 @@ class Result:
         unbounded: The scalars that the data do not bound `"below"`, `"above"`, or on `"both"`
             sides. There the posterior ends where the prior does.
         log_scale: The parameters whose priors are stated on a log scale, between bounds.
+        n_chains: After tempering, draw `i` is from chain `i % n_chains`, in the order of time.
+        r_hat: After tempering, the largest rank-normalised R-hat between the earlier and later
+            draws of each half. Otherwise NaN.
     """
 
     draws: dict[str, np.ndarray]
@@ -78,6 +80,8 @@ class Result:
     smallest_basin: float = math.nan
     unbounded: dict[str, str] = field(default_factory=dict)
     log_scale: list[str] = field(default_factory=list)
+    n_chains: int = 1
+    r_hat: float = math.nan
 
     def summary(self) -> pd.DataFrame:
         """A row for each scalar: mean, sd, quantiles, and an integer's `probabilities`.
@@ -94,7 +98,9 @@ class Result:
         files.write(self._parts(), path)
 
     def to_arviz(self, model: Any = None) -> Any:
-        """The draws as one chain, with the prior's, in the container of ArviZ 0.x or 1.x.
+        """The draws and the prior's, in the container of ArviZ 0.x or 1.x.
+
+        After tempering they come as their real chains, and otherwise as one.
 
         Given the model, it adds `log_prior` and `log_likelihood`. For an ODE that is pointwise,
         and comes with `observed_data` and `posterior_predictive`, each by the data's columns.
@@ -111,6 +117,10 @@ class Result:
 
             for name, group in groups_from(model, self.draws, self.seed).items():
                 tree[name] = group
+        if self.n_chains > 1:
+            from imisjax.results.chains import in_chains
+
+            tree = in_chains(tree, self.n_chains)
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
     def _parts(self) -> dict[str, Any]:

@@ -12,10 +12,13 @@ from imisjax.diagnostics.bounds import open_sides
 from imisjax.diagnostics.modes import find_basins
 from imisjax.diagnostics.review import review
 from imisjax.evaluation.derived import derive
-from imisjax.methods.base import Context, Outcome
+from imisjax.methods.base import Context, Estimate, Outcome
 from imisjax.numerics import weights
 from imisjax.results.result import Result
 from imisjax.running.shotgun import table_of
+
+_SHORTEST_CHAIN = 4
+"""Draws. ArviZ judges no shorter one."""
 
 
 def assemble(
@@ -28,7 +31,7 @@ def assemble(
             "The run ended before any draw had a finite likelihood. Raise max_evaluations or "
             "max_seconds, or move the prior toward the data."
         )
-    chosen = weights.resample(log_weights, context.n_draws, rng)
+    chosen, n_chains = _chosen(outcome.estimate, context.n_draws, rng)
     sample = weights.resample(log_weights, 4000, rng)
     basins = find_basins(target, particles, outcome.peaks, outcome.mixture, rng)
 
@@ -69,7 +72,19 @@ def assemble(
         smallest_basin=outcome.smallest_basin,
         unbounded=open_sides(target, draws),
         log_scale=on_log_scale,
+        n_chains=n_chains,
+        r_hat=outcome.estimate.r_hat,
     )
+
+
+def _chosen(estimate: Estimate, n: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
+    """Rows for `n` equally weighted draws, and how many chains take turns among them."""
+    n_chains, particles = estimate.n_chains, estimate.particles
+    if n_chains == 1 or n < _SHORTEST_CHAIN * n_chains:
+        return weights.resample(particles.log_weights, n, rng), 1
+    length = -(-n // n_chains)
+    times = ((np.arange(length) + 0.5) / length * (len(particles) // n_chains)).astype(int)
+    return (times[:, None] * n_chains + np.arange(n_chains)).ravel()[:n], n_chains
 
 
 def _fingerprint(observations: list[np.ndarray] | None) -> dict[str, Any]:

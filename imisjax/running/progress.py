@@ -11,7 +11,7 @@ from imisjax.tracing import news
 _QUIET_SECONDS = 2.0
 """Between two reports from within one step."""
 
-Show = Callable[[str, dict[str, Any]], None]
+Show = Callable[[str, dict[str, Any], float], None]
 
 
 def in_notebook() -> bool:
@@ -21,13 +21,15 @@ def in_notebook() -> bool:
 
 @contextlib.contextmanager
 def progress_line(method: str, wanted: bool | None) -> Iterator[Show]:
-    """A function to call with the next stage and the latest row of the history."""
+    """A function to call with the next stage, the history's last row, and any shortfall."""
+    began: dict[str, float] = {}
 
-    def text(stage: str, row: dict[str, Any]) -> str:
+    def text(stage: str, row: dict[str, Any], shortfall: float) -> str:
+        left = (shortfall - 1) * (time.monotonic() - began.setdefault(stage, time.monotonic()))
         return (
             f"{method}: {stage}, step {row['iteration'] + 1}, {row['n_evaluations']:,} calls, "
             f"ESS {row['ess']:,.0f}, log evidence {row['log_evidence']:.2f}"
-        )
+        ) + (f", about {_roughly(left)} left" if left >= 1 else "")
 
     with _line(f"{method}: compiling", wanted) as write:
         last = time.monotonic()
@@ -39,7 +41,13 @@ def progress_line(method: str, wanted: bool | None) -> Iterator[Show]:
                 last = time.monotonic()
 
         with news.listening(tell):
-            yield lambda stage, row: write(text(stage, row))
+            yield lambda *latest: write(text(*latest))
+
+
+def _roughly(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.0f} h"
 
 
 @contextlib.contextmanager

@@ -120,7 +120,7 @@ class _Run:
     ) -> None:
         self.target, self.method, self.settings = target, method, settings
         self.store, self.start, self.refinements = store, start, 0
-        self._was_cut = False
+        self._was_cut, self._shortfall = False, np.nan
         self.latest: Snapshot | None = None
         self.resumable: Snapshot | None = None
         """The latest snapshot that no limit has bent, from which a longer run can go on."""
@@ -164,7 +164,7 @@ class _Run:
         budget = self.target.budget
         while afresh or (self.latest and self.latest.state.stage != DONE and budget.left()):
             self.latest, afresh = self._advance(self.latest, afresh), False
-            show(self.latest.state.stage, self.latest.history[-1])
+            show(self.latest.state.stage, self.latest.history[-1], self._shortfall)
             if not budget.refused:
                 self.resumable = self.latest
                 self._save(when_due=True)
@@ -201,7 +201,7 @@ class _Run:
             probe = last.probe
         else:
             probe, self.target = probes.probe(target, estimate.particles, bool(self.store))
-        log_weights = estimate.particles.log_weights
+        log_weights, self._shortfall = estimate.particles.log_weights, estimate.shortfall
         row = {
             "iteration": len(history),
             "stage": before.state.stage if before else "initial",

@@ -11,17 +11,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from imisjax.evaluation.particles import Particles
-from imisjax.methods.auto_state import AutoState
-from imisjax.methods.bridge import Bridge
+from imisjax.methods.auto_state import AutoState, Tempered
+from imisjax.methods.base import Estimate
+from imisjax.methods.half import Half
 from imisjax.methods.paper import PaperState
 from imisjax.numerics.mixture import Mixture
-from imisjax.sampling.annealing import Schedule
 from imisjax.sampling.proposal import Archive, Proposal
+from imisjax.sampling.reference import Reference
+from imisjax.sampling.tempering import Ladder, Pool, Round
 from imisjax.search.firing import Shots
 from imisjax.search.peaks import Peaks
+from imisjax.search.restarts import Ends
 from imisjax.search.rounds import Search
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,16 +76,23 @@ RECORDS = {
     "search": _record(
         Search, "peaks shots rounds quiet_rounds n_scouted n_followed n_calls limited"
     ),
-    "schedule": _record(Schedule, "mixture moves archive memory"),
-    "bridge": _record(
-        Bridge,
-        "mixture schedule pilots sample tried lessons log_evidences drifts pareto_k n_calls boxed",
+    "ends": _record(Ends, "x height lanes"),
+    "reference": _record(Reference, "mixture boxed"),
+    "pool": _record(Pool, "x log_posterior"),
+    "ladder": _record(Ladder, "powers x log_posterior sizes shares"),
+    "round": _record(Round, "x log_posterior log_evidences pareto_k work tried"),
+    "half": _record(
+        Half, "search ends reference pool ladder rounds n_rounds n_frozen work known_top"
     ),
+    "estimate": _record(
+        Estimate, "particles n_components ess error pareto_k n_chains r_hat shortfall"
+    ),
+    "tempered": _record(Tempered, "estimate faults plans trail"),
     "paper": _record(PaperState, "stage particles n_initial components shots n_repaired iteration"),
     "auto": _record(
         AutoState,
         "stage prior_draws search archive proposal efficiencies pilot_draws adaptations freezes "
-        "planned final walked tempered bridge",
+        "planned final halves tempered",
     ),
 }
 _NAMES = {record.kind: name for name, record in RECORDS.items()}
@@ -127,7 +137,25 @@ _VERSION_1_CLASSES = {
 
 def migrate(node: Any, version: int) -> Any:
     """A stored tree of any earlier version, as the present one would have written it."""
-    return _from_version_1(node) if version == 1 else node
+    node = _from_version_1(node) if version == 1 else node
+    return _from_version_2(node) if version <= 2 else node
+
+
+def _from_version_2(run: Any) -> Any:
+    """Tempering has replaced the bridge, which was sequential Monte Carlo from the mixture.
+
+    A run that stopped on the bridge goes on by tempering, from its search. One that had finished
+    there does too, since the bridge's own verdict could miss most of a posterior.
+    """
+    if (state := run["fields"]["state"])["record"] != "auto":
+        return run
+    fields = state["fields"]
+    bridge = fields.get("bridge")
+    for gone in ("walked", "tempered", "bridge"):
+        fields.pop(gone, None)
+    if bridge is not None:
+        fields["stage"], fields["final"] = "temper", None
+    return run
 
 
 def _from_version_1(node: Any) -> Any:

@@ -1,7 +1,6 @@
 """Refit the mixture to weighted particles, and add components where it is thin."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,15 +10,11 @@ from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.weights import effective_sample_size, log_sum, normalise
 from imisjax.search.peaks import Peaks
 
-MAX_COMPONENTS = 96
+MAX_COMPONENTS, _MOST_FOR_A_SAMPLE = 96, 64
 _NEGLIGIBLE, _EVEN = 2e-4, 0.03
 """A component with less of a sample is dropped, and this much is shared evenly by the rest."""
 _PEAK_NUMBERS = 40_000
 """Entries in the covariances of peaks without weight, beyond which more only slow the mixture."""
-_EMPHASIS, _MOST_EMPHASIS, _EVEN_ON_A_BRIDGE = 0.5, 2.0, 0.25
-"""The power of a draw's weight that it counts by, the cap on its log, and an even share."""
-_MOST_EMPHASISED = 30
-"""In more dimensions a large weight is the sum of many small misfits, and marks no region."""
 _N_CLIPPED = 8
 _MAX_POINTS = 12_000
 _FEW_DIMENSIONS = 12
@@ -69,49 +64,15 @@ def refit(
 
 
 def fit_to_sample(
-    mixture: Mixture,
-    x: Points,
-    log_posterior: Vector,
-    rng: np.random.Generator,
-    n_rounds: int = 2,
-    each: int | None = None,
-    log_emphasis: Any = 0.0,
+    mixture: Mixture, x: Points, log_posterior: Vector, rng: np.random.Generator
 ) -> Mixture:
     """`refit` to equally weighted draws, without the components that they do not need."""
     # A draw that was copied, or that stuck, weighs more and tells no more.
     _, rows, counts = np.unique(x @ rng.standard_normal(x.shape[1]), True, return_counts=True)
-    log_weights = np.log(counts) + np.broadcast_to(log_emphasis, len(x))[rows]
-    for _ in range(n_rounds):
-        mixture = refit(
-            mixture,
-            x[rows],
-            log_posterior[rows],
-            log_weights,
-            rng,
-            each or 2 * n_free(x.shape[1]) + 20,
-        )
-        mixture = mixture.subset(mixture.shares > _NEGLIGIBLE)
-        mixture = replace(mixture, shares=(1 - _EVEN) * mixture.shares + _EVEN / len(mixture))
-    return mixture
-
-
-def fit_for_a_bridge(
-    mixture: Mixture, x: Points, log_posterior: Vector, rng: np.random.Generator
-) -> Mixture:
-    """Lean toward the draws that the mixture fits worst.
-
-    On a bridge, a region that the mixture covers loosely loses its particles at the first levels
-    and must win them back at the last. It needs more than its share of them to start with.
-    """
-    mixture = fit_to_sample(mixture, x, log_posterior, rng, n_rounds=1)
-    if x.shape[1] > _MOST_EMPHASISED:
-        return mixture
-    misfit = log_posterior - mixture.log_density(x)
-    emphasis = np.clip(_EMPHASIS * (misfit - np.median(misfit)), 0, _MOST_EMPHASIS)
-    mixture = fit_to_sample(mixture, x, log_posterior, rng, n_rounds=1, log_emphasis=emphasis)
-    return replace(
-        mixture, shares=(1 - _EVEN_ON_A_BRIDGE) * mixture.shares + _EVEN_ON_A_BRIDGE / len(mixture)
-    )
+    each = max(n_free(x.shape[1]) + 60, len(x) // _MOST_FOR_A_SAMPLE)
+    mixture = refit(mixture, x[rows], log_posterior[rows], np.log(counts), rng, each)
+    mixture = mixture.subset(mixture.shares > _NEGLIGIBLE)
+    return replace(mixture, shares=(1 - _EVEN) * mixture.shares + _EVEN / len(mixture))
 
 
 def temper(log_weights: Vector, ess: float) -> tuple[Vector, float]:
@@ -155,19 +116,17 @@ def _expect_maximise(
 ) -> Mixture:
     """Each component leans on its old shape as on `lean` extra points, so none collapses."""
     m = mixture.n_integers
-    columns = np.ascontiguousarray(x.T)
     shares, means, factors = mixture.shares, mixture.means.copy(), mixture.factors.copy()
     old_means, old_covariances = mixture.means, mixture.covariances
     for _ in range(n_steps):
-        joint = np.empty((len(shares), len(x)))
-        for k, inverse in enumerate(np.linalg.inv(factors)):
-            z = inverse @ (columns - means[k, :, None])
-            joint[k] = np.log(shares[k] + 1e-300) + np.log(np.diag(inverse)).sum()
-            joint[k] -= 0.5 * np.einsum("in,in->n", z, z)
+        frames = replace(mixture, means=means, factors=factors).whitened(x)
+        joint = -0.5 * np.hstack([np.einsum("kin,kin->kn", z, z) for z in frames])
+        joint += (np.log(shares + 1e-300) - np.log(np.einsum("kii->ki", factors)).sum(1))[:, None]
         owned = np.exp(np.maximum(joint - log_sum(joint), -100)) * weights
         shares = owned.sum(1)
         for k in np.flatnonzero(shares > 1e-12).tolist():
-            own = owned[k] / shares[k]
+            rows = np.flatnonzero(owned[k] > 1e-4 * shares[k] / len(x))
+            own, columns = owned[k, rows] / owned[k, rows].sum(), x[rows].T
             count = 1 / (own @ own)
             trust = count / (count + lean)
             means[k] = old_means[k] + count / (count + 1) * (columns @ own - old_means[k])

@@ -35,5 +35,5 @@ def reshaped(mixture: Mixture, peaks: Peaks, start: Start, rng: np.random.Genera
     if not moved:
         return mixture
     x = np.concatenate(moved)
-    fitted = fit_to_sample(mixture, x, mixture.log_density(x), rng, n_rounds=1)
+    fitted = fit_to_sample(mixture, x, mixture.log_density(x), rng)
     return replace(fitted, tail=mixture.tail)

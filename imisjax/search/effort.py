@@ -26,6 +26,8 @@ Plan = list[tuple[Strategy, int]]
 _NEWTON_WORK = 1e7
 """Operations in one Newton step of all of a round's starts: a few milliseconds."""
 _FEWEST_NEWTON_STARTS, _MOST_NEWTON_STARTS = 16, 96
+_PLAIN_WORK, _PLAIN_CLIMBS = 5e7, (24, 384)
+"""The same for the climbs from plain prior draws, and the fewest and the most of those."""
 _FOR_EACH_BRANCH = 4
 """Starts: enough for a mode to count as reached often, if the branch has just one."""
 _SCOUTING_WORK, _MOST_SCOUTS = 4e8, 2**16
@@ -93,6 +95,13 @@ class Effort:
         each = target.dimension * (target.model.cost + _HOST_WORK * (target.dimension + 30))
         n = self.factor * min(_SCOUTING_WORK / each, _MOST_SCOUTS)
         return int(n) if n >= _FEWEST_SCOUTS else 0
+
+    @property
+    def n_plain_climbs(self) -> int:
+        """From the prior as it is. Only such climbs say how small a basin would have been found."""
+        if self.chosen is not None or self.is_refit or not self.target.has_curvature:
+            return 0
+        return int(self.factor * np.clip(_PLAIN_WORK / self.curvature_cost, *_PLAIN_CLIMBS))
 
     def plan(self, rounds: int, boost: float = 1) -> Plan:
         """Cheap strategies get many starts in every round, and the others a few in the first."""

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from imisjax.climbing.climbs import polish
+from imisjax.climbing.climbs import climb, polish
 from imisjax.evaluation.devices import side_by_side
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
@@ -27,6 +27,10 @@ _FIRING_SHARE, _POLISHING_SHARE, _MERGING_SHARE = 0.45, 0.55, 0.6
 """Of a limit, spent by the time that each stops."""
 _NEAR_THE_TOP = 50.0
 """In nats: a climb that stalled this near the best is worth taking further."""
+_CROWD, _OF_A_CROWD = 8, 10.0
+"""So many separate tops within so many nats of the best are more likely a sheet than modes."""
+_PLAIN_STEPS, _PLAIN_ENDS, _CELLS = 40, 16, 20
+"""Ends are distinct if they differ by one part in `_CELLS` of the prior's spread."""
 _UNEQUAL = 30.0
 """A ratio of two modes' volumes that hints at narrower ones still."""
 EARLIER = "start"
@@ -42,7 +46,7 @@ class Search:
     """Rounds since the last that found a substantial mode."""
     n_scouted: int = 0
     n_followed: float = 0.0
-    """Plain draws from the prior that were climbed from, or scouted and accounted for."""
+    """Plain draws from the prior that were climbed from. A scout that was not does not count."""
     n_calls: int = 0
     limited: bool = False
     """Whether it met its share of a limit."""
@@ -69,7 +73,15 @@ class Search:
         needed = _QUIET_IF_RARE if self.has_rare_mode else _QUIET if plain else _QUIET_IF_SEVERAL
         return self.quiet_rounds >= needed
 
+    def is_crowded(self, target: Target) -> bool:
+        """Whether an ODE's fits keep ending at new spots near the top. Chains sort those out."""
+        heights = self.peaks.height[self.peaks.heads]
+        many = (heights > self.peaks.top - _OF_A_CROWD).sum() > _CROWD
+        return bool(target.least_squares and self.rounds > 1 and not self.quiet_rounds and many)
+
     def is_over(self, effort: Effort) -> bool:
+        if self.is_crowded(effort.target):
+            return True
         scouts_are_in = self.n_scouted >= _scouts_wanted(effort, self.peaks)
         tired = self.rounds >= _MOST_ROUNDS or (
             self.rounds > 1 and self.n_calls > effort.most_calls
@@ -121,13 +133,14 @@ def search_round(
     hasty = target.no_slower_than(peaks.x[known] if len(known) else best)
     with budget.up_to(_FIRING_SHARE):
         fired, n_followed = _fire_all(hasty, offers, best, peaks, first, rng)
+        if first and effort.n_plain_climbs:
+            fired += _plain_climbs(hasty, effort.n_plain_climbs, rng)
+            n_followed += effort.n_plain_climbs
         n_followed *= budget.n_refusals == refusals
         n_scouts = 0 if first else _scouts_wanted(effort, peaks) - search.n_scouted
         if n_scouts > 0:
-            more, n_scouts, covered = scouting.scout(
-                hasty, peaks, min(n_scouts, effort.n_scouts), rng
-            )
-            fired, n_followed = fired + more, n_followed + covered
+            more, n_scouts = scouting.scout(hasty, peaks, min(n_scouts, effort.n_scouts), rng)
+            fired += more
         elif not first and effort.chosen is None and not (target.differentiable or target.noisy):
             fired += scouting.climb_from_misfits(
                 effort, peaks, prior_draws, search.shots.start, rng
@@ -147,6 +160,17 @@ def search_round(
         n_calls=search.n_calls + budget.spent - spent,
         limited=budget.n_refusals > refusals,
     )
+
+
+def _plain_climbs(target: Target, n: int, rng: np.random.Generator) -> Shots:
+    """Many climbs from the prior itself. Only the best distinct ends are worth polishing."""
+    starts = target.draw_prior(rng, n)
+    found = climb(target, starts, rng, floor=-np.inf, max_iterations=_PLAIN_STEPS)
+    order = np.argsort(-found.value, kind="stable")[: np.isfinite(found.value).sum()]
+    distinct = np.unique(np.round(_CELLS * found.x[order] / target.scale), True, axis=0)[1]
+    rows = order[np.sort(distinct)[:_PLAIN_ENDS]]
+    names = np.full(len(rows), "Newton")
+    return Shots(names, starts[rows], found.x[rows], found.value[rows], found.ended[rows])
 
 
 def _boost(effort: Effort, search: Search) -> float:

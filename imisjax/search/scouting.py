@@ -30,7 +30,7 @@ _PROBES_FOR_A_DIMENSION = 400
 """Fresh draws in a round without derivatives: about the calls of that round's climbs."""
 _CLUSTERED = 1024
 _FAR_SHARE = 0.25
-"""Of the scouts, sent beyond the prior's bulk. They do not count toward the smallest basin."""
+"""Of the scouts, sent beyond the prior's bulk."""
 
 
 class _Clues(NamedTuple):
@@ -47,19 +47,17 @@ class _Clues(NamedTuple):
         return rows[(self.curvature[rows] * offsets**2).sum(1) > _SAME_GOAL]
 
 
-def scout(
-    target: Target, peaks: Peaks, n: int, rng: np.random.Generator
-) -> tuple[Shots, int, float]:
+def scout(target: Target, peaks: Peaks, n: int, rng: np.random.Generator) -> tuple[Shots, int]:
     """Climb from those of `n` points from which one Newton step points at a new high spot.
 
     A narrow mode has a small basin, in which the posterior is no higher than it is elsewhere.
-    But a single Hessian inside the basin gives it away. Also returns how many scouts count as
-    sent, and how many of them were prior draws.
+    But if it is nearly quadratic, a single Hessian inside the basin gives it away. Also returns
+    how many scouts count as sent.
     """
     sent, limit = n, target.budget.max_evaluations
     if limit is not None and n > _SHARE_OF_A_LIMIT * min(limit, target.budget.left()):
         n, target.budget.refused = int(_SHARE_OF_A_LIMIT * min(limit, target.budget.left())), True
-    found, n_plain, size = [], 0, max(_BATCH_NUMBERS // target.dimension**2, 16)
+    found, size = [], max(_BATCH_NUMBERS // target.dimension**2, 16)
     for start in range(0, n, size):
         n_far = int(_FAR_SHARE * (count := min(size, n - start)))
         x = target.draw_prior(rng, count)
@@ -67,16 +65,15 @@ def scout(
         found.append(_examine(target, peaks, x))
         if not target.budget.allows_more():
             break
-        n_plain += count - n_far
     if not found:
-        return Shots.none(target.dimension), sent, 0
+        return Shots.none(target.dimension), sent
     clues = _Clues(*map(np.concatenate, zip(*found, strict=True)))
     rows, chosen = np.arange(len(clues.x)), list[int]()
     merits = np.log(clues.curvature).sum(1), clues.value  # The sharpest and the highest take turns.
     while len(rows) and len(chosen) < _CLIMBS:
         chosen.append(rows[merits[len(chosen) % 2][rows].argmax()])
         rows = clues.aimed_elsewhere(rows, clues.goal[chosen[-1]])
-    return fire(target, Newton(), clues.x[chosen], rng), sent, n_plain
+    return fire(target, Newton(), clues.x[chosen], rng), sent
 
 
 def _far_from(target: Target, peaks: Peaks, x: Points, rng: np.random.Generator) -> Points:

@@ -33,7 +33,8 @@ def _fit(target: Target, starts: Points, horizon: float, max_iterations: int) ->
         return (miss**2).sum((1, 2)), (miss @ jacobian)[:, 0], jacobian.mT @ jacobian
 
     def quadratic(x: Points, _: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return least_squares(*target.run(squares.linearisation, x, sums), count)
+        total, slope, normal = target.run(squares.linearisation, x, sums)
+        return least_squares(total, slope, normal, count)
 
     scale = target.scale * target.continuous
     return newton(quadratic, starts, scale, max_iterations=max_iterations, tolerance=0.01)

@@ -1,0 +1,194 @@
+"""Whether the two halves of a tempered run agree, and what they say together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from imisjax.evaluation.target import Vector
+from imisjax.methods.half import FEWEST_ROUNDS, Half, Plan
+from imisjax.numerics.chains import Paths, effective_sizes, least_size, nested_r_hat, normal_scores
+from imisjax.sampling.tempering import Round
+
+_ROUNDS_TO_CATCH_UP, _MOST_FROZEN = 4, 10
+_IN_SIGHT, _NEARLY_MIXED = 2.0, 1.02
+"""The shortfall and the R-hat at which the reference is frozen."""
+_STANDARD_ERRORS = 2.5
+_CLOSE_EVIDENCE, _CLOSE_MASS = 0.05, 0.015
+"""Differences that are too small to matter, however many standard errors they are."""
+_MOST_ERROR = 0.04
+_APART = 1.0
+"""Nats by which a half's evidence must be lower for its draws to be left out of the result."""
+_KEPT, _KEPT_FOR_EACH = 20_000, 4
+"""Draws of both halves, and for each effective one that is wanted."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    halves: tuple[Half, ...]
+    wanted: int
+    """The effective sample size."""
+    earlier: float
+    """The log evidence as it stood after half of the work. NaN if there was none."""
+
+    # What the halves say
+
+    @cached_property
+    def evidences(self) -> list[Vector]:
+        """For each half, a pseudo-value from each chain."""
+        return [_evidence(half.rounds) for half in self.halves]
+
+    @cached_property
+    def used(self) -> list[int]:
+        """The halves, less one that has clearly missed most of the mass."""
+        means = [own.mean() for own in self.evidences]
+        return [i for i, mean in enumerate(means) if mean > max(means) - _APART]
+
+    @property
+    def log_evidence(self) -> float:
+        return float(np.mean([self.evidences[i] for i in self.used]))
+
+    @property
+    def error(self) -> float:
+        """From the chains' spread, or the halves' if that is wider; and from what may be left of
+        a drift, since chains that are still spreading give too low an evidence."""
+        difference, error = _difference(*self.evidences)
+        drift = np.nan_to_num(self.log_evidence - self.earlier)
+        return float(np.hypot(max(error, abs(difference)), drift) / 2)
+
+    @cached_property
+    def paths(self) -> list[tuple[Paths, np.ndarray]]:
+        """Each half's draws and their log posterior, at even intervals of work."""
+        n_chains = sum(map(len, self.evidences))
+        length = min(
+            max(_KEPT, _KEPT_FOR_EACH * self.wanted) // n_chains,
+            *(sum(len(own.x) for own in half.rounds) for half in self.halves),
+        )
+        return [_path(half.rounds, length) for half in self.halves]
+
+    @cached_property
+    def _scores(self) -> Paths:
+        return normal_scores(np.concatenate([x for x, _ in self.paths], axis=1))
+
+    @cached_property
+    def sizes(self) -> Vector:
+        return effective_sizes(self._scores)
+
+    @cached_property
+    def ess(self) -> float:
+        return least_size(self.sizes, self._scores.shape[1])
+
+    @cached_property
+    def r_hats(self) -> Vector:
+        """Between the earlier and the later draws of each half, in location and in spread."""
+
+        def of(scores: Paths) -> Vector:
+            halves = np.split(scores, 2, axis=1)
+            return nested_r_hat([part for own in halves for part in np.array_split(own, 2)])
+
+        return np.maximum(of(self._scores), of(normal_scores(abs(self._scores))))
+
+    # Whether they agree
+
+    @property
+    def plans(self) -> tuple[str, ...]:
+        """For each half's next round. This is all that one ever learns of the other.
+
+        A reference that is refitted to its own chains biases the evidence low. So it is frozen
+        when the end is in sight, and only rounds after that can converge.
+        """
+        (difference, error), first = _difference(*self.evidences), self.halves[0]
+        behind = max(2 * _STANDARD_ERRORS * error, _APART / 2)
+        is_due, top = first.n_rounds % _ROUNDS_TO_CATCH_UP == 0, max(h.top for h in self.halves)
+        lags = [
+            (half.top < top - _APART and gap > _APART) or (is_due and (gap > behind or misses))
+            for gap, half, misses in zip(
+                (-difference, difference), self.halves, self._misses_a_mode, strict=True
+            )
+        ]
+        if any(lags):
+            return tuple(Plan.EXPLORE if own else Plan.REFIT for own in lags)
+        if first.n_frozen:
+            freezes = self.shortfall < 2 * _IN_SIGHT and first.n_frozen < _MOST_FROZEN
+        else:
+            is_level = self.r_hats.max() < _NEARLY_MIXED and abs(difference) < behind
+            freezes = self.shortfall < _IN_SIGHT and first.n_rounds > FEWEST_ROUNDS and is_level
+        return (Plan.FREEZE if freezes else Plan.REFIT,) * 2
+
+    @cached_property
+    def _masses(self) -> list[np.ndarray]:
+        """For each half and chain, the share of draws nearest to each peak of either search."""
+        both = [half.search.peaks for half in self.halves]
+        x = np.concatenate([peaks.x[peaks.substantial] for peaks in both])
+        spread = np.concatenate([own for own, _ in self.paths]).std((0, 1)) + 1e-12
+        x = x[np.unique(np.round(4 * x / spread), return_index=True, axis=0)[1]] / spread
+        cells = [(2 * own / spread @ x.T - (x * x).sum(1)).argmax(-1) for own, _ in self.paths]
+        return [(own[..., None] == np.arange(len(x))).mean(0) for own in cells]
+
+    @property
+    def _misses_a_mode(self) -> list[bool]:
+        one, other = (own.mean(0) for own in self._masses)
+        pairs = (one, other), (other, one)
+        return [bool(((b > _CLOSE_MASS) & (a < b / 20)).any()) for a, b in pairs]
+
+    @property
+    def shortfall(self) -> float:
+        """How many times the present work it should take to be exact enough."""
+        most = min(_MOST_ERROR, 2.5 / np.sqrt(self.wanted))
+        error = _difference(*self.evidences)[1] / 2
+        return max(self.wanted / self.ess, (error / most) ** 2)
+
+    def faults(self, labels: list[str]) -> list[str]:
+        """What is not yet so, in clauses. With none, the run has converged."""
+
+        def worst(badness: Vector, limit: float) -> str:
+            order = np.argsort(-badness)[: max((badness > limit).sum(), 1)]
+            more = f" and {len(order) - 4} more" if len(order) > 4 else ""
+            return ", ".join(labels[i] for i in order[:4]) + more
+
+        faults, (one, other) = [], (own.mean() for own in self.evidences)
+        if _differ(self.evidences, _CLOSE_EVIDENCE):
+            faults.append(f"they put the log evidence at {one:.2f} and {other:.2f}")
+        n_peaks = self._masses[0].shape[1]
+        masses = zip(*(own.T for own in self._masses), strict=True)
+        if any(_differ(pair, _CLOSE_MASS, n_peaks) for pair in masses):
+            faults.append("they share the mass differently among the modes")
+        limit = 1 + min(0.01, 10 / self.wanted)
+        if self.r_hats.max() > limit:
+            faults.append(
+                f"R-hat is up to {self.r_hats.max():.3f}, for {worst(self.r_hats, limit)}"
+            )
+        drift = self.log_evidence - self.earlier
+        if abs(drift) > max(_CLOSE_EVIDENCE, 1.5 * _difference(*self.evidences)[1]):
+            faults.append(f"the log evidence moved by {drift:+.2f} in the later half of the work")
+        if self.ess < self.wanted:
+            slow = worst(-self.sizes, -self.wanted)
+            faults.append(f"the ESS is {self.ess:,.0f}, short of {self.wanted:,}, for {slow}")
+        elif self.shortfall > 1:
+            faults.append(f"the log evidence still has an error of {self.error:.2f}")
+        if min(half.n_frozen for half in self.halves) < FEWEST_ROUNDS or np.isnan(drift):
+            return faults or ["too few rounds have been run with the mixture frozen"]
+        return faults
+
+
+def _evidence(rounds: tuple[Round, ...]) -> Vector:
+    return np.average([r.log_evidences for r in rounds], axis=0, weights=[r.work for r in rounds])
+
+
+def _path(rounds: tuple[Round, ...], length: int) -> tuple[Paths, np.ndarray]:
+    ends = np.cumsum(np.concatenate([np.full(len(r.x), r.work / len(r.x)) for r in rounds]))
+    rows = ends.searchsorted((np.arange(length) + 0.5) / length * ends[-1])
+    x, log_posterior = ([getattr(r, name) for r in rounds] for name in ("x", "log_posterior"))
+    return np.concatenate(x)[rows], np.concatenate(log_posterior)[rows]
+
+
+def _difference(one: Vector, other: Vector) -> tuple[float, float]:
+    """Of two means over chains, and its standard error."""
+    error = np.sqrt(one.var(ddof=1) / len(one) + other.var(ddof=1) / len(other))
+    return float(one.mean() - other.mean()), float(error)
+
+
+def _differ(pair: Sequence[Vector], close: float, n_tests: int = 1) -> bool:
+    difference, error = _difference(*pair)
+    return abs(difference) > max(close, error * np.sqrt(_STANDARD_ERRORS**2 + 2 * np.log(n_tests)))

@@ -1,0 +1,106 @@
+"""What a kernel is, what it moves, and what it may use."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from imisjax.evaluation.likelihood import new_seeds
+from imisjax.evaluation.target import Points, Target, Vector
+from imisjax.numerics.weights import log_sum
+from imisjax.sampling.reference import Reference
+
+GRADIENT = 3
+"""Likelihoods that one gradient costs."""
+_CALL = 6e5
+"""What a call costs whatever its size, in the operations that a model's `cost` counts."""
+
+
+class Chains(NamedTuple):
+    """A row for each chain. Kernels change the arrays in place."""
+
+    x: Points
+    log_posterior: Vector
+    """For a random likelihood, the estimate that the point was accepted with."""
+    log_q: Vector
+    log_owned: Float[np.ndarray, "n components"]
+    """Each component's part of q at the point."""
+
+    @property
+    def log_w(self) -> Vector:
+        return np.where(self.log_posterior > -np.inf, self.log_posterior - self.log_q, -np.inf)
+
+    def log_tempered(self, power: Vector) -> Vector:
+        return self.log_q + power * self.log_w
+
+    def components(self, rng: np.random.Generator) -> np.ndarray:
+        """One for each chain, drawn by its part of q there."""
+        owned = np.exp(np.maximum(self.log_owned, -100.0)).cumsum(1)
+        return (owned < owned[:, -1:] * rng.random((len(owned), 1))).sum(1)
+
+    def at(self, rows: slice | np.ndarray) -> "Chains":
+        return Chains(*(part[rows] for part in self))
+
+    def take(self, new: "Chains", taken: np.ndarray) -> None:
+        for part, proposed in zip(self, new, strict=True):
+            part[taken] = proposed[taken]
+
+
+@dataclass
+class Scene:
+    """All that stays fixed through a round, and the count of the work done in it."""
+
+    target: Target
+    reference: Reference
+    pool: Points
+    """Draws of earlier rounds."""
+    rng: np.random.Generator
+    work: float = 0.0
+
+    @cached_property
+    def charted_pool(self) -> Points:
+        return self.reference.inward(self.pool)
+
+    @cached_property
+    def root_of_the_pool(self) -> np.ndarray:
+        """Its columns move the real coordinates as they vary when the integers are held."""
+        normal = Reference.normal(self.pool, self.target).mixture
+        return normal.factors[0, :, normal.n_integers :]
+
+    def evaluate(self, x: Points) -> Chains:
+        self.charge(len(x))
+        return self.place(x, self.target.log_posterior(x, new_seeds(self.rng, len(x))))
+
+    def place(self, x: Points, log_posterior: Vector) -> Chains:
+        joint, possible = self.reference.log_joint(x), log_posterior > -np.inf
+        self.work += joint.size * (x.shape[1] + 10) ** 2 / 2
+        log_q = np.where(possible, log_sum(joint), 0.0)
+        return Chains(x, log_posterior, log_q, np.where(possible, joint - log_q, 0.0).T.copy())
+
+    def charge(self, n: int, passes: float = 1) -> None:
+        self.work += work_of(self.target, n, passes)
+
+    def accept(self, chains: Chains, new: Chains, power: Vector, log_odds: Vector) -> np.ndarray:
+        """Metropolis's test. `log_odds` is what the proposal adds to the ratio of densities."""
+        gain = new.log_tempered(power) - chains.log_tempered(power) + log_odds
+        chains.take(new, taken := -self.rng.standard_exponential(len(gain)) < gain)
+        return taken
+
+
+def work_of(target: Target, n: int, passes: float = 1) -> float:
+    """Work is counted and never timed, so that a seed fixes the draws on any machine."""
+    return _CALL + n * (passes * target.model.cost + 300 * target.dimension)
+
+
+class Kernel(ABC):
+    acceptance: ClassVar[float] = 0.28
+    """What its size is tuned to."""
+    largest: ClassVar[float] = 1.5
+    only_at_the_posterior: ClassVar[bool] = False
+
+    @abstractmethod
+    def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:
+        """Move each chain, at its own power and by its own size. Returns the share accepted."""

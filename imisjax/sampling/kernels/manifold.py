@@ -1,0 +1,175 @@
+"""Hamiltonian moves on the surface of the residuals, which bend with a valley.
+
+Let u be the real coordinates in some small unit, r the standardised residuals and J their Jacobian.
+The surface (u, r(u)) has the metric G = I + J'J, in which a valley is 1 wide however thin it is.
+The unit, which is what is tuned, sets how far a step goes along it. A step is RATTLE's (Lelievre,
+Rousset and Stoltz, 2019): for a push p it solves
+
+    (u' - u) + J'(r(u') - r(u)) = p
+
+by plain solves, and is refused unless the step back returns. The force leaves out log det G, which
+would need second derivatives, and Metropolis's test puts it back.
+
+Below the posterior's level, the offsets from one of the reference's components are residuals too.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from imisjax.evaluation.target import Matrices, Points, Vector
+from imisjax.models.capabilities import Linearisation
+from imisjax.sampling.kernels.base import Chains, Kernel, Scene
+
+_STEP, _PERSISTENCE = 0.35, 0.995
+_ITERATIONS, _SOLVED, _DIVERGED, _RETURNED = 8, 0.03, 100.0, 0.2
+"""The last three are distances in the metric."""
+_STEEPEST = 3e6
+"""Beyond this the metric has too few digits left, and other kernels must move the point."""
+
+
+class _Spot(NamedTuple):
+    x: Points
+    log_posterior: Vector
+    energy: Vector
+    force: Points
+    r: np.ndarray
+    jacobian: np.ndarray
+    whitener: Matrices
+    """The inverse of G's Cholesky factor."""
+
+    def at(self, rows: np.ndarray) -> "_Spot":
+        return _Spot(*(part[rows] for part in self))
+
+
+class Manifold(Kernel):
+    """Momentum persists from step to step (Horowitz, 1991), and a refusal reverses it.
+
+    So does the slack in Metropolis's test (Neal, 2020), which lets errors of either sign cancel.
+    """
+
+    acceptance, largest = 0.7, 2.0
+    n_steps: ClassVar[int] = 3
+
+    def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:
+        rng, n, m = scene.rng, len(power), scene.target.n_integers
+        units = (size * rng.lognormal(0, 0.6, n))[:, None] * scene.target.scale[m:]
+        k = None if self.only_at_the_posterior else chains.components(rng)
+        surface, h = _Surface(scene, units, power, k), _STEP * rng.uniform(0.5, 1.2, (n, 1))
+        here, accepted = surface.spot(everyone := np.arange(n), chains.x.copy()), np.zeros(n)
+        z, slack = rng.standard_normal(units.shape), rng.standard_exponential(n)
+        for _ in range(self.n_steps):
+            z = _PERSISTENCE * z + np.sqrt(1 - _PERSISTENCE**2) * rng.standard_normal(z.shape)
+            push = h * (z + h / 2 * _times(here.whitener, here.force))
+            x, solved = surface.project(everyone, here, push)
+            rows = np.flatnonzero(solved & np.isfinite(here.energy))
+            before, there, step = here.at(rows), surface.spot(rows, x[rows]), h[rows]
+            push = (there.x - before.x)[:, m:] / units[rows]
+            push += _times(there.jacobian.mT, there.r - before.r)
+            arriving = _times(there.whitener, push / step + step / 2 * there.force)
+            gain = before.energy - there.energy + (z[rows] ** 2 - arriving**2).sum(1) / 2
+
+            kept = np.flatnonzero(slack[rows] + gain > 0)
+            there = there.at(kept)
+            back, solved = surface.project(rows[kept], there, -_times(there.whitener, push[kept]))
+            miss = (back - before.x[kept])[:, m:] / units[rows[kept]]
+            miss = (miss**2).sum(1) + (_times(before.jacobian[kept], miss) ** 2).sum(1)
+            returned = solved & (miss < _RETURNED**2)
+            kept, taken = kept[returned], rows[kept[returned]]
+
+            z = -z
+            z[taken], slack[taken] = arriving[kept], slack[taken] + gain[kept]
+            for part, new in zip(here, there, strict=True):
+                part[taken] = new[returned]
+            accepted[taken] += 1 / self.n_steps
+        chains.take(scene.place(here.x, here.log_posterior), accepted > 0)
+        return accepted
+
+
+class LongManifold(Manifold):
+    only_at_the_posterior, n_steps = True, 24
+
+
+@dataclass(frozen=True)
+class _Surface:
+    """Its methods take the rows of the chains that their points belong to."""
+
+    scene: Scene
+    units: np.ndarray
+    power: Vector
+    k: np.ndarray | None
+    """Each chain's component; or None if all are at the posterior's level."""
+
+    def spot(self, rows: np.ndarray, x: Points) -> _Spot:
+        scene, target, m = self.scene, self.scene.target, self.scene.target.n_integers
+        assert target.least_squares
+        value, force, r, jacobian = target.run(target.least_squares.linearisation, x, _standardised)
+        scene.charge(len(x), 1 + target.dimension / 2)
+        height = value = np.where(np.isfinite(value), value, -np.inf)
+        if self.k is not None:
+            placed, k, power = scene.place(x, value), self.k[rows], self.power[rows, None]
+            height = placed.log_tempered(power[:, 0]) + placed.log_owned[np.arange(len(k)), k]
+            z, slopes = scene.reference.offsets(x, k), scene.reference.offset_slopes(x, k)
+            pull = -_times(slopes.mT, z) - x * scene.reference.boxed
+            force, r = power * force + (1 - power) * pull, self._joined(rows, r, z)
+            jacobian = self._joined(rows, jacobian, slopes)
+        force, jacobian = (
+            force[:, m:] * self.units[rows],
+            jacobian[..., m:] * self.units[rows, None],
+        )
+        usable = np.isfinite(height + force.sum(1)) & (abs(jacobian).max((1, 2)) < _STEEPEST)
+        force[~usable], r[~usable], jacobian[~usable] = 0, 0, 0
+        metric = jacobian.mT @ jacobian
+        metric += np.eye(force.shape[1]) * (1 + 1e-14 * np.einsum("nii->n", metric))[:, None, None]
+        root = np.linalg.cholesky(metric)
+        energy = np.where(usable, np.log(np.einsum("nii->ni", root)).sum(1) - height, np.inf)
+        return _Spot(x, value, energy, force, r, jacobian, np.linalg.inv(root))
+
+    def project(self, rows: np.ndarray, start: _Spot, push: Points) -> tuple[Points, np.ndarray]:
+        """Where a whitened push leads, by Broyden's method; and whether that converged."""
+        scene, target, m = self.scene, self.scene.target, self.scene.target.n_integers
+        hasty, (n, d) = replace(target, effort=min(1, target.n_efforts - 1)), push.shape
+        x, solved, units, left = start.x.copy(), np.zeros(n, bool), self.units[rows], np.arange(n)
+        whitener, pulled = start.whitener, start.whitener @ start.jacobian.mT
+        w, inverse, step = push, np.tile(np.eye(d), (n, 1, 1)), None
+        u = _times(whitener.mT, w)
+        x[:, m:] += u * units
+        for _ in range(_ITERATIONS if n else 0):
+            r = hasty.residuals(x[left]).standardised
+            scene.charge(len(left))
+            if self.k is not None:
+                r = self._joined(
+                    rows[left], r, scene.reference.offsets(x[left], self.k[rows[left]])
+                )
+            miss = _times(whitener, u) + _times(pulled, r - start.r[left]) - push[left]
+            if step is not None:
+                turned, ahead = _times(inverse.mT, step), _times(inverse, miss)
+                ahead /= (step * (step + ahead)).sum(1, keepdims=True)
+                inverse -= ahead[:, :, None] * turned[:, None]
+            step = -_times(inverse, miss)
+            u = _times(whitener.mT, w := w + step)
+            x[left, m:] = start.x[left, m:] + u * units[left]
+            distance = np.linalg.norm(miss, axis=1)
+            solved[left[distance < _SOLVED]] = True
+            if not (going := (distance >= _SOLVED) & (distance < _DIVERGED)).any():
+                break
+            if not going.all():
+                left, whitener, pulled, w, u, inverse, step = (
+                    part[going] for part in (left, whitener, pulled, w, u, inverse, step)
+                )
+        return x, solved
+
+    def _joined(self, rows: np.ndarray, of_data: np.ndarray, of_q: np.ndarray) -> np.ndarray:
+        power = self.power[rows].reshape(-1, *[1] * (of_q.ndim - 1))
+        return np.concatenate([np.sqrt(power) * of_data, np.sqrt(1 - power) * of_q], axis=1)
+
+
+def _standardised(at: Linearisation) -> tuple[np.ndarray, ...]:
+    r = at.residuals.standardised
+    jacobian = at.miss_jacobian * np.exp(-at.residuals.log_spread)[..., None]
+    return *at.slope, r, jacobian - r[..., None] * at.log_spread_jacobian
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]

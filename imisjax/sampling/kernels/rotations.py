@@ -1,0 +1,116 @@
+"""Turns toward a fresh draw, in the frame in which one component is a standard normal.
+
+A turn alone is a preconditioned Crank-Nicolson move (Cotter and others, 2013). With kicks from the
+gradient between turns, it is Hamiltonian Monte Carlo split about that normal (Shahbaba and others,
+2014). The normal has a random width, which makes it a t, so that far points can come back.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from imisjax.evaluation.target import Matrices, Points, Vector
+from imisjax.sampling.kernels.base import GRADIENT, Chains, Kernel, Scene
+from imisjax.sampling.reference import Reference
+
+_DEGREES = 16.0
+_TURN = 1.3
+"""The angle that a trajectory aims to cover. A right angle would give a normal a fresh draw."""
+_MOST_LEAPS = 8
+_GATHERED = 2**18
+"""Entries up to which a copy of its matrix for each chain is quicker than a loop over matrices."""
+
+
+class _Frame:
+    """Each chain's real coordinates `z` in its own component. Integers are held."""
+
+    def __init__(self, of: Reference, k: np.ndarray, x: Points, rng: np.random.Generator) -> None:
+        mixture, self.of, self.m = of.mixture, of, of.mixture.n_integers
+        self.y, factors = of.inward(x), mixture.factors[:, self.m :, self.m :]
+        self.spread, self.gather = _times(factors, k), _times(factors.mT, k)
+        self.z = _times(mixture.inverses[:, self.m :], k)(self.y - mixture.means[k])
+        self.degrees = _DEGREES + self.z.shape[1]
+        self.width = np.sqrt(self._reach() / rng.chisquare(self.degrees, (len(x), 1)))
+        self.momentum = self.width * rng.standard_normal(self.z.shape)
+
+    def _reach(self) -> np.ndarray:
+        return _DEGREES + (self.z**2).sum(1, keepdims=True)
+
+    def turn(self, angle: np.ndarray) -> Points:
+        change = self.z * (np.cos(angle) - 1) + self.momentum * np.sin(angle)
+        self.momentum = self.momentum * np.cos(angle) - self.z * np.sin(angle)
+        self.z = self.z + change
+        self.y[:, self.m :] += self.spread(change)
+        return self.of.outward(self.y)
+
+    def force(self, x: Points, gradient: Points) -> Points:
+        """The gradient of the log of the posterior over the t."""
+        slope = self.gather(self.of.slope_inward(x, gradient)[:, self.m :])
+        force = self.width**2 * (slope + self.degrees * self.z / self._reach())
+        return np.where(abs(force) < 1e100, force, 0)
+
+    def log_extra(self, x: Points) -> Vector:
+        """The density of width and momentum given the point, and the volume, up to a constant."""
+        energy = (self.z**2 + self.momentum**2).sum(1) / (2 * self.width[:, 0] ** 2)
+        return self.degrees / 2 * np.log(self._reach()[:, 0]) - energy - self.of.log_volume(x)
+
+
+class CrankNicolson(Kernel):
+    """In a component that is drawn by its part of the reference at the point."""
+
+    largest = np.pi / 2
+    jitter: ClassVar[float] = 1.0
+
+    def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:
+        k, rows = chains.components(scene.rng), np.arange(len(power))
+        frame = _Frame(scene.reference, k, chains.x, scene.rng)
+        before = frame.log_extra(chains.x) + chains.log_owned[rows, k]
+        new = self._travel(scene, frame, chains, power, size)
+        after = frame.log_extra(new.x) + new.log_owned[rows, k]
+        return scene.accept(chains, new, power, after - before)
+
+    def _angles(self, size: Vector, rng: np.random.Generator) -> np.ndarray:
+        return np.minimum(size * rng.lognormal(0, self.jitter, len(size)), np.pi / 2)[:, None]
+
+    def _travel(
+        self, scene: Scene, frame: _Frame, chains: Chains, power: Vector, size: Vector
+    ) -> Chains:
+        return scene.evaluate(frame.turn(self._angles(size, scene.rng)))
+
+
+class Hamiltonian(CrankNicolson):
+    """A few leaps within a component."""
+
+    acceptance, jitter = 0.6, 0.4
+
+    def _travel(
+        self, scene: Scene, frame: _Frame, chains: Chains, power: Vector, size: Vector
+    ) -> Chains:
+        angle, x = self._angles(size, scene.rng), chains.x
+        n_leaps = int(np.clip(_TURN / size.min() * scene.rng.uniform(0.5, 1.2), 1, _MOST_LEAPS))
+        for leap in range(n_leaps + 1):
+            x = frame.turn(angle) if leap else x
+            value, gradient = scene.target.cheap_gradient(x)
+            scene.charge(len(x), GRADIENT)
+            share = 1 if 0 < leap < n_leaps else 0.5
+            frame.momentum += share * angle * power[:, None] * frame.force(x, gradient)
+        return scene.place(x, value)
+
+
+def _times(matrices: Matrices, k: np.ndarray) -> Callable[[Points], Points]:
+    """A function that multiplies each row by its own choice of matrix."""
+    if len(matrices) == 1:
+        return lambda rows: rows @ matrices[0].T
+    if len(k) * matrices[0].size < _GATHERED:
+        own = matrices[k]
+        return lambda rows: (own @ rows[..., None])[..., 0]
+    groups = [(matrices[j].T, np.flatnonzero(k == j)) for j in np.unique(k)]
+
+    def times(rows: Points) -> Points:
+        product = np.empty((len(rows), matrices.shape[1]))
+        for matrix, group in groups:
+            product[group] = rows[group] @ matrix
+        return product
+
+    return times

@@ -1,0 +1,136 @@
+"""Posteriors that a mixture does not fit, walls and seams, and what a search could have missed."""
+
+import shutil
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+
+import imisjax as imis
+from benchmarks import limits
+from imisjax.methods.half import Half
+from imisjax.methods.verdict import Verdict
+from imisjax.sampling.tempering import Round
+from imisjax.search.peaks import Peaks
+from imisjax.search.rounds import Search
+from tests import known
+
+pytestmark = pytest.mark.once
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture(scope="module")
+def tempered():
+    model, truth = limits.sums_of_rates(4)
+    return model, truth, imis.sample(model, n_draws=1000)
+
+
+def test_tempering_gets_an_exact_evidence_and_weighs_thin_arms_alike(tempered):
+    _, truth, result = tempered
+    assert result.converged and result.history["stage"].iloc[-1] == "temper"
+    known.assert_evidence(result, truth)
+    first, second = result.draws["k"].reshape(-1, 2, 2).T
+    np.testing.assert_allclose((first > second).mean(1), 0.5, atol=0.06)
+
+
+def test_arviz_gets_the_real_chains(tempered, tmp_path):
+    model, _, result = tempered
+    result.save(tmp_path / "fit.nc")
+    found = imis.load(tmp_path / "fit.nc").to_arviz(model)
+    assert found.posterior["k"].shape == (result.n_chains, 1000 // result.n_chains, 4)
+    np.testing.assert_array_equal(found.posterior["k"][3], result.draws["k"][3 :: result.n_chains])
+    assert found.log_likelihood.sizes["chain"] == result.n_chains > 1 and result.r_hat < 1.01
+
+
+def test_a_run_stopped_while_tempering_says_why_and_resumes_to_the_same_draws(tempered, tmp_path):
+    """Under max_evaluations the halves take turns, and otherwise they run side by side."""
+    (model, _, whole), path = tempered, tmp_path / "run"
+    limit = int(whole.history["n_evaluations"].iloc[-2]) + 100
+    short = imis.sample(model, n_draws=1000, max_evaluations=limit, checkpoint=path)
+    assert not short.converged and short.n_evaluations <= limit and short.ess > 100
+    assert "halves of the run have not settled" in short.warnings[1]
+    known.assert_same(imis.sample(model, n_draws=1000, checkpoint=path), whole)
+
+
+@pytest.mark.parametrize("name", ["2-bridge", "3-temper"])
+def test_a_stored_checkpoint_goes_on_by_tempering(tmp_path, name):
+    model, truth = limits.integer_ridge(3)
+    path = shutil.copy(STORED / f"checkpoint-{name}.npz", tmp_path)
+    result = imis.sample(model, n_draws=2000, checkpoint=path)
+    assert result.converged and result.history["stage"].iloc[-1] == "temper"
+    known.assert_evidence(result, truth)
+
+
+def half(seed, log_evidence=0.0, shift=0.0, share=0.5, stuck=False):
+    """Chains of independent draws from two modes in the first coordinate."""
+    rng, x = np.random.default_rng(seed), np.array([[-5.0, 0], [5, 0]])
+    peaks = Peaks(x, np.zeros(2), np.arange(2), np.tile(np.eye(2), (2, 1, 1)), *np.ones((3, 2)))
+
+    def one_round():
+        draws = x[(rng.random((40, 50)) < share) * 1] + rng.normal([0, shift], size=(40, 50, 2))
+        draws[..., 1] += stuck * np.linspace(-1, 1, 50)
+        return Round(draws, draws[..., 0], rng.normal(log_evidence, 0.1, 50), 0.0, 1.0, None)
+
+    return Half(Search(peaks, None), rounds=tuple(one_round() for _ in range(4)), n_frozen=4)
+
+
+@pytest.mark.parametrize(
+    ("other", "earlier", "fault"),
+    [
+        ({}, 0.0, None),
+        ({"log_evidence": -0.15}, -0.07, "put the log evidence at"),
+        ({}, -0.15, "moved by +0.1"),
+        ({"share": 0.55}, 0.0, "share the mass differently"),
+        ({"shift": 0.35}, 0.0, "for second"),
+        ({"stuck": True}, 0.0, "short of 1,000, for second"),
+    ],
+)
+def test_the_verdict_names_each_way_in_which_the_halves_can_fail(other, earlier, fault):
+    faults = Verdict((half(0), half(1, **other)), 1000, earlier).faults(["first", "second"])
+    assert fault in "; ".join(faults) if fault else faults == []
+
+
+def test_a_flat_direction_and_a_wall_make_one_mode():
+    prior = {"fast": dist.LogUniform(1e-4, 1e4), "idle": dist.LogUniform(1e-4, 1e4)}
+    result = imis.sample(imis.Model(prior, lambda p: -1 / p["fast"]))
+    assert result.converged and sum(mode.mass > 0.01 for mode in result.modes) == 1
+    known.assert_evidence(result, np.log(special.exp1(1e-4) / np.log(1e8)))
+    assert set(result.unbounded) == {"fast", "idle"}
+    assert result.unbounded["fast"] != result.unbounded["idle"]
+
+
+def test_a_mode_across_the_seam_of_an_angle_is_one_mode():
+    model = imis.Model({"angle": dist.Uniform(0, 2 * np.pi)}, lambda p: 20 * jnp.cos(p["angle"]))
+    result = imis.sample(model)
+    known.assert_evidence(result, np.log(special.i0(20)))
+    assert sum(mode.mass > 0.01 for mode in result.modes) == 1
+
+
+def test_a_basin_of_the_stated_size_is_found_nineteen_times_in_twenty():
+    def model(centre, radius):
+        def log_likelihood(p):  # Nothing outside the ball hints at the peak, which is no normal.
+            distance = ((p["x"] - centre) ** 2).sum() / radius**2
+            decoy = -20 * ((p["x"] - 0.2) ** 2).sum()
+            return jnp.where(distance < 1, 30 - 30 * jnp.sqrt(distance + 0.01), decoy)
+
+        return imis.Model({"x": dist.Uniform(np.zeros(3), 1)}, log_likelihood)
+
+    def run(centre, radius, seed, **options):
+        return imis.sample(
+            model(centre, np.array(radius)), imis.Auto(**options), seed=seed, n_draws=100
+        )
+
+    share = run(np.full(3, 9.0), 0.01, 0, effort=0.1).smallest_basin
+    assert run(np.full(3, 9.0), 0.01, 0).smallest_basin < share / 4
+    radius, centres = (
+        (share * 3 / 4 / np.pi) ** (1 / 3),
+        np.random.default_rng(0).uniform(0.5, 0.7, (20, 3)),
+    )
+    found = [
+        run(centre, radius, seed, effort=0.1).log_evidence > 0
+        for seed, centre in enumerate(centres)
+    ]
+    assert sum(found) >= stats.binom.ppf(0.002, 20, 0.95)
