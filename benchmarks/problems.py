@@ -113,7 +113,8 @@ def faults(result, reference):
             found.append(f"probabilities of {name}")
     for name, quantiles in reference.get("quantiles", {}).items():
         shares = (result.draws[name][:, None] < quantiles).mean(0)
-        if (off := abs(shares - [0.05, 0.5, 0.95]).max()) > 0.03:
+        allowed = 0.03 if len(result.draws[name]) >= 10_000 else 0.12
+        if (off := abs(shares - [0.05, 0.5, 0.95]).max()) > allowed:
             found.append(f"quantiles of {name} off by {off:.3f}")
     if "masses" in reference:
         masses = [mode.mass for mode in result.modes if mode.mass > 0.01]

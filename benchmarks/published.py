@@ -12,13 +12,16 @@ from benchmarks import problems
 from benchmarks.engine import folder_of
 from benchmarks.formats import at_nominal
 from benchmarks.reporting import publish
+from benchmarks.tolls import native_clock
 
-WITH_ANSWERS = ("Perelson", "Boehm", "Bruno", "Rahman")
-WITHOUT = ("Crauste", "Fiedler", "Elowitz", "Brannmark", "Fujita", "Bachmann")
+PROBLEMS = (
+    "Perelson Boehm Bruno Rahman Blasi Liu Crauste Fiedler Okuonghae Oliveira Elowitz Borghans "
+    "Weber Zheng Brannmark Fujita SalazarCavazos Isensee Smith"
+)
 
 
 def reference(name):
-    return json.loads((problems.DATA / "petab" / "reference.json").read_text())[name]
+    return json.loads((problems.DATA / "petab" / "reference.json").read_text()).get(name, {})
 
 
 def best_log_likelihood(model, result):
@@ -30,12 +33,12 @@ def best_log_likelihood(model, result):
     return imis.evaluate(model, points).max()
 
 
-def run(name, model, seed, options):
-    began = time.process_time()
-    n_draws = 10_000 if name in WITH_ANSWERS else 4000
-    result = imis.sample(model, n_draws=n_draws, seed=seed, max_seconds=options.max_seconds)
-    seconds = time.process_time() - began
-    faults = problems.faults(result, reference(name)) if name in WITH_ANSWERS else None
+def run(name, model, seed, options, in_native_code):
+    in_native_code.clear()
+    began, known = time.process_time(), reference(name)
+    result = imis.sample(model, n_draws=options.n_draws, seed=seed, max_seconds=options.max_seconds)
+    seconds, native = time.process_time() - began, sum(in_native_code)
+    faults = problems.faults(result, known) if "log_evidence" in known else None
     row = {
         "problem": name,
         "seed": seed,
@@ -47,23 +50,26 @@ def run(name, model, seed, options):
         "ESS": f"{result.ess:,.0f}",
         "calls": f"{result.n_evaluations:,}",
         "CPU seconds": f"{seconds:.0f}",
+        "native": f"{native / seconds:.0%}",
+        "busy cores": f"{seconds / result.seconds:.2f}",
     }
-    print(row, *result.warnings[:1] * (not result.converged), flush=True)
+    print(row, *result.warnings[:2] * (not result.converged), flush=True)
     return row
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", default=WITH_ANSWERS + WITHOUT)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--problems", nargs="+", default=PROBLEMS.split())
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=100, help="lower ones guided the design")
-    parser.add_argument("--max-seconds", type=float)
-    options, rows = parser.parse_args(), []
+    parser.add_argument("--max-seconds", type=float, default=300)
+    parser.add_argument("--n-draws", type=int, default=1000)
+    options, rows, clock = parser.parse_args(), [], native_clock()
     warnings.simplefilter("ignore", imis.NotConvergedWarning)
     for name in options.problems:
         model = imis.from_petab(folder_of(name))
         seeds = range(options.first_seed, options.first_seed + options.seeds)
-        rows += [run(name, model, seed, options) for seed in seeds]
+        rows += [run(name, model, seed, options, clock) for seed in seeds]
     publish(rows, "published")
 
 

@@ -1,6 +1,9 @@
-"""What a small batch, and a whole fit, pay beyond the solver. python -m benchmarks.tolls"""
+"""What a small batch, and a first value, cost beyond the solver. python -m benchmarks.tolls"""
 
 import argparse
+import os
+import subprocess
+import sys
 import time
 import warnings
 
@@ -33,8 +36,8 @@ def batches(options):
     publish(rows, "tolls-batches")
 
 
-def fits(options):
-    """Each native call is timed on its own thread's clock, and so costs a little more here."""
+def native_clock():
+    """A list that gets the CPU time of each native call from now on, by its own thread's clock."""
     spent, load = [], machine_code.function_from
 
     def timed(*arguments):
@@ -47,21 +50,8 @@ def fits(options):
 
         return call
 
-    machine_code.function_from, rows = timed, []
-    for name in options.problems or ("Fiedler", "Okuonghae", "Zheng"):
-        model = imis.from_petab(folder_of(name))
-        spent.clear()
-        cpu, wall = time.process_time(), time.perf_counter()
-        imis.sample(model, n_draws=1000, max_seconds=options.max_seconds)
-        cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
-        rows.append(
-            {
-                "problem": name,
-                "native": f"{sum(spent) / cpu:.0%}",
-                "busy cores": f"{cpu / wall:.2f}",
-            }
-        )
-    publish(rows, "tolls-fits")
+    machine_code.function_from = timed
+    return spent
 
 
 def starts(options):
@@ -79,12 +69,42 @@ def starts(options):
     publish(rows, "tolls-starts")
 
 
+GROWING = """
+import resource, time, numpy as np, numpyro.distributions as dist, imisjax as imis
+import jax.numpy as jnp
+n_states, n_conditions, n_doses = {}
+def field(t, y, p):
+    return {{"x": p["k"] * p["gain"] * (jnp.r_[0, y["x"][:-1]] - y["x"]), "u": -y["u"]}}
+data = {{"time": np.linspace(1, 20, 20), "seen": np.ones(20)}}
+doses = {{"u": imis.Dose(0.0, 1.0, every=19 / n_doses, count=n_doses)}}
+began = time.perf_counter()
+model = imis.ODEModel(
+    {{"k": dist.LogNormal(3, 1)}}, field, lambda p: {{"x": jnp.ones(n_states), "u": 0.0}},
+    lambda t, y, p: {{"seen": dist.Normal(y["x"][-1] + y["u"], 1)}},
+    [imis.Experiment(data, doses=doses, covariates={{"gain": 1.0 + i}}, t0=0.0)
+     for i in range(n_conditions)],
+)
+assert np.isfinite(imis.evaluate(model, {{"k": np.array([1.0, 1e4])}})).all()
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+"""
+
+
+def growth(options):
+    """A stiff cascade with no cache, at the usual size and at ten times it in each way."""
+    rows, names = [], ("states", "conditions", "doses")
+    for size in ((20, 10, 10), (200, 10, 10), (20, 100, 10), (20, 10, 100)):
+        command, env = [sys.executable, "-c", GROWING.format(size)], {"IMISJAX_CACHE": "off"}
+        seconds, memory = map(float, subprocess.check_output(command, env=os.environ | env).split())
+        found = {"first value": f"{seconds:.1f} s", "peak memory": f"{memory:.0f} MiB"}
+        rows.append(dict(zip(names, size, strict=True)) | found)
+    publish(rows, "tolls-growth")
+
+
 def main():
-    parts = {part.__name__: part for part in (batches, fits, starts)}
+    parts = {part.__name__: part for part in (batches, starts, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--problems", nargs="+")
-    parser.add_argument("--max-seconds", type=float, default=300)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.parts:

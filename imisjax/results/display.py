@@ -26,6 +26,7 @@ class Shown(NamedTuple):
     log_evidence_se: float
     ess: float
     pareto_k: float
+    r_hat: float
     n_evaluations: int
     smallest_basin: float
     log_scale: list[str]
@@ -52,7 +53,7 @@ def figures(result: Shown) -> list[str]:
     return [
         f"log evidence {result.log_evidence:.3f} ± {result.log_evidence_se:.3f}",
         f"ESS {result.ess:,.0f}",
-        f"Pareto k {result.pareto_k:.2f}",
+        f"R-hat {result.r_hat:.3f}" if result.r_hat > 0 else f"Pareto k {result.pareto_k:.2f}",
         f"{result.n_evaluations:,} likelihood calls",
     ]
 
