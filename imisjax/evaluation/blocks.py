@@ -192,7 +192,7 @@ class _Blocks:
 
 
 def _on(place: Place) -> Any:
-    is_one = len(place.devices) == 1 and place != devices.default_place()
+    is_one = len(place.devices) == 1 and place.devices[0] != jax.devices()[0]
     return jax.default_device(place.devices[0]) if is_one else contextlib.nullcontext()
 
 

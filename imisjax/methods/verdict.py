@@ -72,12 +72,17 @@ class Verdict:
         return normal_scores(np.concatenate([x for x, _ in self.paths], axis=1))
 
     @cached_property
-    def sizes(self) -> Vector:
-        return effective_sizes(self._scores)
+    def _folded(self) -> Paths:
+        return normal_scores(abs(self._scores))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Each coordinate's effective sample size, for its location and for its spread."""
+        return np.array([effective_sizes(self._scores), effective_sizes(self._folded)])
 
     @cached_property
     def ess(self) -> float:
-        return least_size(self.sizes, self._scores.shape[1])
+        return min(least_size(own, self._scores.shape[1]) for own in self.sizes)
 
     @cached_property
     def r_hats(self) -> Vector:
@@ -87,7 +92,7 @@ class Verdict:
             halves = np.split(scores, 2, axis=1)
             return nested_r_hat([part for own in halves for part in np.array_split(own, 2)])
 
-        return np.maximum(of(self._scores), of(normal_scores(abs(self._scores))))
+        return np.maximum(of(self._scores), of(self._folded))
 
     # Whether they agree
 
@@ -163,7 +168,7 @@ class Verdict:
         if abs(drift) > max(_CLOSE_EVIDENCE, 1.5 * _difference(*self.evidences)[1]):
             faults.append(f"the log evidence moved by {drift:+.2f} in the later half of the work")
         if self.ess < self.wanted:
-            slow = worst(-self.sizes, -self.wanted)
+            slow = worst(-self.sizes.min(0), -self.wanted)
             faults.append(f"the ESS is {self.ess:,.0f}, short of {self.wanted:,}, for {slow}")
         elif self.shortfall > 1:
             faults.append(f"the log evidence still has an error of {self.error:.2f}")

@@ -15,6 +15,8 @@ _NEGLIGIBLE, _EVEN = 2e-4, 0.03
 """A component with less of a sample is dropped, and this much is shared evenly by the rest."""
 _PEAK_NUMBERS = 40_000
 """Entries in the covariances of peaks without weight, beyond which more only slow the mixture."""
+_EMPHASIS, _MOST_EMPHASIS = 0.7, 2.0
+"""The highest power of its weight that a chain's draw counts by, and the cap on the log of that."""
 _N_CLIPPED = 8
 _MAX_POINTS = 12_000
 _FEW_DIMENSIONS = 12
@@ -66,11 +68,17 @@ def refit(
 def fit_to_sample(
     mixture: Mixture, x: Points, log_posterior: Vector, rng: np.random.Generator
 ) -> Mixture:
-    """`refit` to equally weighted draws, without the components that they do not need."""
+    """`refit` to equally weighted draws, without the components that they do not need.
+
+    It leans toward the draws that it fitted worst, since chains stick where the mixture is thin.
+    """
     # A draw that was copied, or that stuck, weighs more and tells no more.
     _, rows, counts = np.unique(x @ rng.standard_normal(x.shape[1]), True, return_counts=True)
     each = max(n_free(x.shape[1]) + 60, len(x) // _MOST_FOR_A_SAMPLE)
-    mixture = refit(mixture, x[rows], log_posterior[rows], np.log(counts), rng, each)
+    misfit = log_posterior[rows] - mixture.log_density(x[rows])
+    low, middle, high = np.quantile(misfit, [0.16, 0.5, 0.84])
+    emphasis = np.clip((misfit - middle) / max(high - low, 1 / _EMPHASIS), 0, _MOST_EMPHASIS)
+    mixture = refit(mixture, x[rows], log_posterior[rows], np.log(counts) + emphasis, rng, each)
     mixture = mixture.subset(mixture.shares > _NEGLIGIBLE)
     return replace(mixture, shares=(1 - _EVEN) * mixture.shares + _EVEN / len(mixture))
 

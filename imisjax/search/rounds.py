@@ -95,7 +95,7 @@ class Search:
             return []
         advice = "Raise the limit" if self.limited else "Pass Auto(effort=4)"
         return [
-            "The search was still finding substantial modes when it stopped, so some may be "
+            "The search was still finding modes when it stopped, so some may be "
             f"missing. {advice}, narrow the prior, break any symmetry, or compare seeds."
         ]
 
@@ -134,7 +134,7 @@ def search_round(
     with budget.up_to(_FIRING_SHARE):
         fired, n_followed = _fire_all(hasty, offers, best, peaks, first, rng)
         if first and effort.n_plain_climbs:
-            fired += _plain_climbs(hasty, effort.n_plain_climbs, rng)
+            fired += _plain_climbs(hasty, effort.n_plain_climbs, rng.spawn(1)[0])
             n_followed += effort.n_plain_climbs
         n_followed *= budget.n_refusals == refusals
         n_scouts = 0 if first else _scouts_wanted(effort, peaks) - search.n_scouted

@@ -28,7 +28,7 @@ class Columns:
                 f"{label.capitalize()} must be a DataFrame or a mapping of columns, not "
                 f"{type(table).__name__}. To read a file, use imisjax.read_table(path)."
             )
-        self.table, self.label = table, label
+        self.table, self.label, self.exact = table, label, set[str]()
         self.names = list(table.keys())
         if self.find("time") is None:
             raise ValueError(
@@ -39,7 +39,7 @@ class Columns:
         self.n_rows = len(np.atleast_1d(times))
         if not self.n_rows:
             raise ValueError(f"{label.capitalize()} has no rows. Check the file or the filter.")
-        self.origin, self.in_days, self.exact = origin, False, set[str]()
+        self.origin, self.in_days = origin, False
         self.times = self._times(times)
         self.in_days |= self.origin is not None
         if not (self.times > -np.inf).all():

@@ -14,7 +14,7 @@ from imisjax.evaluation.target import Matrices, Points, Vector
 from imisjax.sampling.kernels.base import GRADIENT, Chains, Kernel, Scene
 from imisjax.sampling.reference import Reference
 
-_DEGREES = 16.0
+_DEGREES = 4.0
 _TURN = 1.3
 """The angle that a trajectory aims to cover. A right angle would give a normal a fresh draw."""
 _MOST_LEAPS = 8
@@ -59,7 +59,8 @@ class _Frame:
 class CrankNicolson(Kernel):
     """In a component that is drawn by its part of the reference at the point."""
 
-    largest = np.pi / 2
+    largest = 0.8
+    """Swaps bring fresh draws already. It is the short turns that go beyond a component's end."""
     jitter: ClassVar[float] = 1.0
 
     def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:
