@@ -4,18 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from imisjax.climbing.curvature import conditional_covariances
-from imisjax.evaluation.particles import Particles
-from imisjax.evaluation.target import Points, Target
+from imisjax.evaluation.target import Target
 from imisjax.numerics.chains import effective_sizes, normal_scores
-from imisjax.numerics.gaussian import cholesky
-from imisjax.numerics.mixture import Mixture
-from imisjax.sampling.fitting import on_peaks
+from imisjax.sampling import spreading
 from imisjax.sampling.kernels import Scene
 from imisjax.sampling.kernels.base import work_of
 from imisjax.sampling.reference import Reference
 from imisjax.sampling.tempering import Ladder, Pool, Round, run_round
-from imisjax.search.restarts import Ends, climb_again
+from imisjax.search.restarts import LANES, Ends, climb_again
 from imisjax.search.rounds import Search
 
 _FIRST_CALLS = 300
@@ -29,12 +25,6 @@ _LEFT_BEHIND = 2.0
 FEWEST_ROUNDS = 3
 _FIRST_CLIMBS = 120
 """Steps for each parameter, in the first search by restarts."""
-_FEWEST_WARM_UPS, _MOST_WARM_UPS, _STILL_SPREADING = 3, 12, 0.04
-"""Rounds without swaps. They go on while two of them widen the chains' spread by this share."""
-_FAR_BELOW, _MOST_STARTS = 8.0, 16
-"""Nats below the best end, in height and in Laplace's mass alike, where chains no longer start."""
-_PRIOR_DRAWS = 10
-"""For each chain, to choose starts from."""
 _POOL, _NEW = 16_000, 0.45
 """Draws that a reference is fitted to, and the least share of them from the last round."""
 
@@ -129,69 +119,19 @@ def _explore(half: Half, target: Target, work: float, rng: np.random.Generator) 
     """
     peaks, n = half.search.peaks, n_chains(target)
     if target.least_squares and not target.n_integers:
-        ends = (half.ends or Ends(peaks.x[:0], np.empty(0), peaks.x[:0])).joined(
-            peaks.x, peaks.height
-        )
-        each = work_of(target, 48, 1 + target.dimension / 2) / 48
+        ends = (half.ends or Ends.none(target.dimension)).joined(peaks.x, peaks.height)
+        each = work_of(target, LANES, 1 + target.dimension / 2) / LANES
         n_calls = work / each if half.ends else _FIRST_CLIMBS * target.dimension
         ends = climb_again(target.no_slower_than(ends.x[:8]), ends, n_calls, rng)
-        half, reference = replace(half, ends=ends), _on_ends(target, ends, half.reference)
-        heads = peaks.substantial
-        factors = np.stack([cholesky(covariance) for covariance in peaks.covariance[heads]])
-        modes = Mixture(np.full(len(heads), 1 / len(heads)), peaks.x[heads], factors, 0, 0)
-        reference = reference.joined(Reference.of(modes), 0.5)
-        first = Particles.evaluate(target, _centres(reference, n), rng)
+        half = replace(half, ends=ends)
+        starts = spreading.from_ends(target, peaks, ends, half.reference, n, rng)
     else:
-        # The highest peak may hold no mass, as in a funnel's neck. So half come from the prior.
-        reference = Reference.of(on_peaks(peaks, target.n_integers, 0))
-        first = Particles.evaluate(target, _centres(reference, n // 2), rng)
-        drawn = Particles.evaluate(target, target.draw_prior(rng, _PRIOR_DRAWS * n), rng)
-        first += drawn[np.argsort(-drawn.log_likelihood)[: n // 2]]
-        reference = reference.joined(Reference.normal(target.prior_sample, target), 0.5)
-
-    if not len(first := first[first.log_posterior > -np.inf]):
+        starts = spreading.from_peaks(target, peaks, n, rng)
+    is_new = half.top > half.known_top + spreading.FAR_BELOW
+    if (found := spreading.spread(target, *starts, n, shortest_round(target), is_new, rng)) is None:
         return half
-    first = first[np.arange(max(n, len(first))) % len(first)]
-    ladder, pool = Ladder.at(first.x, first.log_posterior), reference.draw(_POOL // 8, rng)
-    is_new = half.pool is None or half.top > half.known_top + _FAR_BELOW
-    half, spreads = replace(half, known_top=half.top), [-np.inf]
-    for _ in range(_MOST_WARM_UPS if is_new else _FEWEST_WARM_UPS):
-        scene, slowness = Scene(target, reference, pool, rng), np.ones(target.dimension)
-        found = run_round(scene, ladder, shortest_round(target), _POOL // 8 // n, slowness)
-        if found is None:
-            return half
-        ladder, _, path = found
-        pool, reference = path.x, reference.fitted(path.x, path.log_posterior, rng)
-        spreads.append(np.log(pool.std(0) + 1e-12 * target.scale).mean())
-        if len(spreads) > _FEWEST_WARM_UPS and spreads[-1] < spreads[-3] + _STILL_SPREADING:
-            break
+    (reference, ladder, path), half = found, replace(half, known_top=half.top)
     if is_new or half.reference is None or half.pool is None:
-        kept = rng.permutation(len(first))[:n]
-        ladder = replace(ladder, x=ladder.x[:, kept], log_posterior=ladder.log_posterior[:, kept])
         return replace(half, reference=reference, pool=path, ladder=ladder.with_powers(), rounds=())
     mixed = half.pool.mixed(path, _NEW / 4, _POOL, rng)
     return replace(half, reference=half.reference.joined(reference, _NEW / 2), pool=mixed)
-
-
-def _centres(reference: Reference, n: int) -> Points:
-    """Every component's, since a mode without a chain would be lost; and more by their shares."""
-    means, n_more = reference.mixture.means, max(n - len(reference.mixture), 0)
-    more = np.cumsum(reference.mixture.shares).searchsorted((np.arange(n_more) + 0.5) / n_more)
-    return np.r_[means, means[more]]
-
-
-def _on_ends(target: Target, ends: Ends, known: Reference | None) -> Reference:
-    """Laplace's approximation about some of the ends that may matter."""
-    x, height = ends.x, ends.height
-    covariances = conditional_covariances(target, target.curvature(x).precision)[0]
-    factors = np.stack([cholesky(covariance) for covariance in covariances])
-    mass = height + np.log(np.einsum("nii->ni", factors)).sum(1)
-    rows = np.flatnonzero((height > ends.top - _FAR_BELOW) | (mass > mass.max() - _FAR_BELOW))
-    # Farthest first, so that many climbs to one spot do not crowd out a spot that one reached.
-    need = height - known.log_density(x) if known else height
-    chosen, distance = [rows[need[rows].argmax()]], np.full(len(rows), np.inf)
-    while len(chosen) < _MOST_STARTS and distance.max() > 1e-2:
-        distance = np.minimum(distance, (((x[rows] - x[chosen[-1]]) / target.scale) ** 2).sum(1))
-        chosen.append(rows[distance.argmax()])
-    shares = np.exp((height[chosen] - ends.top) / _FAR_BELOW).clip(0.2)
-    return Reference.of(Mixture(shares / shares.sum(), x[chosen], factors[chosen], 0, 0))

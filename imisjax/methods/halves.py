@@ -21,7 +21,9 @@ from imisjax.search.starts import survey_prior
 
 _LEAST_ESS = 1000
 """Below this, the diagnostics themselves are too noisy to trust."""
-_SURVEY, _HALFWAY, _AS_HIGH = 1024, 0.53, 3.0
+_SURVEY, _HALFWAY = 1024, 0.53
+_AS_HIGH = 3.0
+"""Nats by which one search's top may be lower than the other's, and count as the same fit."""
 _SEARCHING = 0.5
 """The work that a lagging half may have spent on the shotgun, for each unit spent on tempering."""
 _PATIENCE, _LOOK_BACK = 150, 4.0
@@ -42,7 +44,9 @@ def temper(context: Context, state: AutoState, effort: Effort) -> AutoState:
     for half, plan, rng in zip(state.halves, plans, context.rng.spawn(2), strict=True):
         searched = half.search.n_calls * effort.curvature_cost
         if plan == Plan.EXPLORE and searched < _SEARCHING * half.work:
-            half = replace(half, search=_search_more(effort, half.search, rng))
+            half = replace(
+                half, search=_search_more(context._replace(rng=rng), effort, half.search)
+            )
         jobs.append(partial(advance, half, target, plan, wanted, rng))
     halves = tuple(side_by_side(jobs) if _may_race(target) else (job() for job in jobs))
     if any(new.n_rounds == old.n_rounds for new, old in zip(halves, state.halves, strict=True)):
@@ -97,16 +101,17 @@ def _own_search(context: Context, state: AutoState, effort: Effort) -> Search:
     target, search = context.target, Search.none(context.target.dimension)
     enough = state.search.peaks.top - _AS_HIGH if target.least_squares else np.inf
     while not (search.is_over(effort) or search.peaks.top > enough):
-        search = _search_more(effort, search, context.rng)
+        search = _search_more(context, effort, search)
     known = state.search.peaks  # If it found nothing at all, it has only these to go by.
     return replace(
         search, peaks=with_a_peak(target, search.peaks, known.x, known.height, context.rng)
     )
 
 
-def _search_more(effort: Effort, search: Search, rng: np.random.Generator) -> Search:
-    prior_draws = Particles.from_prior(*survey_prior(effort.target, rng, _SURVEY))
-    return search_round(effort, search, prior_draws, None, rng)
+def _search_more(context: Context, effort: Effort, search: Search) -> Search:
+    prior_draws = Particles.from_prior(*survey_prior(context.target, context.rng, _SURVEY))
+    guesses = context.start.modes if context.start else None
+    return search_round(effort, search, prior_draws, guesses, context.rng)
 
 
 def _may_race(target: Target) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from imisjax.evaluation.target import Points, Target, Vector
 
-_LANES = 48
+LANES = 48
 _PATIENCE, _LONGEST = 10, 300
 """Steps between two looks at a climb's progress, and the most that it gets."""
 _LEAST_GAIN, _SHARE_OF_THE_GAP = 0.02, 0.01
@@ -24,6 +24,10 @@ class Ends:
     height: Vector
     lanes: Points
 
+    @classmethod
+    def none(cls, dimension: int) -> "Ends":
+        return cls(np.empty((0, dimension)), np.empty(0), np.empty((0, dimension)))
+
     @property
     def top(self) -> float:
         return float(self.height.max(initial=-np.inf))
@@ -37,10 +41,10 @@ class Ends:
 def climb_again(target: Target, ends: Ends, n_calls: float, rng: np.random.Generator) -> Ends:
     """Each climb starts from the prior, or from a good end with a few coordinates drawn afresh."""
     free = target.scale * target.continuous
-    x = ends.lanes.copy() if len(ends.lanes) else _starts(target, ends, _LANES, rng)
+    x = ends.lanes.copy() if len(ends.lanes) else _starts(target, ends, LANES, rng)
     height, gradient, precision = _expanded(target, x, free)
     damping, age, earlier = _cautious(gradient), np.zeros(len(x), int), height.copy()
-    for _ in range(int(n_calls / _LANES)):
+    for _ in range(int(n_calls / LANES)):
         floor = damping + 1e-13 * np.einsum("nii->n", precision)
         matrix = precision + floor[:, None, None] * np.eye(len(free))
         step = np.linalg.solve(matrix, gradient[..., None])[..., 0]

@@ -1,0 +1,103 @@
+"""Where chains start, and their rounds without swaps, in which each explores its own basin."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from imisjax.climbing.curvature import conditional_covariances
+from imisjax.evaluation.particles import Particles
+from imisjax.evaluation.target import Points, Target
+from imisjax.numerics.gaussian import cholesky
+from imisjax.numerics.mixture import Mixture
+from imisjax.sampling.fitting import on_peaks
+from imisjax.sampling.kernels import Scene
+from imisjax.sampling.reference import Reference
+from imisjax.sampling.tempering import Ladder, Pool, run_round
+from imisjax.search.peaks import Peaks
+from imisjax.search.restarts import Ends
+
+FAR_BELOW, _MOST_STARTS = 8.0, 16
+"""Nats below the best end, in height and in Laplace's mass alike, where chains no longer start."""
+_PRIOR_DRAWS = 10
+"""For each chain, to choose starts from."""
+_FEWEST_ROUNDS, _MOST_ROUNDS, _STILL_SPREADING = 3, 12, 0.04
+"""Rounds go on while two of them widen the chains' spread by this share."""
+_POOL = 2000
+
+
+def from_ends(
+    target: Target,
+    peaks: Peaks,
+    ends: Ends,
+    known: Reference | None,
+    n: int,
+    rng: np.random.Generator,
+) -> tuple[Reference, Particles]:
+    heads = peaks.substantial
+    factors = np.stack([cholesky(covariance) for covariance in peaks.covariance[heads]])
+    modes = Mixture(np.full(len(heads), 1 / len(heads)), peaks.x[heads], factors, 0, 0)
+    reference = _on_ends(target, ends, known).joined(Reference.of(modes), 0.5)
+    return reference, Particles.evaluate(target, _centres(reference, n), rng)
+
+
+def from_peaks(
+    target: Target, peaks: Peaks, n: int, rng: np.random.Generator
+) -> tuple[Reference, Particles]:
+    """The highest peak may hold no mass, as in a funnel's neck. So half come from the prior."""
+    reference = Reference.of(on_peaks(peaks, target.n_integers, 0))
+    first = Particles.evaluate(target, _centres(reference, n // 2), rng)
+    drawn = Particles.evaluate(target, target.draw_prior(rng, _PRIOR_DRAWS * n), rng)
+    first += drawn[np.argsort(-drawn.log_likelihood)[: n // 2]]
+    return reference.joined(Reference.normal(target.prior_sample, target), 0.5), first
+
+
+def spread(
+    target: Target,
+    reference: Reference,
+    first: Particles,
+    n: int,
+    work: float,
+    in_full: bool,
+    rng: np.random.Generator,
+) -> tuple[Reference, Ladder, Pool] | None:
+    """A reference that fits the paths, `n` of the chains, and the paths. `work` is one round's."""
+    if not len(first := first[first.log_posterior > -np.inf]):
+        return None
+    first, spreads = first[np.arange(max(n, len(first))) % len(first)], [-np.inf]
+    ladder, pool = Ladder.at(first.x, first.log_posterior), reference.draw(_POOL, rng)
+    for _ in range(_MOST_ROUNDS if in_full else _FEWEST_ROUNDS):
+        scene, slowness = Scene(target, reference, pool, rng), np.ones(target.dimension)
+        if (found := run_round(scene, ladder, work, _POOL // n, slowness)) is None:
+            return None
+        ladder, _, path = found
+        pool, reference = path.x, reference.fitted(path.x, path.log_posterior, rng)
+        spreads.append(np.log(pool.std(0) + 1e-12 * target.scale).mean())
+        if len(spreads) > _FEWEST_ROUNDS and spreads[-1] < spreads[-3] + _STILL_SPREADING:
+            break
+    kept = rng.permutation(len(first))[:n]
+    ladder = replace(ladder, x=ladder.x[:, kept], log_posterior=ladder.log_posterior[:, kept])
+    return reference, ladder, path
+
+
+def _centres(reference: Reference, n: int) -> Points:
+    """Every component's, since a mode without a chain would be lost; and more by their shares."""
+    means, n_more = reference.mixture.means, max(n - len(reference.mixture), 0)
+    more = np.cumsum(reference.mixture.shares).searchsorted((np.arange(n_more) + 0.5) / n_more)
+    return np.r_[means, means[more]]
+
+
+def _on_ends(target: Target, ends: Ends, known: Reference | None) -> Reference:
+    """Laplace's approximation about some of the ends that may matter."""
+    x, height = ends.x, ends.height
+    covariances = conditional_covariances(target, target.curvature(x).precision)[0]
+    factors = np.stack([cholesky(covariance) for covariance in covariances])
+    mass = height + np.log(np.einsum("nii->ni", factors)).sum(1)
+    rows = np.flatnonzero((height > ends.top - FAR_BELOW) | (mass > mass.max() - FAR_BELOW))
+    # Farthest first, so that many climbs to one spot do not crowd out a spot that one reached.
+    need = height - known.log_density(x) if known else height
+    chosen, distance = [rows[need[rows].argmax()]], np.full(len(rows), np.inf)
+    while len(chosen) < _MOST_STARTS and distance.max() > 1e-2:
+        distance = np.minimum(distance, (((x[rows] - x[chosen[-1]]) / target.scale) ** 2).sum(1))
+        chosen.append(rows[distance.argmax()])
+    shares = np.exp((height[chosen] - ends.top) / FAR_BELOW).clip(0.2)
+    return Reference.of(Mixture(shares / shares.sum(), x[chosen], factors[chosen], 0, 0))
