@@ -74,7 +74,7 @@ def half(seed, log_evidence=0.0, shift=0.0, share=0.5, stuck=False):
         draws[..., 1] += stuck * np.linspace(-1, 1, 50)
         return Round(draws, draws[..., 0], rng.normal(log_evidence, 0.1, 50), 0.0, 1.0, None)
 
-    return Half(Search(peaks, None), rounds=tuple(one_round() for _ in range(4)), n_frozen=4)
+    return Half(Search(peaks, None), rounds=tuple(one_round() for _ in range(4)), n_settled=4)
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,9 @@ _WINDOW = 0.5
 """The last share of the work, whose draws are kept."""
 _LEFT_BEHIND = 2.0
 """Nats from the latest round's evidence, at which an earlier round leaves the window early."""
+_LONG = 150
+"""Sweeps in a round. Between the draws that a refit uses and those that the evidence then uses lie
+nearly half of them, by when the chains have forgotten those draws."""
 FEWEST_ROUNDS = 3
 _FIRST_CLIMBS = 120
 """Steps for each parameter, in the first search by restarts."""
@@ -32,7 +35,7 @@ _POOL, _NEW = 16_000, 0.45
 class Plan:
     """What comes before a round."""
 
-    EXPLORE, REFIT, FREEZE = "explore", "refit", "freeze"
+    EXPLORE, REFIT, SETTLE = "explore", "refit", "settle"
 
 
 @dataclass(frozen=True)
@@ -45,8 +48,8 @@ class Half:
     rounds: tuple[Round, ...] = ()
     """Those in the window."""
     n_rounds: int = 0
-    n_frozen: int = 0
-    """The latest rounds that did not begin with a change to the reference."""
+    n_settled: int = 0
+    """The latest rounds whose reference was frozen, or that were long enough to forget a refit."""
     work: float = 0.0
     known_top: float = -np.inf
     """The highest peak that chains have started from."""
@@ -75,7 +78,7 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
     if half.ladder is None or half.reference is None or half.pool is None:
         return half
     reference, pool = half.reference, (half.pool.x, half.pool.log_posterior)
-    is_frozen = plan == Plan.FREEZE
+    is_frozen = plan == Plan.SETTLE and half.rounds[-1].n_sweeps < _LONG
     if half.n_rounds % 3 == 1 and not is_frozen:
         reference = reference.in_best_coordinates(*pool, target.layout.marked("flat"), rng)
     scene = Scene(target, reference if is_frozen else reference.fitted(*pool, rng), pool[0], rng)
@@ -86,15 +89,16 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
     found = run_round(scene, half.ladder, work, n_kept // 2, slowness, respace=not is_frozen)
     if found is None:
         return half
-    total, n_frozen = half.work + scene.work, (half.n_frozen + 1) * is_frozen
+    is_settled = plan == Plan.SETTLE and (is_frozen or found[1].n_sweeps >= _LONG / 2)
+    total, n_settled = half.work + scene.work, (half.n_settled + 1) * is_settled
     rounds = _window((*half.rounds, found[1]), total)
     return replace(
         half,
         reference=scene.reference,
         pool=half.pool.mixed(found[2], _NEW, _POOL, rng),
         ladder=found[0],
-        rounds=rounds[-n_frozen:] if n_frozen >= FEWEST_ROUNDS else rounds,
-        n_frozen=n_frozen,
+        rounds=rounds[-n_settled:] if n_settled >= FEWEST_ROUNDS else rounds,
+        n_settled=n_settled,
         n_rounds=half.n_rounds + 1,
         work=total,
     )

@@ -11,9 +11,9 @@ from imisjax.methods.half import FEWEST_ROUNDS, Half, Plan
 from imisjax.numerics.chains import Paths, effective_sizes, least_size, nested_r_hat, normal_scores
 from imisjax.sampling.tempering import Round
 
-_ROUNDS_TO_CATCH_UP, _MOST_FROZEN = 4, 10
-_IN_SIGHT, _NEARLY_MIXED = 2.0, 1.02
-"""The shortfall and the R-hat at which the reference is frozen."""
+_ROUNDS_TO_CATCH_UP, _MOST_SETTLED = 4, 10
+_IN_SIGHT, _NEARLY_MIXED = 1.5, 1.02
+"""The shortfall and the R-hat at which the run settles."""
 _STANDARD_ERRORS = 2.5
 _CLOSE_EVIDENCE, _CLOSE_MASS = 0.05, 0.015
 """Differences that are too small to matter, however many standard errors they are."""
@@ -100,26 +100,27 @@ class Verdict:
     def plans(self) -> tuple[str, ...]:
         """For each half's next round. This is all that one ever learns of the other.
 
-        A reference that is refitted to its own chains biases the evidence low. So it is frozen
-        when the end is in sight, and only rounds after that can converge.
+        A reference that is often refitted to its own chains biases the evidence low. So the run
+        settles when the end is in sight, and only rounds after that can converge.
         """
         (difference, error), first = _difference(*self.evidences), self.halves[0]
         behind = max(2 * _STANDARD_ERRORS * error, _APART / 2)
         is_due, top = first.n_rounds % _ROUNDS_TO_CATCH_UP == 0, max(h.top for h in self.halves)
         lags = [
-            (half.top < top - _APART and gap > _APART) or (is_due and (gap > behind or misses))
+            (half.top < top - _APART and gap > _APART)
+            or (is_due and (gap > behind or (misses and gap > -behind)))
             for gap, half, misses in zip(
                 (-difference, difference), self.halves, self._misses_a_mode, strict=True
             )
         ]
         if any(lags):
             return tuple(Plan.EXPLORE if own else Plan.REFIT for own in lags)
-        if first.n_frozen:
-            freezes = self.shortfall < 2 * _IN_SIGHT and first.n_frozen < _MOST_FROZEN
+        if first.n_settled:
+            settles = self.shortfall < 2 * _IN_SIGHT and first.n_settled < _MOST_SETTLED
         else:
             is_level = self.r_hats.max() < _NEARLY_MIXED and abs(difference) < behind
-            freezes = self.shortfall < _IN_SIGHT and first.n_rounds > FEWEST_ROUNDS and is_level
-        return (Plan.FREEZE if freezes else Plan.REFIT,) * 2
+            settles = self.shortfall < _IN_SIGHT and first.n_rounds > FEWEST_ROUNDS and is_level
+        return (Plan.SETTLE if settles else Plan.REFIT,) * 2
 
     @cached_property
     def _masses(self) -> list[np.ndarray]:
@@ -135,7 +136,7 @@ class Verdict:
     def _misses_a_mode(self) -> list[bool]:
         one, other = (own.mean(0) for own in self._masses)
         pairs = (one, other), (other, one)
-        return [bool(((b > _CLOSE_MASS) & (a < b / 20)).any()) for a, b in pairs]
+        return [bool(((b > _CLOSE_MASS) & (a < b / 200)).any()) for a, b in pairs]
 
     @property
     def shortfall(self) -> float:
@@ -172,8 +173,8 @@ class Verdict:
             faults.append(f"the ESS is {self.ess:,.0f}, short of {self.wanted:,}, for {slow}")
         elif self.shortfall > 1:
             faults.append(f"the log evidence still has an error of {self.error:.2f}")
-        if min(half.n_frozen for half in self.halves) < FEWEST_ROUNDS or np.isnan(drift):
-            return faults or ["too few rounds have been run with the mixture frozen"]
+        if min(half.n_settled for half in self.halves) < FEWEST_ROUNDS or np.isnan(drift):
+            return faults or ["too few rounds have been run since the mixture settled"]
         return faults
 
 

@@ -80,9 +80,9 @@ RECORDS = {
     "reference": _record(Reference, "mixture boxed"),
     "pool": _record(Pool, "x log_posterior"),
     "ladder": _record(Ladder, "powers x log_posterior sizes shares"),
-    "round": _record(Round, "x log_posterior log_evidences pareto_k work tried"),
+    "round": _record(Round, "x log_posterior log_evidences pareto_k work tried n_sweeps"),
     "half": _record(
-        Half, "search ends reference pool ladder rounds n_rounds n_frozen work known_top"
+        Half, "search ends reference pool ladder rounds n_rounds n_settled work known_top"
     ),
     "estimate": _record(
         Estimate, "particles n_components ess error pareto_k n_chains r_hat shortfall"

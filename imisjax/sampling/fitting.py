@@ -37,14 +37,14 @@ def refit(
     log_posterior: Vector,
     log_weights: Vector,
     rng: np.random.Generator,
-    each: int | None = None,
+    n_wanted: int | None = None,
 ) -> Mixture:
     """A few steps of weighted expectation-maximisation, starting from `mixture`.
 
-    Components are added while there are `each` effective draws for every one.
+    Components are added up to `n_wanted`, or by default while each has ample effective draws.
     """
     d = x.shape[1]
-    lean = (d + 2) * (1 if each else 5)
+    lean = (d + 2) * (5 if n_wanted is None else 1)
     # A few outlying weights call for new components, and should not drag the old ones about.
     heaviest = np.sort(log_weights[np.isfinite(log_weights)])[-_N_CLIPPED:]
     clipped, power = temper(
@@ -55,8 +55,9 @@ def refit(
     x, log_posterior = x[rows], log_posterior[rows]
     ess = 1 / (weights**2).sum()
     mixture = _expect_maximise(mixture, x, weights, 2, lean)
-    affordable = int(min(ess / (each or 5 * n_free(d) + 40), MAX_COMPONENTS)) - len(mixture)
-    n_new = min(affordable, max(2, len(mixture) // 2))
+    if n_wanted is None:
+        n_wanted = int(min(ess / (5 * n_free(d) + 40), MAX_COMPONENTS))
+    n_new = min(n_wanted - len(mixture), max(2, len(mixture) // 2))
     if effective_sample_size(log_weights) < 0.3 * ess or power < 1:  # As plain IMIS would.
         n_new = max(n_new, min(2, MAX_COMPONENTS - len(mixture)))
     if n_new > 0:
@@ -74,11 +75,11 @@ def fit_to_sample(
     """
     # A draw that was copied, or that stuck, weighs more and tells no more.
     _, rows, counts = np.unique(x @ rng.standard_normal(x.shape[1]), True, return_counts=True)
-    each = max(n_free(x.shape[1]) + 60, len(x) // _MOST_FOR_A_SAMPLE)
+    n_wanted = min(len(rows) // (n_free(x.shape[1]) + 60), _MOST_FOR_A_SAMPLE)
     misfit = log_posterior[rows] - mixture.log_density(x[rows])
     low, middle, high = np.quantile(misfit, [0.16, 0.5, 0.84])
     emphasis = np.clip((misfit - middle) / max(high - low, 1 / _EMPHASIS), 0, _MOST_EMPHASIS)
-    mixture = refit(mixture, x[rows], log_posterior[rows], np.log(counts) + emphasis, rng, each)
+    mixture = refit(mixture, x[rows], log_posterior[rows], np.log(counts) + emphasis, rng, n_wanted)
     mixture = mixture.subset(mixture.shares > _NEGLIGIBLE)
     return replace(mixture, shares=(1 - _EVEN) * mixture.shares + _EVEN / len(mixture))
 

@@ -22,6 +22,8 @@ _PRIOR_DRAWS = 10
 """For each chain, to choose starts from."""
 _FEWEST_ROUNDS, _MOST_ROUNDS, _STILL_SPREADING = 3, 12, 0.04
 """Rounds go on while two of them widen the chains' spread by this share."""
+_LIGHT = 6.0
+"""Nats of weight below the better chains', at which a chain is replaced before tempering."""
 _POOL = 2000
 
 
@@ -74,7 +76,9 @@ def spread(
         spreads.append(np.log(pool.std(0) + 1e-12 * target.scale).mean())
         if len(spreads) > _FEWEST_ROUNDS and spreads[-1] < spreads[-3] + _STILL_SPREADING:
             break
-    kept = rng.permutation(len(first))[:n]
+    # Swaps would take long to flush out the chains in basins of no mass. The paths keep those.
+    log_w = ladder.log_posterior[0] - reference.log_density(ladder.x[0])
+    kept = np.resize(rng.permutation(np.flatnonzero(log_w >= np.quantile(log_w, 0.8) - _LIGHT)), n)
     ladder = replace(ladder, x=ladder.x[:, kept], log_posterior=ladder.log_posterior[:, kept])
     return reference, ladder, path
 

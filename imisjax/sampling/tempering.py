@@ -70,6 +70,7 @@ class Round:
     work: float
     tried: Particles | None
     """Some draws of q, with those at which the model failed."""
+    n_sweeps: int = 0
 
 
 @dataclass(frozen=True)
@@ -135,8 +136,8 @@ def run_round(
     steps = [bennett(rise * log_w[:, i], rise * log_w[:, i + 1]) for i, rise in enumerate(rises)]
     # The lowest level is q where the posterior is not zero. `tries` measures q's mass there.
     log_share = -np.log(tries.mean() / n_sweeps) - (tries / tries.mean() - 1)
-    k = np.median([pareto_k(rise * log_w[:, i].ravel()) for i, rise in enumerate(rises)])
-    found = replace(found, log_evidences=sum(steps) + log_share, pareto_k=float(k))
+    k = float(np.median([pareto_k(rise * log_w[:, i].ravel()) for i, rise in enumerate(rises)]))
+    found = replace(found, log_evidences=sum(steps) + log_share, pareto_k=k, n_sweeps=n_sweeps)
     if respace:
         ladder = ladder.with_powers(_respaced(powers, rejections / n_sweeps))
     return ladder, found, pool
@@ -168,7 +169,9 @@ class _Explorer:
             self.spent[name] += self.scene.work - work
             self.calls[name] += 1
             n_levels = len(accepted) / n
-            far = ((chains.x[-n:] - start) ** 2 @ self.metric).sum() * np.sqrt(n_levels)
+            # Swaps soon replace a point of low weight. Only a kernel can free one of high weight.
+            stuck = np.argsort(log_w[-n:])[-n // 8 :]
+            far = ((chains.x[-n:] - start)[stuck] ** 2 @ self.metric).sum() * np.sqrt(n_levels)
             self.moved[name] += far, np.tanh((self.rises * (chains.log_w - log_w)) ** 2).sum()
             if is_tuning:
                 miss = accepted.reshape(-1, n).mean(1) - kernel.acceptance
