@@ -180,11 +180,11 @@ STUDIES = {
 }
 
 
-def row(study, d, seeds, max_evaluations, effort):
+def row(study, d, seeds, effort, **options):
     results, errors, method = [], [], imis.Auto(effort=effort)
     for seed in seeds:
         model, truth = study(d, seed)
-        results.append(imis.sample(model, method, seed=seed, max_evaluations=max_evaluations))
+        results.append(imis.sample(model, method, seed=seed, **options))
         errors.append(abs(results[-1].log_evidence - truth))
     converged = np.array([result.converged for result in results])
     warned = np.array([any(WARNED.search(text) for text in r.warnings) for r in results])
@@ -214,11 +214,14 @@ def main():
     parser.add_argument("--dimensions", nargs="+", type=int)
     parser.add_argument("--max-evaluations", type=int)
     parser.add_argument("--effort", type=float, default=1.0)
+    parser.add_argument("--n-draws", type=int, default=4000)
+    parser.add_argument("--max-seconds", type=float)
     options, rows = parser.parse_args(), []
+    limits = {name: vars(options)[name] for name in ("n_draws", "max_evaluations", "max_seconds")}
     seeds = range(100, 100 + options.seeds)
     for study in map(studies.get, options.shapes):
         for d in options.dimensions or STUDIES[study]:
-            rows.append(row(study, d, seeds, options.max_evaluations, options.effort))
+            rows.append(row(study, d, seeds, options.effort, **limits))
             print(rows[-1], flush=True)
     publish(rows, "limits")
 

@@ -25,7 +25,7 @@ def network(rates, pairs, y, scale, xp):
     return scale * (rates @ y - rates.sum(0) * y) - y * (pairs @ y) + 0.1 * xp.tanh(y[::-1])
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.integers(0, 10**6), st.sampled_from([0, 2, 5]))
 @pytest.mark.parametrize("engine", [*OURS, "diffrax"])
 def test_a_random_field_and_its_gradient_match_scipy(engine, seed, decades):

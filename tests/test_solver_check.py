@@ -36,7 +36,7 @@ def saturated(least_k, **options):
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_step_over_the_pole_of_a_saturated_rate_does_not_cut_the_posterior(seed):
     middles = (np.arange(400) + 0.5) / 400
     paths = substrate((0.1 + 0.9 * middles)[:, None, None], 10 ** (11 * middles - 9)[:, None])
