@@ -17,7 +17,8 @@ _IN_SIGHT, _NEARLY_MIXED = 1.5, 1.02
 _STANDARD_ERRORS = 2.5
 _CLOSE_EVIDENCE, _CLOSE_MASS = 0.05, 0.015
 """Differences that are too small to matter, however many standard errors they are."""
-_MOST_ERROR = 0.04
+_MOST_ERROR, _MOST_WITH_DRIFT = 0.04, 0.05
+"""Standard errors of the log evidence. The second is half of the 0.1 that we call right."""
 _APART = 1.0
 """Nats by which a half's evidence must be lower for its draws to be left out of the result."""
 _KEPT, _KEPT_FOR_EACH = 20_000, 4
@@ -166,7 +167,7 @@ class Verdict:
                 f"R-hat is up to {self.r_hats.max():.3f}, for {worst(self.r_hats, limit)}"
             )
         drift = self.log_evidence - self.earlier
-        if abs(drift) > max(_CLOSE_EVIDENCE, 1.5 * _difference(*self.evidences)[1]):
+        if abs(drift) > _CLOSE_EVIDENCE and self.error > _MOST_WITH_DRIFT:
             faults.append(f"the log evidence moved by {drift:+.2f} in the later half of the work")
         if self.ess < self.wanted:
             slow = worst(-self.sizes.min(0), -self.wanted)
