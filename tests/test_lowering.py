@@ -95,6 +95,8 @@ def test_each_operation_on_awkward_values(name):
 def test_the_operations_cover_every_primitive_that_is_lowered():
     traces = (jax.make_jaxpr(f)(np.ones(3), np.ones(3)) for f in OPERATIONS.values())
     used = {equation.primitive.name for trace in traces for _, equation in jaxprs.walk(trace)}
+    if "call_hi_primitive" in used:  # Newer JAX keeps searchsorted whole, with these inside it.
+        used |= {"le_to", "lt_to"}
     known_to_jax = set(vars(jax.extend.core.primitives)) | set(vars(lax))
     lowered = {*lowering._ELEMENTWISE, *lowering._ARRAYS}
     assert not {name for name in lowered - used if f"{name.replace('-', '_')}_p" in known_to_jax}
