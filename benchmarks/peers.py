@@ -2,6 +2,9 @@
 
 peers.py RoadRunner|AMICI FOLDER POINTS.json   microseconds for each point, in the solver alone
 peers.py pyPESTO FOLDER                        CPU seconds and smallest ESS, compiling left out
+peers.py Fides FOLDER SECONDS.json             the ends of starts within so many CPU seconds
+peers.py profiles FOLDER                       pyPESTO's 95% intervals, from the nominal values
+peers.py check FOLDER TABLES.json              the petab package's checks of what to_petab wrote
 """
 
 import json
@@ -84,9 +87,8 @@ def amici(folder, points):
     return 1e3 * sum(data.cpu_time for run in runs for data in run["rdatas"]) / len(points)
 
 
-def pypesto(folder):
-    """100 Fides starts, then five tempered chains of 50,000."""
-    from pypesto import optimize, petab, sample
+def _for_pypesto(folder):
+    from pypesto import petab
 
     importer = petab.PetabImporter.from_yaml(
         next(folder.glob("*.yaml")),
@@ -95,6 +97,58 @@ def pypesto(folder):
     problem = importer.create_problem()
     logging.disable(logging.CRITICAL)
     np.random.seed(0)
+    return importer, problem
+
+
+def fides(folder, seconds):
+    from pypesto import optimize
+
+    problem, ends = _for_pypesto(folder)[1], []
+    began = time.process_time()
+    while time.process_time() - began < seconds:
+        found = optimize.minimize(problem, optimize.FidesOptimizer(), 1, progress_bar=False)
+        ends += [-value for value in found.optimize_result.fval if np.isfinite(value)]
+    return json.dumps({"seconds": time.process_time() - began, "ends": sorted(ends)[::-1]})
+
+
+def profiles(folder):
+    from pypesto import optimize, profile
+
+    importer, problem = _for_pypesto(folder)
+    problem.set_x_guesses([importer.petab_problem.x_nominal_scaled])
+    optimizer, began = optimize.FidesOptimizer(), time.process_time()
+    result = optimize.minimize(problem, optimizer, 1, progress_bar=False)
+    options = profile.ProfileOptions(ratio_min=0.1)
+    result = profile.parameter_profile(
+        problem, result, optimizer, profile_options=options, progress_bar=False
+    )
+    ends, ratio = {}, profile.chi2_quantile_to_ratio(0.95)
+    for name, own in zip(problem.x_names, result.profile_result.list[0], strict=True):
+        if own is not None:
+            path = own.x_path[problem.x_names.index(name)]
+            ends[name] = [
+                10**end for end in profile.calculate_approximate_ci(path, own.ratio_path, ratio)
+            ]
+    return json.dumps({"seconds": time.process_time() - began, "intervals": ends})
+
+
+def check(folder, tables):
+    import petab.v1 as petab
+
+    problem = petab.Problem.from_yaml(next(folder.glob("*.yaml")))
+    problem.parameter_df = petab.get_parameter_df(tables[0])
+    simulations = petab.get_simulation_df(tables[1])
+    as_measured = simulations.rename(columns={"simulation": "measurement"})
+    petab.check_measurement_df(as_measured, problem.observable_df)
+    tables = problem.measurement_df, simulations, problem.observable_df, problem.parameter_df
+    return json.dumps({"errors": petab.lint_problem(problem), "llh": petab.calculate_llh(*tables)})
+
+
+def pypesto(folder):
+    """100 Fides starts, then five tempered chains of 50,000."""
+    from pypesto import optimize, sample
+
+    problem = _for_pypesto(folder)[1]
     began = time.process_time()
     result = optimize.minimize(problem, optimize.FidesOptimizer(), 100, progress_bar=False)
     inner = sample.AdaptiveMetropolisSampler()
@@ -108,5 +162,6 @@ def pypesto(folder):
 
 
 if __name__ == "__main__":
-    tool = {"RoadRunner": roadrunner, "AMICI": amici, "pyPESTO": pypesto}[sys.argv[1]]
+    tools = {"RoadRunner": roadrunner, "AMICI": amici, "pyPESTO": pypesto, "Fides": fides}
+    tool = (tools | {"profiles": profiles, "check": check})[sys.argv[1]]
     print(tool(Path(sys.argv[2]), *(json.loads(Path(name).read_text()) for name in sys.argv[3:])))

@@ -31,9 +31,15 @@ if TYPE_CHECKING:
     from imisjax.models.priors.families import Ordered
     from imisjax.models.probabilistic import from_numpyro
     from imisjax.models.simulator import BlackBoxSimulator, SimulatorModel
+    from imisjax.results.best import Best
     from imisjax.results.comparison import compare
+    from imisjax.results.fit import Fit
     from imisjax.results.mode import Mode
+    from imisjax.results.profiles import Profiles
     from imisjax.results.result import Result, load
+    from imisjax.running.exporting import to_petab
+    from imisjax.running.optimizing import optimize
+    from imisjax.running.profiling import profile_likelihood
     from imisjax.running.run import interrupted, sample
     from imisjax.running.shotgun import shotgun
     from imisjax.tables import read_table
@@ -46,11 +52,13 @@ _MODULES = {
 }
 _HOMES = {
     "Auto": "methods.auto",
+    "Best": "results.best",
     "BlackBoxModel": "models.black_box",
     "BlackBoxSimulator": "models.simulator",
     "Dose": "models.ode.experiments",
     "Event": "models.ode.experiments",
     "Experiment": "models.ode.experiments",
+    "Fit": "results.fit",
     "IMIS": "methods.paper",
     "Mode": "results.mode",
     "Model": "models.explicit",
@@ -59,6 +67,7 @@ _HOMES = {
     "Opt": "methods.paper",
     "Ordered": "models.priors.families",
     "Prediction": "evaluation.prediction",
+    "Profiles": "results.profiles",
     "Resampling": "methods.paper",
     "Result": "results.result",
     "ShOpt": "methods.paper",
@@ -70,18 +79,22 @@ _HOMES = {
     "from_sbml": "formats.sbml.model",
     "interrupted": "running.run",
     "load": "results.result",
+    "optimize": "running.optimizing",
     "predict": "evaluation.prediction",
+    "profile_likelihood": "running.profiling",
     "read_table": "tables",
     "sample": "running.run",
     "shotgun": "running.shotgun",
+    "to_petab": "running.exporting",
 }
 
 __all__ = [
-    "IMIS", "Auto", "BlackBoxModel", "BlackBoxSimulator", "Dose", "Event", "Experiment", "Mode",
-    "Model", "NotConvergedWarning", "ODEModel", "Opt", "Ordered", "Prediction", "Resampling",
-    "Result", "ShOpt", "SimulatorModel", "compare", "evaluate", "examples", "from_numpyro",
-    "from_petab", "from_sbml", "interrupted", "load", "plot", "predict", "random", "read_table",
-    "sample", "shotgun", "strategies",
+    "IMIS", "Auto", "Best", "BlackBoxModel", "BlackBoxSimulator", "Dose", "Event", "Experiment",
+    "Fit", "Mode", "Model", "NotConvergedWarning", "ODEModel", "Opt", "Ordered", "Prediction",
+    "Profiles", "Resampling", "Result", "ShOpt", "SimulatorModel", "compare", "evaluate",
+    "examples", "from_numpyro", "from_petab", "from_sbml", "interrupted", "load", "optimize",
+    "plot", "predict", "profile_likelihood", "random", "read_table", "sample", "shotgun",
+    "strategies", "to_petab",
 ]  # fmt: skip
 
 

@@ -47,53 +47,55 @@ AsJson = Annotated[bool, _option("Print one JSON object, and nothing else.", "--
 ReportPath = Annotated[Path | None, _option("Write a page of tables and plots here.")]
 
 
+ModelName = Annotated[
+    str,
+    typer.Argument(
+        help="An example, a PEtab problem's YAML file, or a Python file that defines `model`."
+    ),
+]
+DataPath = Annotated[Path | None, _option("A CSV, text, xlsx or xls file.")]
+TimeColumn = Annotated[str | None, _option("The data's time column, if not called time.")]
+ColumnNames = Annotated[str | None, _option("Names for data with no header: time,S,I,R")]
+DecimalMark = Annotated[str | None, _option("The data's decimal mark, if it is ambiguous.")]
+DayFirst = Annotated[bool | None, _option("How to read 01/02/2024.", "--day-first/--month-first")]
+SheetName = Annotated[str | None, _option("The workbook's sheet.")]
+Seed = Annotated[int, _option("The same seed gives the same answer.", min=0)]
+MaxEvaluations = Annotated[int | None, _option("Stop after this many calls.", min=1)]
+MaxSeconds = Annotated[float | None, _option("Stop after this time.")]
+OutPath = Annotated[Path | None, _option("Save the result here, as netCDF.")]
+
+
+class ObjectiveName(StrEnum):
+    likelihood = "likelihood"
+    posterior = "posterior"
+
+
 @app.command()
 def run(
-    model: Annotated[
-        str,
-        typer.Argument(
-            help="An example, a PEtab problem's YAML file, or a Python file that defines `model`."
-        ),
-    ],
+    model: ModelName,
     method: Annotated[
         MethodName, _option("Examples use the paper's settings.", case_sensitive=False)
     ] = MethodName.auto,
-    data: Annotated[Path | None, _option("A CSV, text, xlsx or xls file.")] = None,
-    time: Annotated[str | None, _option("The data's time column, if not called time.")] = None,
-    columns: Annotated[str | None, _option("Names for data with no header: time,S,I,R")] = None,
-    decimal: Annotated[str | None, _option("The data's decimal mark, if it is ambiguous.")] = None,
-    day_first: Annotated[
-        bool | None, _option("How to read 01/02/2024.", "--day-first/--month-first")
-    ] = None,
-    sheet: Annotated[str | None, _option("The workbook's sheet.")] = None,
-    seed: Annotated[int, _option("The same seed gives the same draws.", min=0)] = 0,
+    data: DataPath = None,
+    time: TimeColumn = None,
+    columns: ColumnNames = None,
+    decimal: DecimalMark = None,
+    day_first: DayFirst = None,
+    sheet: SheetName = None,
+    seed: Seed = 0,
     n_draws: Annotated[int, _option("Draws to return.", min=1)] = 4000,
     effort: Annotated[float, _option("Multiplies how hard Auto searches.")] = 1.0,
-    max_evaluations: Annotated[int | None, _option("Stop after this many calls.", min=1)] = None,
-    max_seconds: Annotated[float | None, _option("Stop after this time.")] = None,
+    max_evaluations: MaxEvaluations = None,
+    max_seconds: MaxSeconds = None,
     checkpoint: Annotated[Path | None, _option("Keep the run's state here, and resume.")] = None,
-    out: Annotated[Path | None, _option("Save the result here, as netCDF.")] = None,
+    out: OutPath = None,
     report: ReportPath = None,
     as_json: AsJson = False,
 ) -> None:
-    """Fit a PEtab problem, your own model or a built-in example."""
-    if model not in EXAMPLES and not Path(model).is_file():
-        raise ValueError(
-            f'"{model}" is not a file or an example. Those are: {", ".join(EXAMPLES)}.'
-        )
+    """Sample the posterior of a PEtab problem, your own model or a built-in example."""
     _check_outputs({"result": out, "report": report}, [data, checkpoint, Path(model)])
     with _stdout_to_stderr():
-        table = None
-        if data is not None:
-            names = None if columns is None else [name.strip() for name in columns.split(",")]
-            table = imis.read_table(
-                data, time=time, columns=names, decimal=decimal, day_first=day_first, sheet=sheet
-            )
-        elif model in EXAMPLES:
-            print("Using simulated data. Pass --data PATH for the real file.")
-        built = (
-            EXAMPLES[model].model(table) if model in EXAMPLES else _from_file(Path(model), table)
-        )
+        built = _built(model, data, time, columns, decimal, day_first, sheet)
         result = imis.sample(
             built,
             imis.Auto(effort=effort) if method == MethodName.auto else _method(model, method),
@@ -111,12 +113,56 @@ def run(
 
 
 @app.command()
+def optimize(
+    model: ModelName,
+    objective: Annotated[ObjectiveName, _option("What to maximise.")] = ObjectiveName.likelihood,
+    data: DataPath = None,
+    time: TimeColumn = None,
+    columns: ColumnNames = None,
+    decimal: DecimalMark = None,
+    day_first: DayFirst = None,
+    sheet: SheetName = None,
+    seed: Seed = 0,
+    n_starts: Annotated[int | None, _option("Make this many climbs.", min=1)] = None,
+    max_evaluations: MaxEvaluations = None,
+    max_seconds: MaxSeconds = None,
+    profile: Annotated[bool, _option("Then profile every parameter.", "--profile")] = False,
+    petab: Annotated[
+        Path | None, _option("Write the fit as PEtab tables into this folder.")
+    ] = None,
+    out: OutPath = None,
+    report: ReportPath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the best fit. The status is 3 if only one start reached it."""
+    from imisjax.running.exporting import prepared
+
+    _check_outputs({"fit": out, "report": report}, [data, Path(model)])
+    with _stdout_to_stderr():
+        built = _built(model, data, time, columns, decimal, day_first, sheet)
+        if petab is not None:
+            prepared(built, petab)
+        limits: dict[str, Any] = {"max_evaluations": max_evaluations, "max_seconds": max_seconds}
+        fit = imis.optimize(
+            built, objective=objective.value, n_starts=n_starts, seed=seed, **limits
+        )
+        if out is not None:
+            fit.save(out)
+        if petab is not None:
+            imis.to_petab(built, fit, petab)
+        found = imis.profile_likelihood(built, fit, max_seconds=max_seconds) if profile else None
+    print(_json(fit, found) if as_json else f"{fit}\n\n{found}" if found else fit)
+    _report(fit, report, Path(model).name, built, found)
+    raise typer.Exit(0 if fit.n_best > 1 else NOT_CONVERGED)
+
+
+@app.command()
 def show(
     path: Annotated[Path, typer.Argument(help="A file from --out or Result.save().")],
     report: ReportPath = None,
     as_json: AsJson = False,
 ) -> None:
-    """Print a saved result."""
+    """Print a saved result or fit."""
     _check_outputs({"report": report}, [path])
     result = imis.load(path)
     print(_json(result) if as_json else result)
@@ -152,7 +198,8 @@ def main() -> None:
     """Errors reach the terminal as a sentence. Set IMISJAX_TRACEBACK=1 to see them whole."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
-    warnings.filterwarnings("ignore", "The run has not converged")  # The result and status say so.
+    for said_by_the_result in ("The run has not converged", "Only one start reached"):
+        warnings.filterwarnings("ignore", said_by_the_result)
     try:
         app()
     except Exception as error:
@@ -168,6 +215,30 @@ def main() -> None:
         )
         print(f"Error: {kind}{error}{where}", file=sys.stderr)
         sys.exit(FAILED)
+
+
+def _built(
+    model: str,
+    data: Path | None,
+    time: str | None,
+    columns: str | None,
+    decimal: str | None,
+    day_first: bool | None,
+    sheet: str | None,
+) -> Any:
+    if model not in EXAMPLES and not Path(model).is_file():
+        raise ValueError(
+            f'"{model}" is not a file or an example. Those are: {", ".join(EXAMPLES)}.'
+        )
+    table = None
+    if data is not None:
+        names = None if columns is None else [name.strip() for name in columns.split(",")]
+        table = imis.read_table(
+            data, time=time, columns=names, decimal=decimal, day_first=day_first, sheet=sheet
+        )
+    elif model in EXAMPLES:
+        print("Using simulated data. Pass --data PATH for the real file.")
+    return EXAMPLES[model].model(table) if model in EXAMPLES else _from_file(Path(model), table)
 
 
 def _method(model: str, name: MethodName) -> Any:
@@ -242,23 +313,39 @@ def _stdout_to_stderr() -> Iterator[None]:
         os.close(saved)
 
 
-def _report(result: Any, path: Path | None, title: str, model: Any) -> None:
+def _report(result: Any, path: Path | None, title: str, model: Any, profiles: Any = None) -> None:
     if path is not None:
         import matplotlib
 
         matplotlib.use("agg")
         from imisjax.report import write_report
 
-        write_report(result, path, title, model)
+        write_report(result, path, title, model, profiles)
 
 
-def _json(result: Any) -> str:
+def _json(result: Any, profiles: Any = None) -> str:
     def number(value: float) -> float | None:
         return float(value) if math.isfinite(value) else None
 
     def moments(draws: dict[str, Any]) -> dict[str, Any]:
         return {k: {"mean": v.mean(0).tolist(), "sd": v.std(0).tolist()} for k, v in draws.items()}
 
+    def plain(point: dict[str, Any]) -> dict[str, Any]:
+        return {k: v.tolist() if hasattr(v, "tolist") else v for k, v in point.items()}
+
+    if isinstance(result, imis.Fit):
+        found = {name: number(getattr(result, name)) for name in ("log_likelihood", "aic", "bic")}
+        counts = {"n_starts": len(result.starts), "n_best": result.n_best}
+        parts = {"parameters": plain(result.point), "warnings": result.warnings}
+        parts |= {"derived": plain(result.derived)} if result.derived else {}
+        if profiles:  # An open side is null.
+            ends = profiles.intervals[["low", "high"]].iterrows()
+            parts["intervals"] = {name: list(map(number, row)) for name, row in ends}
+        return json.dumps(found | counts | {"n_evaluations": result.n_evaluations} | parts)
+    best = result.best and {
+        "log_likelihood": number(result.best.log_likelihood),
+        "parameters": plain(result.best.point),
+    }
     return json.dumps(
         {
             "method": result.method.lower(),
@@ -268,6 +355,7 @@ def _json(result: Any) -> str:
             "ess": result.ess,
             "n_evaluations": result.n_evaluations,
             "parameters": moments(result.draws),
+            "best": best,
             "warnings": result.warnings,
         }
         | ({"derived": moments(result.derived)} if result.derived else {})

@@ -12,6 +12,8 @@ import matplotlib.pyplot as plt
 from imisjax import plot
 from imisjax.models.base import AbstractModel
 from imisjax.results.files import atomic_write
+from imisjax.results.fit import Fit
+from imisjax.results.profiles import Profiles
 from imisjax.results.result import Result
 
 _PAGE = """<!doctype html>
@@ -33,16 +35,20 @@ img {{ max-width: 100%; height: auto }}
 
 
 def write_report(
-    result: Result, path: str | os.PathLike[str], title: str, model: AbstractModel | None = None
+    result: Result | Fit,
+    path: str | os.PathLike[str],
+    title: str,
+    model: AbstractModel | None = None,
+    profiles: Profiles | None = None,
 ) -> None:
     pictures = "".join(
         f"<h2>{heading}</h2><p>{caption}</p>{_image(drawn, heading)}"
-        for heading, caption, drawn in _pictures(result, model)
+        for heading, caption, drawn in _pictures(result, model, profiles)
     )
     versions = ", ".join(f"{name} {version}" for name, version in result.versions.items())
     page = _PAGE.format(
         title=html.escape(title),
-        tables=result._repr_html_(),
+        tables=result._repr_html_() + (profiles._repr_html_() if profiles else ""),
         pictures=pictures,
         footer=html.escape(f"Seed {result.seed}; {result.seconds:.0f} s; {versions}."),
     )
@@ -50,12 +56,23 @@ def write_report(
         temporary.write_text(page, encoding="utf-8")
 
 
-def _pictures(result: Result, model: AbstractModel | None) -> Iterator[tuple[str, str, Any]]:
+def _pictures(
+    result: Result | Fit, model: AbstractModel | None, profiles: Profiles | None
+) -> Iterator[tuple[str, str, Any]]:
     if model is not None and (model.time_courses or model.n_summaries):
         yield "Fit", "The data should look like the model's predictions.", plot.fit(model, result)
     if model is not None and model.time_courses:
         caption = "Each observation among its predictions. Expect no pattern, and most in the band."
         yield "Residuals", caption, plot.residuals(model, result)
+    if profiles:
+        caption = "The best fit at each value of a parameter. Its interval lies above the line."
+        yield "Profiles", caption, plot.profiles(profiles)
+    if isinstance(result, Fit):
+        caption = "Where the climbs ended. A long level stretch at zero gives trust in the best."
+        yield "Waterfall", caption, plot.waterfall(result)
+        caption = "Where the best climbs differ in a parameter, the data do not determine it."
+        yield "Parameters across starts", caption, plot.ends(result)
+        return
     yield "Marginals", "Each parameter's posterior, and its prior.", plot.marginals(result)
     if len(result.summary()) > 1:
         yield "Pairs", "Draws of the first parameters, coloured by mode.", plot.pairs(result)

@@ -30,7 +30,7 @@ def rosenbrock(x, _=None):
     [
         lambda: newton(rosenbrock, STARTS, np.ones(2), max_iterations=200, tolerance=1e-9),
         lambda: lbfgs(
-            lambda x, _: rosenbrock(x)[:2], STARTS, np.ones(2), max_iterations=300, tolerance=1e-9
+            lambda x, *_: rosenbrock(x)[:2], STARTS, np.ones(2), max_iterations=300, tolerance=1e-9
         ),
         lambda: cma(
             lambda x, _: rosenbrock(x)[0],

@@ -1,6 +1,7 @@
 """Climb the posterior itself, by the best means that the model allows."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,9 @@ from imisjax.numerics.cma import cma
 from imisjax.numerics.lbfgs import lbfgs
 from imisjax.numerics.newton import newton
 from imisjax.numerics.optimum import FAILED, STALLED, UNFINISHED, Optimum
+
+Tether = Callable[[Points, np.ndarray], tuple[np.ndarray, ...]]
+"""(points, which start each belongs to) -> a term to add, its gradient and its negative Hessian."""
 
 _MAX_INTEGER_CLIMBS = 24
 _LEAST_GAIN = 1e-5
@@ -27,6 +31,7 @@ def climb(
     floor: float | None = None,
     radius: float = 1.0,
     max_iterations: int = 150,
+    tether: Tether | None = None,
 ) -> Optimum:
     """Maximise over the continuous coordinates marked `free`, the others held.
 
@@ -36,9 +41,9 @@ def climb(
     if target.noisy:
         return evolve(target, starts, rng, 0.2 * radius * scale, max_generations=12)
     if not target.has_curvature:
-        return quasi_newton(target, starts, scale, floor, 2 * max_iterations)
+        return quasi_newton(target, starts, scale, floor, 2 * max_iterations, tether)
     return newton(
-        lambda x, _: target.curvature(x),
+        lambda x, lanes: _plus(target.curvature(x), tether and tether(x, lanes)),
         starts,
         scale,
         max_iterations=max_iterations,
@@ -47,8 +52,17 @@ def climb(
     )
 
 
+def _plus(parts: tuple[np.ndarray, ...], more: Any) -> Any:
+    return tuple(a + b for a, b in zip(parts, more, strict=False)) if more else parts
+
+
 def quasi_newton(
-    target: Target, starts: Points, scale: np.ndarray, floor: float | None, max_iterations: int
+    target: Target,
+    starts: Points,
+    scale: np.ndarray,
+    floor: float | None,
+    max_iterations: int,
+    tether: Tether | None = None,
 ) -> Optimum:
     """L-BFGS, on finite differences if the model has no gradient."""
 
@@ -62,21 +76,15 @@ def quasi_newton(
         gradient[np.ix_(rows, columns)] = rises / steps
         return value, gradient
 
-    if target.differentiable:
-        return lbfgs(
-            lambda x, _: target.gradient(x),
-            starts,
-            scale,
-            max_iterations=max_iterations,
-            floor=floor,
-        )
+    def slope(x: Points, threshold: np.ndarray, lanes: np.ndarray) -> Any:
+        more = tether(x, lanes) if tether else None
+        if target.differentiable:
+            return _plus(target.gradient(x), more)
+        return _plus(differences(x, threshold - more[0] if more else threshold), more)
+
+    tolerance = 1e-4 if target.differentiable else _LEAST_GAIN
     return lbfgs(
-        differences,
-        starts,
-        scale,
-        max_iterations=max_iterations,
-        tolerance=_LEAST_GAIN,
-        floor=floor,
+        slope, starts, scale, max_iterations=max_iterations, tolerance=tolerance, floor=floor
     )
 
 

@@ -20,6 +20,8 @@ class Budget:
         self.spent = 0
         self.n_failed = 0
         """Calls that gave NaN, raised, or ran out of solver steps."""
+        self.best: tuple[float, np.ndarray | None] = (-math.inf, None)
+        """The highest log likelihood so far, and the parameters' values there."""
         self.refused = False
         """Whether a limit, or a stage's share of one, has changed the run in any way."""
         self.n_refusals = 0
@@ -41,6 +43,13 @@ class Budget:
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._began
+
+    def note(self, log_likelihood: np.ndarray, values: np.ndarray) -> None:
+        if (higher := (log_likelihood > self.best[0]) & (log_likelihood < math.inf)).any():
+            row = np.where(higher, log_likelihood, -math.inf).argmax()
+            with self._lock:
+                if log_likelihood[row] > self.best[0]:
+                    self.best = float(log_likelihood[row]), values[row].copy()
 
     def quick_since(self, began: float) -> bool:
         """Whether so little time has passed that more could be done between looks at the clock."""

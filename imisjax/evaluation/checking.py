@@ -1,12 +1,12 @@
 """What ArviZ needs to check a model: the data, replicates of them, and pointwise densities."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from imisjax.evaluation.blocks import run
 from imisjax.evaluation.likelihood import Likelihood, new_seeds, require_model
+from imisjax.evaluation.prediction import simulate
 from imisjax.models.base import AbstractModel
 from imisjax.models.capabilities import Program, TimeCourses
 from imisjax.tables.calendar import as_calendar
@@ -39,23 +39,21 @@ def log_priors(model: AbstractModel, values: np.ndarray) -> Arrays:
 
 
 def replicates(
-    model: AbstractModel, draws: Mapping[str, Any], n: int | None, seed: int = 0
+    model: AbstractModel, result: Any, n: int | None, seed: int = 0, noise: bool = True
 ) -> Arrays:
-    """An ODE's predictive draws at all the rows of all its experiments."""
-    values, forecast = model.prior.layout.pack(draws)[:n], model.forecast(None)
-    assert forecast is not None
-    return run(forecast.program, values, new_seeds(np.random.default_rng(seed), len(values)))[1]
+    """Predictive draws at all the rows of all the experiments."""
+    return simulate(model, result, None, None, n, seed)[1][1 if noise else 2]
 
 
-def checks(model: AbstractModel, draws: Mapping[str, Any], seed: int) -> Checks:
+def checks(model: AbstractModel, result: Any, seed: int) -> Checks:
     """Only what was observed: empty cells are left out."""
     require_model(model)
-    values = model.prior.layout.pack(draws)
+    values = model.prior.layout.pack(result.draws)
     seeds = new_seeds(np.random.default_rng(seed), len(values))
     if (courses := model.time_courses) is not None:
         pointwise = model.pointwise()
         assert pointwise is not None
-        return _of_courses(courses, replicates(model, draws, None, seed), run(pointwise, values))
+        return _of_courses(courses, replicates(model, result, None, seed), run(pointwise, values))
     if (sites := model.observed_sites()) is not None:
         observed, drawn, terms, masks = run(sites, values, seeds)
         for name, mask in masks.items():

@@ -48,8 +48,16 @@ class Coordinates:
         return Runner(program)(self.layout.pack(points))[0]
 
     def draw(self, rng: np.random.Generator, n: int) -> Points:
-        # A draw can round onto the edge of its support, which is infinitely far away here.
-        return np.nan_to_num(self.draw_unmended(rng, n), nan=0.0, posinf=700, neginf=-700)
+        """From the prior; or for an optimiser that has one, from the prior of its starts."""
+        if (starts := self.prior.starts) is None or not n:
+            return _mended(self.draw_unmended(rng, n))
+        drawn = self._of_starts.constrain(self._of_starts.draw(rng, n)).values
+        return _mended(self.locate(starts.layout.unpack(drawn)))
+
+    @cached_property
+    def _of_starts(self) -> "Coordinates":
+        assert self.prior.starts is not None
+        return Coordinates(self.prior.starts)
 
     def draw_unmended(self, rng: np.random.Generator, n: int) -> Points:
         if self._draw is None:
@@ -59,7 +67,7 @@ class Coordinates:
     @cached_property
     def sample(self) -> Points:
         """A fixed sample that describes the prior. The likelihood never sees it."""
-        return self.draw(np.random.default_rng(0), 8192)
+        return _mended(self.draw_unmended(np.random.default_rng(0), 8192))
 
     @cached_property
     def centre(self) -> Float[np.ndarray, " dimension"]:
@@ -79,6 +87,11 @@ class Coordinates:
         steps = self.scale * (np.arange(len(self.scale)) >= self.layout.n_integers)
         log_jacobian = self.constrain(self.centre + np.diag(steps)).log_jacobian
         return abs(log_jacobian - self.constrain(self.centre[None]).log_jacobian) > 1e-6
+
+
+def _mended(x: Points) -> Points:
+    """A draw can round onto the edge of its support, which is infinitely far away here."""
+    return np.nan_to_num(x, nan=0.0, posinf=700, neginf=-700)
 
 
 def _apply(function: Traced, argument: Any) -> tuple[Any, bool]:

@@ -9,7 +9,7 @@ import pandas as pd
 from imisjax.evaluation.blocks import run
 from imisjax.evaluation.likelihood import new_seeds, require_model
 from imisjax.models.base import AbstractModel, require_count
-from imisjax.models.capabilities import TimeCourses
+from imisjax.models.capabilities import Forecast, TimeCourses
 from imisjax.tables.calendar import as_calendar
 from imisjax.tables.tabulation import flat_columns
 
@@ -27,6 +27,8 @@ class Prediction:
         data: For a simulator, the simulated data sets.
         summaries: For a simulator, their summaries.
         dates: `times` as dates, if the experiment has a calendar.
+        observables: Each observed column without its noise: the distribution's location, or
+            its mean if it has none. A log-normal gives its median.
     """
 
     times: Any = None
@@ -35,6 +37,7 @@ class Prediction:
     data: Any = None
     summaries: Any = None
     dates: pd.DatetimeIndex | None = None
+    observables: dict[str, np.ndarray] = field(default_factory=dict)
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each draw and time, with dates as dates. For a simulator, its summaries.
@@ -89,7 +92,8 @@ def predict(
 
     Args:
         model: An `ODEModel`, `SimulatorModel` or `BlackBoxSimulator`.
-        result: Its fit; or points by name, as for `evaluate`; or None for draws from the prior.
+        result: Its `Result` or `Fit`; or points by name, as for `evaluate`; or None for draws from
+            the prior. A `Fit` gives one draw, or `n_draws` that differ only in their noise.
         times: For an ODE, any times or dates from `t0` on. Defaults to those of the data. Beyond
             the end of a forcing table its last value holds, and `by_row` has the nearest row's.
         experiment: One of the model's, by name or by number from 0. Or a new `Experiment`, which
@@ -106,28 +110,40 @@ def predict(
             f"A {type(model).__name__} has only a likelihood, so there is nothing to simulate. "
             "Apply your own function to result.draws."
         )
-    rng = np.random.default_rng(seed)
-    if result is None:
-        values = model.prior.some_values(n_draws or _PRIOR_DRAWS, rng)
-    else:
-        values = model.prior.layout.pack(getattr(result, "draws", result))
-    seeds = new_seeds(rng, len(values := values[:n_draws]))
     if model.time_courses is None:
         if times is not None:
             raise ValueError("A simulator decides its own times. Leave times out.")
-        data, summaries = model.replicate(values, seeds, run) or (None, None)
+        values = _values(model, result, n_draws, rng := np.random.default_rng(seed))
+        data, summaries = model.replicate(values, new_seeds(rng, len(values)), run) or (None, None)
         return Prediction(data=data, summaries=summaries)
-    is_new = hasattr(experiment, "covariates")
-    forecast = model.forecast(
-        experiment if is_new else index_of(model.time_courses, experiment), times
-    )
-    assert forecast is not None
-    if forecast.stream:
-        seeds = new_seeds(np.random.default_rng([seed, forecast.stream]), len(values))
-    states, observations = run(forecast.program, values, seeds)
+    if not hasattr(experiment, "covariates"):
+        experiment = index_of(model.time_courses, experiment)
+    forecast, (states, drawn, centres) = simulate(model, result, experiment, times, n_draws, seed)
     dated = forecast.origin is not None and np.isfinite(forecast.times).all()
     dates = as_calendar(forecast.times, forecast.origin) if dated else None
-    return Prediction(forecast.times, states, observations, dates=dates)
+    return Prediction(forecast.times, states, drawn, dates=dates, observables=centres)
+
+
+def simulate(
+    model: AbstractModel, result: Any, experiment: Any, times: Any, n: int | None, seed: int
+) -> tuple[Forecast, tuple[dict[str, np.ndarray], ...]]:
+    """An experiment, old or new; or with None, all the rows of all of them."""
+    values = _values(model, result, n, rng := np.random.default_rng(seed))
+    forecast = model.forecast(experiment, times)
+    assert forecast is not None
+    rng = np.random.default_rng([seed, forecast.stream]) if forecast.stream else rng
+    return forecast, run(forecast.program, values, new_seeds(rng, len(values)))
+
+
+def _values(
+    model: AbstractModel, result: Any, n: int | None, rng: np.random.Generator
+) -> np.ndarray:
+    if result is None:
+        return model.prior.some_values(n or _PRIOR_DRAWS, rng)
+    if hasattr(result, "point"):
+        point = {name: np.asarray(value)[None] for name, value in result.point.items()}
+        return model.prior.layout.pack(point).repeat(n or 1, axis=0)
+    return model.prior.layout.pack(getattr(result, "draws", result))[:n]
 
 
 def index_of(courses: TimeCourses, experiment: int | str) -> int:

@@ -19,7 +19,6 @@ from imisjax.models.base import AbstractModel
 from imisjax.models.capabilities import (
     Answer,
     LeastSquares,
-    Linearisation,
     Program,
     Quadratic,
     Residuals,
@@ -151,6 +150,8 @@ class Target:
                 "The likely cause is a noise scale of zero, or a density with a pole at one of "
                 "the data. Bound the scale away from zero in the prior."
             )
+        if subsets is None:
+            self.budget.note(log_likelihood, values)
         return Assessment(log_prior, log_likelihood, status.astype(np.int8))
 
     def log_posterior(self, x: Points, seeds: Any = None) -> Vector:
@@ -213,7 +214,7 @@ class Target:
         else:  # A Hessian's program serves, since compiling another would cost more than it saves.
             program = self.once("hessian", self.model.hessian)
             slope = self.run(program or self.once("gradient", self.model.gradient), x)
-        return Slope(finite(slope.value), slope.gradient)
+        return Slope(self._noted(x, slope.value), slope.gradient)
 
     def cheap_gradient(self, x: Points) -> Slope:
         value, gradient = self.run(self.once("reverse", self.model.reverse_gradient), x, passes=1)
@@ -225,20 +226,37 @@ class Target:
         values = self.constrain(x).values
         found = self.run(self.least_squares.residuals, values, passes=1, are_values=True)
         found.miss[np.isnan(found.log_likelihood)] = np.nan
+        self.budget.note(found.log_likelihood, values)
         return found
+
+    def with_misses(self, x: Points) -> tuple[Vector, np.ndarray]:
+        """The log posterior, and how each cell misses its prediction."""
+        found = self.residuals(x)
+        return finite(found.log_likelihood + self.constrain(x).log_prior), found.miss
 
     def curvature(self, x: Points) -> Quadratic:
         """With the negative Hessian; or for least squares, Fisher's information and the prior's."""
         if (squares := self.least_squares) is None:
             found = self.run(self.once("hessian", self.model.hessian), x)
         else:
-            prior = np.diag(self.scale**-2.0)
+            found = self.run(
+                squares.linearisation, x, lambda at: Quadratic(*at.slope, squares.information(at))
+            )
+            found = found._replace(precision=self.with_the_prior(x, *found[1:]))
+        return found._replace(value=self._noted(x, found.value))
 
-            def reduce(at: Linearisation) -> Quadratic:
-                return Quadratic(*at.slope, squares.information(at) + prior)
+    def with_the_prior(self, x: Points, gradient: Points, information: Matrices) -> Matrices:
+        """Adds the prior's curvature, and that which a wall gives a slope that runs into it."""
+        own = self.model.prior.firmness / self.scale**2
+        walls = self.layout.marked("bounded") * np.maximum(x * (gradient + own * x), 0)
+        np.einsum("nii->ni", information)[:] += own + walls
+        return information
 
-            found = self.run(squares.linearisation, x, reduce)
-        return found._replace(value=finite(found.value))
+    def _noted(self, x: Points, log_posterior: Vector) -> Vector:
+        values, log_prior, _ = self.constrain(x)
+        with np.errstate(invalid="ignore"):
+            self.budget.note(log_posterior - log_prior, values)
+        return finite(log_posterior)
 
     def run(
         self,

@@ -26,7 +26,7 @@ _LONG = 150
 """Sweeps in a round. Between the draws that a refit uses and those that the evidence then uses lie
 nearly half of them, by when the chains have forgotten those draws."""
 FEWEST_ROUNDS = 3
-_FIRST_CLIMBS = 120
+_FIRST_CLIMBS = 60
 """Steps for each parameter, in the first search by restarts."""
 _POOL, _NEW = 16_000, 0.45
 """Draws that a reference is fitted to, and the least share of them from the last round."""
@@ -124,7 +124,7 @@ def _explore(half: Half, target: Target, work: float, rng: np.random.Generator) 
     peaks, n = half.search.peaks, n_chains(target)
     if target.least_squares and not target.n_integers:
         ends = (half.ends or Ends.none(target.dimension)).joined(peaks.x, peaks.height)
-        each = work_of(target, LANES, 1 + target.dimension / 2) / LANES
+        each = work_of(target, LANES, 7 + target.dimension / 2) / LANES
         n_calls = work / each if half.ends else _FIRST_CLIMBS * target.dimension
         ends = climb_again(target.no_slower_than(ends.x[:8]), ends, n_calls, rng)
         half = replace(half, ends=ends)

@@ -40,6 +40,8 @@ class AbstractModel:
     """Warnings that the model's definition has earned."""
     cost: float
     """Roughly the arithmetic operations in one call. Counted, not timed, so a seed fixes a run."""
+    starts: Prior | None = None
+    """Where `optimize` draws its starts, if not from the prior."""
     python_likelihood: PythonLikelihood | None = None
     time_courses: TimeCourses | None = None
     random_likelihood: RandomLikelihood | None = None
@@ -117,6 +119,10 @@ class AbstractModel:
         """The same model computed far more exactly, if it is only approximated."""
         return None
 
+    def coarsened(self) -> Self:
+        """The same model computed only well enough to guide a search, if that is cheaper."""
+        return self
+
     def settings(self) -> dict[str, Any]:
         """How the likelihood is computed, for a result's record."""
         return {}
@@ -127,8 +133,12 @@ class AbstractModel:
 
     def in_plain_coordinates(self) -> Self:
         """See `Prior.in_plain_coordinates`."""
+        return self.with_prior(self.prior.in_plain_coordinates())
+
+    def with_prior(self, prior: Prior) -> Self:
+        """Another prior of the same parameters."""
         twin = copy.copy(self)
-        twin.prior = self.prior.in_plain_coordinates()
+        twin.prior = prior
         return twin
 
     def _set_prior(self, prior: Prior, derived: Any) -> None:

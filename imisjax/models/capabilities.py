@@ -127,8 +127,9 @@ class Replicates(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    program: Program[tuple[dict[str, Any], dict[str, Any]]]
-    """Takes `values` and a seed. Gives the states, and a draw of what would be observed."""
+    program: Program[tuple[dict[str, Any], ...]]
+    """Takes `values` and a seed. Gives the states, a draw of what would be observed, and that
+    without its noise."""
     times: np.ndarray
     origin: Any
     """The date of time 0, or None."""

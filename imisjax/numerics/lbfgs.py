@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from imisjax.numerics.optimum import CONVERGED, STALLED, UNFINISHED, Optimum, hopeless
 
-Slope = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""(points, thresholds) -> (values, gradients). A gradient is read only where the value passes
-its threshold, which spares the calls of finite differences."""
+Slope = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""(points, thresholds, which start each belongs to) -> (values, gradients). A gradient is read
+only where the value passes its threshold, which spares the calls of finite differences."""
 
 _MEMORY = 16
 
@@ -28,7 +28,7 @@ def lbfgs(
     scale = np.broadcast_to(scale, starts.shape)
 
     def scaled(x: np.ndarray, lanes: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, ...]:
-        value, gradient = slope(x, threshold)
+        value, gradient = slope(x, threshold, lanes)
         return value, np.where(abs(gradient) < 1e100, gradient, 0) * scale[lanes]
 
     value, gradient = scaled(starts, np.arange(n), np.full(n, -np.inf))

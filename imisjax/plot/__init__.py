@@ -1,8 +1,12 @@
 """Pictures, in matplotlib. Each takes the figure or axes to draw on, and returns it."""
 
 from imisjax.plot.fits import fit, residuals
+from imisjax.plot.optima import ends, profiles, waterfall
 from imisjax.plot.posterior import marginals, modes, pairs
 from imisjax.plot.run import convergence, shotgun
 from imisjax.plot.slices import profile
 
-__all__ = ["convergence", "fit", "marginals", "modes", "pairs", "profile", "residuals", "shotgun"]
+__all__ = [
+    "convergence", "ends", "fit", "marginals", "modes", "pairs", "profile", "profiles",
+    "residuals", "shotgun", "waterfall",
+]  # fmt: skip

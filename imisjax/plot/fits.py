@@ -13,6 +13,7 @@ from imisjax.evaluation.prediction import index_of, predict
 from imisjax.models.base import AbstractModel
 from imisjax.models.capabilities import TimeCourses
 from imisjax.plot import style
+from imisjax.results.fit import Fit
 from imisjax.results.result import Result
 from imisjax.tables.calendar import as_calendar
 from imisjax.tables.tabulation import flat_columns
@@ -34,10 +35,11 @@ class _Cells(NamedTuple):
 
 def fit(
     model: AbstractModel,
-    result: Result,
+    result: Result | Fit,
     times: Any = None,
     *,
     experiment: Any = None,
+    noise: bool = True,
     figure: Figure | None = None,
 ) -> Figure:
     """Predictive bands over the data. For a simulator, its summaries against the observed.
@@ -50,6 +52,7 @@ def fit(
         result: Its fit.
         times: For an ODE, where to draw the bands. Defaults to the span of the data.
         experiment: One of several experiments, by name or number. Defaults to all.
+        noise: If False, the bands are those of the observables without their noise.
         figure: An empty figure to draw on.
     """
     if (courses := model.time_courses) is None:
@@ -65,7 +68,7 @@ def fit(
         if len(chosen) == 1 or not np.isnan(seen).all()
     ]
     if len(panels) > _MOST_PANELS and len(chosen) > 1 and times is None:
-        return _side_by_side(courses, _cells(model, result), figure)
+        return _side_by_side(courses, _cells(model, result, noise), figure, noise)
 
     panels = panels[:_MOST_PANELS]
     figure, axes = style.panels(len(panels), figure, (4.4, 2.8), 2 if len(panels) <= 6 else 3)
@@ -82,9 +85,10 @@ def fit(
     at_rows = None
     for ax, (index, label) in zip(axes, panels, strict=True):
         (seen_at, columns), prediction = courses.observed(index), predictions[index]
-        drawn = _by_scalar(columns, prediction.observations)[label]
+        drawn = prediction.observations if noise else prediction.observables
+        drawn = _by_scalar(columns, drawn)[label]
         if times is None and _differs_within_a_time(courses, index, label):
-            at_rows = at_rows or _cells(model, result)
+            at_rows = at_rows or _cells(model, result, noise)
             own = at_rows[label].experiment == index
             _row_by_row(
                 ax, _Cells(*(part[..., own] for part in at_rows[label])), courses.origins[index]
@@ -98,11 +102,20 @@ def fit(
             ax.set_title(
                 f"experiment {name}" if name.isdigit() else style.literal(name), fontsize="medium"
             )
+    return _with_legend(figure, axes, noise)
+
+
+def _with_legend(figure: Figure, axes: list[Axes], noise: bool) -> Figure:
+    for band in (band for ax in axes for band in ax.collections):
+        if not noise and band.get_label() == "95% predictive":
+            band.set_label("95% without noise")
     style.legend_above(figure, axes)
     return figure
 
 
-def residuals(model: AbstractModel, result: Result, *, figure: Figure | None = None) -> Figure:
+def residuals(
+    model: AbstractModel, result: Result | Fit, *, figure: Figure | None = None
+) -> Figure:
     """For an ODE, each observation's normal score among its predictive draws, against time.
 
     For any distribution, those of a good fit scatter about zero with no pattern, mostly within 2.
@@ -174,10 +187,10 @@ def _by_scalar(
     return found
 
 
-def _cells(model: AbstractModel, result: Result) -> dict[str, _Cells]:
+def _cells(model: AbstractModel, result: Result | Fit, noise: bool = True) -> dict[str, _Cells]:
     courses = model.time_courses
     assert courses is not None
-    drawn = _by_scalar(courses.columns, replicates(model, result.draws, _N_DRAWS))
+    drawn = _by_scalar(courses.columns, replicates(model, result, _N_DRAWS, noise=noise))
     found = {}
     for label, seen in flat_columns(courses.columns).items():
         if (rows := np.isfinite(seen)).any():
@@ -246,7 +259,7 @@ def _bars(ax: Axes, at: Any, quantiles: np.ndarray, width: float) -> None:
 
 
 def _side_by_side(
-    courses: TimeCourses, columns: dict[str, _Cells], figure: Figure | None
+    courses: TimeCourses, columns: dict[str, _Cells], figure: Figure | None, noise: bool
 ) -> Figure:
     shown = list(columns.items())[:_MOST_PANELS]
     figure, axes = style.panels(len(shown), figure, (3.8, 2.4), 3)
@@ -265,8 +278,7 @@ def _side_by_side(
             else f"{n} experiments, each in order of time",
         )
         ax.set_title(style.literal(label), fontsize="medium")
-    style.legend_above(figure, axes)
-    return figure
+    return _with_legend(figure, axes, noise)
 
 
 def _summaries(simulated: np.ndarray, observed: np.ndarray, figure: Figure | None) -> Figure:

@@ -23,6 +23,8 @@ def profile(
 ) -> Figure:
     """Log prior, likelihood and posterior along one parameter, the others held at the top mode.
 
+    This is a slice, and is narrower than the profile likelihood: for that, see `plot.profiles`.
+
     Args:
         model: Any model.
         result: Its fit.
@@ -65,5 +67,6 @@ def profile(
             high, typical = np.nanmax(curve), np.nanquantile(curve, 0.2)
             if np.nanmin(curve) < high - 5 * (high - typical) < high:
                 ax.set_ylim(high - 3 * (high - typical), high + 0.15 * (high - typical))
-    style.legend_above(figure, axes)
+    axes[0].legend(frameon=False)
+    figure.suptitle("A slice: the other parameters are held at the top mode", fontsize="medium")
     return figure

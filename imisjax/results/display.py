@@ -3,11 +3,13 @@
 import html
 import math
 import textwrap
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from imisjax.results.best import Best
 from imisjax.results.mode import Mode
 from imisjax.tables.tabulation import flat_columns
 
@@ -33,6 +35,9 @@ class Shown(NamedTuple):
     modes: list[Mode]
     warnings: list[str]
     summary: pd.DataFrame
+    best: Best | None
+    effects: dict[str, np.ndarray]
+    shrinkage: dict[str, float]
 
 
 class Table(NamedTuple):
@@ -41,6 +46,37 @@ class Table(NamedTuple):
     align: str
     """For each column, < or >."""
     note: str = ""
+
+
+class Page(NamedTuple):
+    headline: str
+    is_good: bool
+    figures: list[str]
+    tables: list[Table]
+    warnings: list[str]
+
+
+def page_of(result: Shown) -> Page:
+    """A run that has not converged leads with its best fit, which is what it does know."""
+    found, best = tables(result), result.best
+    if best is not None and not result.converged:
+        note = f"the best fit that was seen, at log likelihood {best.log_likelihood:.3f}"
+        table = point_table(best.point, {})
+        found.insert(0, table._replace(note="; ".join(filter(None, [table.note, note]))))
+    return Page(verdict(result), result.converged, figures(result), found, result.warnings)
+
+
+def point_table(point: Mapping[str, Any], at_bounds: Mapping[str, str]) -> Table:
+    scalars = flat_columns({name: np.asarray(value)[None] for name, value in point.items()})
+    rows = [
+        [name, f"{value[0]:.6g}", *[at_bounds.get(name, "")] * bool(at_bounds)]
+        for name, value in list(scalars.items())[: 3 * _MOST_PARAMETERS]
+    ]
+    header, hidden = (
+        ["parameter", "best fit", *["at bound"] * bool(at_bounds)],
+        len(scalars) - len(rows),
+    )
+    return Table(header, rows, "<><"[: len(header)], f"and {hidden} more in .point" * bool(hidden))
 
 
 def verdict(result: Shown) -> str:
@@ -55,6 +91,7 @@ def figures(result: Shown) -> list[str]:
         f"ESS {result.ess:,.0f}",
         f"R-hat {result.r_hat:.3f}" if result.r_hat > 0 else f"Pareto k {result.pareto_k:.2f}",
         f"{result.n_evaluations:,} likelihood calls",
+        *([f"best log likelihood {result.best.log_likelihood:.2f}"] if result.best else []),
     ]
 
 
@@ -90,6 +127,8 @@ def tables(result: Shown) -> list[Table]:
     if rows:
         found.append(Table(["integer", "probabilities"], rows[:_MOST_PARAMETERS], "<<"))
 
+    if result.effects:
+        found.append(_effects_table(result))
     n_shown = min(sum(mode.mass >= 1e-4 for mode in result.modes) + _EMPTY_MODES, _MOST_MODES)
     rows = [
         [
@@ -107,11 +146,21 @@ def tables(result: Shown) -> list[Table]:
     return [*found, Table(["mode", "mass", "log posterior", "at", "found by"], rows, "<>><<", note)]
 
 
-def as_text(result: Shown) -> str:
-    blocks = [f"{verdict(result)}\n{', '.join(figures(result))}"]
-    blocks += [text_table(table) for table in tables(result)]
+def _effects_table(result: Shown) -> Table:
+    means = flat_columns({name: draws.mean(0) for name, draws in result.effects.items()})
+    rows = [
+        [name, *(f"{v:.4g}" for v in np.quantile(own, [0, 0.5, 1]))]
+        + [f"{result.shrinkage.get(name, math.nan):.0%}"]
+        for name, own in means.items()
+    ]
+    note = "over the subjects' means; subjects() lists each"
+    return Table(["effect", "lowest", "median", "highest", "shrinkage"], rows, "<>>>>", note)
+
+
+def as_text(page: Page) -> str:
+    blocks = [f"{page.headline}\n{', '.join(page.figures)}", *map(text_table, page.tables)]
     blocks += [
-        textwrap.fill(f"Warning: {text}", 96, subsequent_indent="  ") for text in result.warnings
+        textwrap.fill(f"Warning: {text}", 96, subsequent_indent="  ") for text in page.warnings
     ]
     return "\n\n".join(blocks)
 
@@ -124,26 +173,29 @@ def text_table(table: Table) -> str:
     return "\n".join(text + [table.note] * bool(table.note))
 
 
-def as_html(result: Shown) -> str:
-    mark, colour = ("✓", "#0072b2") if result.converged else ("✗", "#d55e00")
+def as_html(page: Page) -> str:
+    mark, colour = ("✓", "#0072b2") if page.is_good else ("✗", "#d55e00")
     parts = [
         f'<p style="border-left:4px solid {colour};padding-left:.6em"><strong>{mark} '
-        f"{html.escape(verdict(result))}</strong><br>{' · '.join(figures(result))}</p>"
+        f"{html.escape(page.headline)}</strong><br>{' · '.join(page.figures)}</p>",
+        *map(html_table, page.tables),
+        *(f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in page.warnings),
     ]
-    for table in tables(result):
-        sides = ["left" if side == "<" else "right" for side in table.align]
-        lines = [
-            "".join(
-                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
-                for cell, side in zip(line, sides, strict=True)
-            )
-            for tag, line in [("th", table.header), *(("td", row) for row in table.rows)]
-        ]
-        parts.append(f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>")
-        parts += [f"<p><small>{table.note}</small></p>"] * bool(table.note)
-    parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in result.warnings]
     # These classes keep MathJax from reading a name with dollar signs as a formula.
     return f'<div class="imisjax tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def html_table(table: Table) -> str:
+    sides = ["left" if side == "<" else "right" for side in table.align]
+    lines = [
+        "".join(
+            f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+            for cell, side in zip(line, sides, strict=True)
+        )
+        for tag, line in [("th", table.header), *(("td", row) for row in table.rows)]
+    ]
+    note = f"<p><small>{table.note}</small></p>" * bool(table.note)
+    return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>{note}"
 
 
 def _numbers(row: pd.Series, on_log_scale: bool) -> list[str]:

@@ -6,7 +6,9 @@ variable's attribute `name` is its true name, since netCDF does not allow every 
 
 Version 2 added derived quantities, which lie in `posterior` and are listed in the JSON, and three
 more entries there. A file of version 1 gets the defaults of `Result` for those. In version 3 the
-JSON is strict, so a number that is not finite is written as `{"float": "nan"}`.
+JSON is strict, so a number that is not finite is written as `{"float": "nan"}`. Version 4 added
+the group `best`; a population's `effects`, which lie in `posterior` too, and its `experiments`;
+and files that hold a `Fit`, in the groups `point`, `derived`, `effects`, `starts` and `prior`.
 """
 
 import contextlib
@@ -22,9 +24,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SAMPLES = {"posterior": "draws", "prior": "prior_draws"}
-_TABLES = ("history", "candidates")
+_TABLES = ("history", "candidates", "experiments")
+_OF_A_FIT = ("point", "derived", "effects")
 _IN_GROUPS = {
     *_SAMPLES.values(),
     *_TABLES,
@@ -33,6 +36,8 @@ _IN_GROUPS = {
     "draw_modes",
     "modes",
     "derived",
+    "effects",
+    "best",
 }
 
 
@@ -72,10 +77,9 @@ def _beside(path: Path) -> Path:
 
 
 def as_tree(parts: Mapping[str, Any]) -> Any:
-    import xarray
-
     modes = parts["modes"]
-    samples = {"posterior": parts["draws"] | parts["derived"], "prior": parts["prior_draws"]}
+    posterior = parts["draws"] | parts["derived"] | parts["effects"]
+    samples = {"posterior": posterior, "prior": parts["prior_draws"]}
     groups = {group: chain_of(sample) for group, sample in samples.items()}
     groups |= {name: dataset_of(dict(parts[name].items()), "row") for name in _TABLES}
     groups["particles"] = dataset_of(parts["particles"], "particle")
@@ -86,7 +90,23 @@ def as_tree(parts: Mapping[str, Any]) -> Any:
 
     header = {name: value for name, value in parts.items() if name not in _IN_GROUPS}
     header["modes"] = [{k: v for k, v in vars(mode).items() if k != "location"} for mode in modes]
-    header["derived"] = list(parts["derived"])
+    header |= {"derived": list(parts["derived"]), "effects": list(parts["effects"])}
+    if (best := parts["best"]) is not None:
+        groups["best"], header["best"] = dataset_of(best.point), best.log_likelihood
+    return _tree(header, groups)
+
+
+def fit_as_tree(parts: Mapping[str, Any]) -> Any:
+    header = dict(parts)
+    groups = {name: dataset_of(header.pop(name)) for name in _OF_A_FIT}
+    groups["starts"] = dataset_of(dict(header.pop("starts").items()), "row")
+    groups["prior"] = chain_of(header.pop("prior_draws"))
+    return _tree(header, groups)
+
+
+def _tree(header: dict[str, Any], groups: dict[str, Any]) -> Any:
+    import xarray
+
     root = xarray.Dataset(
         attrs={"format_version": FORMAT_VERSION, "imisjax": json.dumps(_strict(header))}
     )
@@ -105,10 +125,10 @@ def _from_strict(entry: dict[str, Any]) -> Any:
     return float(entry["float"]) if entry.keys() == {"float"} else entry
 
 
-def write(parts: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+def write(tree: Any, path: str | os.PathLike[str]) -> None:
     require_writable(path, "result")
     with atomic_write(path) as temporary:
-        as_tree(parts).to_netcdf(temporary, engine="h5netcdf")
+        tree.to_netcdf(temporary, engine="h5netcdf")
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -138,10 +158,16 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _parts(tree: Any) -> dict[str, Any]:
     parts = json.loads(tree.attrs["imisjax"], object_hook=_from_strict)
-    for group, part in _SAMPLES.items():
-        parts[part] = {name: values[0] for name, values in _arrays(tree[group]).items()}
-    parts["derived"] = {name: parts["draws"].pop(name) for name in parts.get("derived", ())}
-    parts |= {name: pd.DataFrame(_arrays(tree[name])) for name in _TABLES}
+    for group in _SAMPLES.keys() & tree.children.keys():
+        parts[_SAMPLES[group]] = {name: values[0] for name, values in _arrays(tree[group]).items()}
+    if "point" in tree.children:
+        parts["starts"] = pd.DataFrame(_arrays(tree["starts"]))
+        return parts | {name: _point(tree[name]) for name in _OF_A_FIT}
+    for part in ("derived", "effects"):
+        parts[part] = {name: parts["draws"].pop(name) for name in parts.get(part, ())}
+    if "best" in parts:
+        parts["best"] = {"point": _point(tree["best"]), "log_likelihood": parts["best"]}
+    parts |= {name: pd.DataFrame(_arrays(tree[name]) or None) for name in _TABLES if name in tree}
     parts |= _arrays(tree["weights"]) | {"particles": _arrays(tree["particles"])}
     parts["draw_modes"] = _arrays(tree["sample_stats"])["mode"][0]
     locations = _arrays(tree["modes"])
@@ -149,6 +175,10 @@ def _parts(tree: Any) -> dict[str, Any]:
         mode["location"] = {k: v[i] if v.ndim > 1 else v[i].item() for k, v in locations.items()}
         mode["found_by"] = tuple(mode["found_by"])
     return parts
+
+
+def _point(group: Any) -> dict[str, Any]:
+    return {name: value if value.ndim else value.item() for name, value in _arrays(group).items()}
 
 
 def chain_of(sample: Mapping[str, np.ndarray]) -> Any:

@@ -9,8 +9,8 @@ from imisjax.evaluation.checking import checks, log_priors
 from imisjax.results.files import chain_of, dataset_of
 
 
-def groups_from(model: Any, draws: dict[str, np.ndarray], seed: int) -> dict[str, xarray.Dataset]:
-    found = checks(model, draws, seed)
+def groups_from(model: Any, result: Any) -> dict[str, xarray.Dataset]:
+    found, draws = checks(model, result, result.seed), result.draws
     groups = {
         "observed_data": dataset_of(found.observed),
         "posterior_predictive": chain_of(found.replicates),

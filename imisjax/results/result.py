@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from imisjax.results import display, files
+from imisjax.results.best import Best
+from imisjax.results.fit import Fit
 from imisjax.results.mode import Mode
-from imisjax.tables.tabulation import summarise
+from imisjax.tables.tabulation import flat_columns, summarise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +54,11 @@ class Result:
         n_chains: After tempering, draw `i` is from chain `i % n_chains`, in the order of time.
         r_hat: After tempering, the largest rank-normalised R-hat between the earlier and later
             draws of each half. Otherwise NaN.
+        best: The highest likelihood that the run saw. None in a file from before it was kept.
+        effects: For a population, by name, draws by experiments, aligned with `draws`.
+        shrinkage: For each scalar effect, how far the subjects' estimates are drawn toward the
+            population's: 0 if the data fix each subject's value, and 1 if they say nothing of it.
+        experiments: For a population, a row for each subject, with its `name` and covariates.
     """
 
     draws: dict[str, np.ndarray]
@@ -82,6 +89,10 @@ class Result:
     log_scale: list[str] = field(default_factory=list)
     n_chains: int = 1
     r_hat: float = math.nan
+    best: Best | None = None
+    effects: dict[str, np.ndarray] = field(default_factory=dict)
+    shrinkage: dict[str, float] = field(default_factory=dict)
+    experiments: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def summary(self) -> pd.DataFrame:
         """A row for each scalar: mean, sd, quantiles, and an integer's `probabilities`.
@@ -93,9 +104,22 @@ class Result:
             table["unbounded"] = [self.unbounded.get(name, "") for name in table.index]
         return table
 
+    def subjects(self) -> pd.DataFrame:
+        """A row for each subject: its covariates, and each effect's posterior mean and sd."""
+        if not self.effects:
+            raise ValueError("This fit has no subjects. Give the ODEModel effects=.")
+        table = self.experiments.set_index("name").rename_axis("subject")
+        means, sds = (
+            flat_columns({name: moment(draws, 0) for name, draws in self.effects.items()})
+            for moment in (np.mean, np.std)
+        )
+        for name in means:
+            table[name], table[f"{name} sd"] = means[name], sds[name]
+        return table
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write netCDF that `imisjax.load`, ArviZ and xarray open."""
-        files.write(self._parts(), path)
+        files.write(files.as_tree(self._parts()), path)
 
     def to_arviz(self, model: Any = None) -> Any:
         """The draws and the prior's, in the container of ArviZ 0.x or 1.x.
@@ -115,7 +139,7 @@ class Result:
         if model is not None:
             from imisjax.results.for_arviz import groups_from  # It needs JAX, and `load` does not.
 
-            for name, group in groups_from(model, self.draws, self.seed).items():
+            for name, group in groups_from(model, self).items():
                 tree[name] = group
         if self.n_chains > 1:
             from imisjax.results.chains import in_chains
@@ -127,18 +151,20 @@ class Result:
         return {part.name: getattr(self, part.name) for part in fields(self)}
 
     def __repr__(self) -> str:
-        return display.as_text(self._shown())
+        return display.as_text(self._page())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._shown())
+        return display.as_html(self._page())
 
-    def _shown(self) -> display.Shown:
+    def _page(self) -> display.Page:
         parts = {name: getattr(self, name) for name in display.Shown._fields}
-        return display.Shown(**parts | {"summary": self.summary()})
+        return display.page_of(display.Shown(**parts | {"summary": self.summary()}))
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read a saved result. It needs no model, and unpickles nothing."""
-    parts = files.read(path)
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a saved `Result` or `Fit`. It needs no model, and unpickles nothing."""
+    if "point" in (parts := files.read(path)):
+        return Fit(**parts)
+    parts["best"] = Best(**parts["best"]) if parts.get("best") else None
     parts["modes"] = [Mode(**mode) for mode in parts["modes"]]
     return Result(**parts)

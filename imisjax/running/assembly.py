@@ -12,11 +12,15 @@ from imisjax.diagnostics.bounds import open_sides
 from imisjax.diagnostics.modes import find_basins
 from imisjax.diagnostics.review import review
 from imisjax.evaluation.derived import derive
+from imisjax.evaluation.likelihood import new_seeds
+from imisjax.evaluation.target import Target
 from imisjax.methods.base import Context, Estimate, Outcome
 from imisjax.numerics import weights
+from imisjax.results.best import Best
 from imisjax.results.result import Result
 from imisjax.running.shotgun import table_of
 
+_REPEATS = 16
 _SHORTEST_CHAIN = 4
 """Draws. ArviZ judges no shorter one."""
 
@@ -65,7 +69,7 @@ def assemble(
         prior_draws=target.to_points(target.prior_sample[:2000]),
         method=settings["method"],
         seed=settings["seed"],
-        settings=settings | model.settings() | outcome.notes | _fingerprint(model.observations),
+        settings=settings | model.settings() | outcome.notes | fingerprint(model.observations),
         versions=versions(),
         seconds=target.budget.seconds,
         derived=derive(model, values[chosen]),
@@ -74,7 +78,26 @@ def assemble(
         log_scale=on_log_scale,
         n_chains=n_chains,
         r_hat=outcome.estimate.r_hat,
+        best=_best(target, particles.log_likelihood, values, rng),
     )
+
+
+def mean_effects(target: Target, values: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    return {}
+
+
+def _best(
+    target: Target, log_likelihood: np.ndarray, values: np.ndarray, rng: np.random.Generator
+) -> Best:
+    """The highest of many random estimates is too high, so such a one is made again."""
+    target.budget.note(log_likelihood, values)
+    highest, point = target.budget.best
+    assert point is not None
+    if not target.model.python_likelihood:  # The solver may also have been refined since.
+        n = _REPEATS if target.noisy else 1
+        again = target.likelihood(np.tile(point, (n, 1)), new_seeds(rng.spawn(1)[0], n))[0]
+        highest = float(weights.log_sum(again) - np.log(n)) if again.max() > -np.inf else highest
+    return Best(target.layout.one(point), highest)
 
 
 def _chosen(estimate: Estimate, n: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
@@ -87,7 +110,7 @@ def _chosen(estimate: Estimate, n: int, rng: np.random.Generator) -> tuple[np.nd
     return (times[:, None] * n_chains + np.arange(n_chains)).ravel()[:n], n_chains
 
 
-def _fingerprint(observations: list[np.ndarray] | None) -> dict[str, Any]:
+def fingerprint(observations: list[np.ndarray] | None) -> dict[str, Any]:
     """By which `compare` knows fits of the same data, whatever their names and order."""
     if observations is None:
         return {}

@@ -11,7 +11,29 @@ from imisjax.tracing import news
 _QUIET_SECONDS = 2.0
 """Between two reports from within one step."""
 
-Show = Callable[[str, dict[str, Any], float], None]
+
+class ProgressLine:
+    def __init__(self, job: str, write: Callable[[str], Any]) -> None:
+        self._job, self._write, self._last = job, write, time.monotonic()
+        self._began: dict[str, float] = {}
+
+    def say(self, words: str) -> None:
+        self._write(f"{self._job}: {words}")
+        self._last = time.monotonic()
+
+    def mention(self, words: str) -> None:
+        if time.monotonic() > self._last + _QUIET_SECONDS:
+            self.say(words)
+
+    def show(self, stage: str, row: dict[str, Any], shortfall: float) -> None:
+        """A sampler's next stage, the last row of its history, and any shortfall."""
+        now = time.monotonic()
+        left = (shortfall - 1) * (now - self._began.setdefault(stage, now))
+        self.say(
+            f"{stage}, step {row['iteration'] + 1}, {row['n_evaluations']:,} calls, "
+            f"ESS {row['ess']:,.0f}, log evidence {row['log_evidence']:.2f}"
+            + (f", about {_roughly(left)} left" if left >= 1 else "")
+        )
 
 
 def in_notebook() -> bool:
@@ -20,28 +42,11 @@ def in_notebook() -> bool:
 
 
 @contextlib.contextmanager
-def progress_line(method: str, wanted: bool | None) -> Iterator[Show]:
-    """A function to call with the next stage, the history's last row, and any shortfall."""
-    began: dict[str, float] = {}
-
-    def text(stage: str, row: dict[str, Any], shortfall: float) -> str:
-        left = (shortfall - 1) * (time.monotonic() - began.setdefault(stage, time.monotonic()))
-        return (
-            f"{method}: {stage}, step {row['iteration'] + 1}, {row['n_evaluations']:,} calls, "
-            f"ESS {row['ess']:,.0f}, log evidence {row['log_evidence']:.2f}"
-        ) + (f", about {_roughly(left)} left" if left >= 1 else "")
-
-    with _line(f"{method}: compiling", wanted) as write:
-        last = time.monotonic()
-
-        def tell(words: str) -> None:
-            nonlocal last
-            if time.monotonic() > last + _QUIET_SECONDS:
-                write(f"{method}: {words}")
-                last = time.monotonic()
-
-        with news.listening(tell):
-            yield lambda *latest: write(text(*latest))
+def progress_line(job: str, wanted: bool | None) -> Iterator[ProgressLine]:
+    with _line(f"{job}: compiling", wanted) as write:
+        line = ProgressLine(job, write)
+        with news.listening(line.mention):
+            yield line
 
 
 def _roughly(seconds: float) -> str:

@@ -10,25 +10,24 @@ from typing import Any
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from imisjax.diagnostics.solver import solver_error
 from imisjax.diagnostics.warnings import NotConvergedWarning
-from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.derived import derive
-from imisjax.evaluation.executors import workers_of
 from imisjax.evaluation.likelihood import require_model
 from imisjax.evaluation.target import Target
 from imisjax.methods.auto import Auto
 from imisjax.methods.base import DONE, Context, Method
 from imisjax.models.base import AbstractModel, require_count
 from imisjax.numerics import weights
+from imisjax.results.fit import Fit
 from imisjax.results.result import Result
 from imisjax.running import probes
 from imisjax.running.assembly import assemble
 from imisjax.running.checkpoint import Checkpoint
-from imisjax.running.progress import Show, progress_line
+from imisjax.running.progress import ProgressLine
 from imisjax.running.schema import Snapshot
+from imisjax.running.setting import budget_of, setting
 from imisjax.search.earlier import Start, start_from
 
 _MOST_REFINEMENTS = 2
@@ -46,7 +45,7 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-    start: Result | None = None,
+    start: Result | Fit | None = None,
 ) -> Result:
     """Draw from a model's posterior, and estimate its modes and evidence.
 
@@ -64,31 +63,21 @@ def sample(
             `concurrent.futures.Executor`.
         progress: Whether to show progress. By default, on a terminal and in a notebook.
         start: An earlier fit of the same parameters, to other data or with another prior. `Auto`
-            begins from its modes and shape, and still searches.
+            begins from its modes and shape, and still searches. A `Fit` gives its best ends.
     """
     require_model(model)
     settings = _settings(model, method, n_draws, seed)
-    if max_evaluations is not None:
-        require_count(max_evaluations=max_evaluations)
-    if max_seconds is not None and not max_seconds > 0:
-        raise ValueError(f"max_seconds must be positive, not {max_seconds}.")
+    budget = budget_of(max_evaluations, max_seconds)
     if start is not None and not isinstance(method, Auto):
         raise ValueError(
             "The paper's methods always start from the prior. Leave start out, or use Auto."
         )
-    budget = Budget(max_evaluations, max_seconds)
     store = None if checkpoint is None else Checkpoint(checkpoint, settings)
     resumed = store.read() if store else None
     if resumed and resumed.plain:
         model = model.in_plain_coordinates()
 
-    with contextlib.ExitStack() as stack:
-        show = stack.enter_context(progress_line(settings["method"], progress))
-        workers = stack.enter_context(workers_of(executor))
-        if not model.python_likelihood:
-            # Our matrices are small, and idle BLAS threads spin on the cores that JAX needs.
-            stack.enter_context(threadpool_limits(1, "blas"))
-            stack.enter_context(np.errstate(all="ignore"))  # Far out, overflow is routine.
+    with setting(model, settings["method"], progress, executor) as (line, workers):
         target = Target(model, budget, workers)
         method.prepare(target)
         if model.derived:  # Fail now, and not after the run.
@@ -98,7 +87,7 @@ def sample(
         )
         if resumed:
             run.resume(resumed)
-        result = run.to_the_end(show)
+        result = run.to_the_end(line)
     if not result.converged:
         warnings.warn(f"The run has not converged. {result.warnings[0]}", NotConvergedWarning, 2)
     return result
@@ -125,12 +114,12 @@ class _Run:
         self.resumable: Snapshot | None = None
         """The latest snapshot that no limit has bent, from which a longer run can go on."""
 
-    def to_the_end(self, show: Show) -> Result:
+    def to_the_end(self, line: ProgressLine) -> Result:
         global _interrupted
         try:
-            self._finish(show, afresh=self.latest is None)
+            self._finish(line, afresh=self.latest is None)
             while (error := self._solver_error()) and self._refine():
-                self._finish(show, afresh=True)
+                self._finish(line, afresh=True)
             assert self.latest is not None
             cut_short = self.latest.state.stage != DONE or self._was_cut
             return self._result([self._limit_reached()] * cut_short + ([error] if error else []))
@@ -156,15 +145,15 @@ class _Run:
             snapshot.n_failed,
         )
         self.target.likelihood.first_traceback = snapshot.first_traceback
-        self.latest = self.resumable = snapshot
+        self.target.budget.best, self.latest, self.resumable = snapshot.best, snapshot, snapshot
         for _ in range(snapshot.refinements):
             self._refine()
 
-    def _finish(self, show: Show, afresh: bool) -> None:
+    def _finish(self, line: ProgressLine, afresh: bool) -> None:
         budget = self.target.budget
         while afresh or (self.latest and self.latest.state.stage != DONE and budget.left()):
             self.latest, afresh = self._advance(self.latest, afresh), False
-            show(self.latest.state.stage, self.latest.history[-1], self._shortfall)
+            line.show(self.latest.state.stage, self.latest.history[-1], self._shortfall)
             if not budget.refused:
                 self.resumable = self.latest
                 self._save(when_due=True)
@@ -214,9 +203,8 @@ class _Run:
             "log_evidence": weights.log_evidence(log_weights)[0],
         }
         counts = target.budget.spent, target.budget.n_failed, target.likelihood.first_traceback
-        return Snapshot(
-            state, probe, (*history, row), *counts, self.refinements, bool(last and last.plain)
-        )
+        setup = self.refinements, bool(last and last.plain)
+        return Snapshot(state, probe, (*history, row), *counts, *setup, target.budget.best)
 
     def _save(self, when_due: bool) -> None:
         if self.store and self.resumable and jax.process_index() == 0:

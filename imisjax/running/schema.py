@@ -50,6 +50,7 @@ class Snapshot:
     """How often the run has started again with a more exact solver."""
     plain: bool = False
     """Whether points are in the coordinates of `Prior.in_plain_coordinates`."""
+    best: tuple[float, np.ndarray | None] = (-np.inf, None)
 
 
 class Record(NamedTuple):
@@ -64,7 +65,8 @@ def _record(kind: type, same: str, **renamed: str) -> Record:
 
 RECORDS = {
     "run": _record(
-        Snapshot, "state probe history n_evaluations n_failed first_traceback refinements plain"
+        Snapshot,
+        "state probe history n_evaluations n_failed first_traceback refinements plain best",
     ),
     "probe": _record(Probe, "x log_prior log_likelihood noise"),
     "draws": _record(Particles, "x log_prior log_likelihood status log_cover"),

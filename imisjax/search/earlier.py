@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from imisjax.evaluation.target import Points, Target
+from imisjax.results.fit import Fit
 from imisjax.results.result import Result
+from imisjax.tables.tabulation import flat_columns
 
 _MOST_MODES, _MOST_DRAWS = 32, 4000
 
@@ -19,16 +21,14 @@ class Start(NamedTuple):
 
 
 def start_from(target: Target, earlier: Any) -> Start:
-    if not isinstance(earlier, Result):
+    if not isinstance(earlier, Result | Fit):
         raise TypeError(
-            f"start must be a result of sample() or load(), not a {type(earlier).__name__}."
+            "start must be a result of sample(), optimize() or load(), not a "
+            f"{type(earlier).__name__}."
         )
-    for p in target.layout.parameters:
-        if p.name not in earlier.draws or earlier.draws[p.name].shape[1:] != p.shape:
-            raise ValueError(
-                f'start has no parameter "{p.name}" of shape {p.shape}. It has: '
-                f"{', '.join(earlier.draws)}. Pass a fit of the same parameters, or no start."
-            )
+    require_parameters(target, earlier, "start")
+    if isinstance(earlier, Fit):
+        return _from_fit(target, earlier)
     modes = earlier.modes[:_MOST_MODES]
     tops = {name: np.array([mode.location[name] for mode in modes]) for name in earlier.draws}
     draws = {name: values[:_MOST_DRAWS] for name, values in earlier.draws.items()}
@@ -39,3 +39,23 @@ def start_from(target: Target, earlier: Any) -> Start:
     return Start(
         x[: len(modes)][kept], x[len(modes) :][usable], (np.cumsum(kept) - 1)[owner[usable]]
     )
+
+
+def require_parameters(target: Target, earlier: Result | Fit, argument: str) -> None:
+    for p in target.layout.parameters:
+        if (known := earlier.prior_draws.get(p.name)) is None or known.shape[1:] != p.shape:
+            raise ValueError(
+                f'{argument} has no parameter "{p.name}" of shape {p.shape}. It has: '
+                f"{', '.join(earlier.prior_draws)}. Pass a fit of the same parameters."
+            )
+
+
+def _from_fit(target: Target, fit: Fit) -> Start:
+    """The best end at each of its highest values."""
+    heights = fit.starts["log_likelihood"]
+    rows = np.flatnonzero(np.isfinite(heights) & ~heights.round(1).duplicated())[:_MOST_MODES]
+    labels = flat_columns({p.name: fit.prior_draws[p.name] for p in target.layout.parameters})
+    values = np.column_stack([fit.column(label)[rows] for label in labels]).astype(float)
+    x = target.from_points(target.layout.unpack(values))
+    x = x[np.isfinite(x).all(1)]
+    return Start(x, x[:0], np.empty(0, int))

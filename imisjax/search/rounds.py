@@ -132,7 +132,7 @@ def search_round(
     best = spread_out(target, prior_draws.x, prior_draws.log_likelihood, max(n for _, n in offers))
     hasty = target.no_slower_than(peaks.x[known] if len(known) else best)
     with budget.up_to(_FIRING_SHARE):
-        fired, n_followed = _fire_all(hasty, offers, best, peaks, first, rng)
+        fired, n_followed = fire_all(hasty, offers, best, peaks.x[peaks.leading], first, rng)
         if first and effort.n_plain_climbs:
             fired += _plain_climbs(hasty, effort.n_plain_climbs, rng.spawn(1)[0])
             n_followed += effort.n_plain_climbs
@@ -224,14 +224,14 @@ def _settle(
         return absorb(target, peaks, tops, shots.strategy[np.isfinite(shots.log_posterior)], rng)[0]
 
 
-def _fire_all(
-    target: Target, offers: Plan, best: Points, peaks: Peaks, first: bool, rng: np.random.Generator
+def fire_all(
+    target: Target, offers: Plan, best: Points, known: Points, first: bool, rng: np.random.Generator
 ) -> tuple[Shots, float]:
     """In the first round, half of each strategy's starts are the `best` prior draws.
 
     Also returns how many plain prior draws were climbed from on the posterior itself.
     """
-    scattered, plain = scatter(target, rng, sum(n for _, n in offers), peaks.x[peaks.leading])
+    scattered, plain = scatter(target, rng, sum(n for _, n in offers), known)
     order = rng.permutation(len(scattered))
     jobs, n_plain = list[Callable[[], Shots]](), 0
     for (strategy, n), own_rng in zip(offers, rng.spawn(len(offers)), strict=True):

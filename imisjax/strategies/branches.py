@@ -31,7 +31,7 @@ class Branches(Strategy):
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
         program, (n, d) = target.program(target.model.branch_gradient), starts.shape
 
-        def slope(both: Points, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def slope(both: Points, *_: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             value, gradient = target.run(program, both, passes=1)
             return finite(value), gradient
 

@@ -140,6 +140,8 @@ class _Cascade:
 
     def outer(self, x: Points, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The misfit of the inner fit's splines to the data, as a function of the parameters."""
+        if not self.target.budget.allows_more():
+            return np.full(len(x), -np.inf), np.zeros(x.shape), np.zeros((*x.shape, x.shape[1]))
         fresh = np.isinf(self.best[lanes]).all()
         coefficients, (miss, by_x, by_splines) = self._inner(x, lanes, 12 if fresh else 4)
         # The implicit function theorem gives the splines' response to the parameters.

@@ -15,14 +15,17 @@ from imisjax.formats.petab.observables import (
     as_ids,
     read_measurement,
     read_observables,
+    rows_of,
 )
 from imisjax.formats.petab.priors import prior_of
 from imisjax.formats.petab.protocols import Protocols
-from imisjax.formats.petab.tables import Row
+from imisjax.formats.petab.tables import Row, read_rows
+from imisjax.formats.petab.writing import Source
 from imisjax.formats.sbml.model import ImportedModel
 from imisjax.formats.sbml.reading import Network, read_network
 from imisjax.formats.sbml.translation import Period, Translation, span_of, start_time
 from imisjax.models.ode.experiments import Experiment
+from imisjax.models.priors.prior import Prior
 
 
 class _Protocol(Experiment):
@@ -61,6 +64,7 @@ def from_petab(
 
     periods: dict[str, list[Period]] = {}
     measured: dict[str, list[Measurement]] = {}
+    owners = []
     for row in tables.measurements:
         name, own = protocols.of(row)
         measurement = read_measurement(row, observables, known)
@@ -69,6 +73,7 @@ def from_petab(
                 "time", f"{measurement.time:g} is before the experiment starts, at {start:g}"
             )
         periods[name] = own
+        owners.append((name, len(measured.get(name, ()))))
         measured.setdefault(name, []).append(measurement)
     if not measured:
         raise ValueError(f"{index.measurements[0]} has no rows, so there is nothing to fit.")
@@ -99,7 +104,41 @@ def from_petab(
     observed = [f for o in observation.observables.values() for f in (o.mean, o.spread)]
     model.remarks += remarks + _unused(nominal, priors, translation.parameters(observed), network)
     model.remarks += translation.timed_inputs_while_settling()
+    model.starts = _starts(tables.parameters, model.prior, dict(prior or {}), model.remarks)
+    model.source = _source(index, measured, owners)
     return model
+
+
+def _starts(
+    rows: list[Row], prior: Prior, replaced: Mapping[str, Any], remarks: list[str]
+) -> Prior | None:
+    """As PEtab says, a parameter with no initialization prior starts uniformly on its scale."""
+    if not any(row.text("initializationPriorType", "") for row in rows):
+        return None
+    own = {}
+    for row in rows:
+        name = row.text("parameterId")
+        if name in prior.distributions and name not in replaced:
+            try:
+                own[name] = prior_of(row, 1, "initialization")
+            except ValueError as error:  # Only `optimize` needs it, and can do without.
+                if row.text("initializationPriorType", ""):
+                    remarks.append(f"{error} Meanwhile its starts are drawn from the prior.")
+    return Prior.independent(prior.distributions | own)
+
+
+def _source(
+    index: Index, measured: dict[str, list[Measurement]], owners: list[tuple[str, int]]
+) -> Source:
+    rows, first = {}, 0
+    for name, own in measured.items():
+        times, places = rows_of(own)
+        rows[name], first = [first + place for place in places], first + len(times)
+    return Source(
+        [row.cells for row in read_rows(index.parameters, ["parameterId"], [])],
+        [row.cells for row in read_rows(index.measurements, ["observableId"], [])],
+        [(measured[name][i].observable, rows[name][i]) for name, i in owners],
+    )
 
 
 def _unused(

@@ -132,23 +132,19 @@ class Observation:
 
     def table(self, measurements: Sequence[Measurement]) -> dict[str, np.ndarray]:
         """One experiment: a row for each time and replicate, a column for each observable."""
-        counts, places = Counter[tuple[str, float]](), []
-        for m in measurements:
-            places.append((m.time, counts[m.observable, m.time]))
-            counts[m.observable, m.time] += 1
-        rows = {place: i for i, place in enumerate(sorted(set(places)))}
-        table = {"time": np.array([time for time, _ in rows])}
-        for m, place in zip(measurements, places, strict=True):
-            table.setdefault(m.observable, np.full(len(rows), np.nan))[rows[place]] = m.value
+        times, rows = rows_of(measurements)
+        table = {"time": times}
+        for m, row in zip(measurements, rows, strict=True):
+            table.setdefault(m.observable, np.full(len(times), np.nan))[row] = m.value
         for (name, placeholder), codes in self.codes.items():
             own = {
-                rows[place]: codes[m.filled[placeholder]]
-                for m, place in zip(measurements, places, strict=True)
+                row: codes[m.filled[placeholder]]
+                for m, row in zip(measurements, rows, strict=True)
                 if m.observable == name
             } or {0: next(iter(codes.values()))}
             # A row that did not measure it takes the next one's, so that it can be predicted there.
             measured = sorted(own)
-            nearest = np.minimum(np.searchsorted(measured, range(len(rows))), len(own) - 1)
+            nearest = np.minimum(np.searchsorted(measured, range(len(times))), len(own) - 1)
             table[_column(name, placeholder)] = np.array([own[measured[i]] for i in nearest])
         return table
 
@@ -162,6 +158,16 @@ class Observation:
         self.codes[name, placeholder] = {formula: float(i) for i, formula in enumerate(distinct)}
         pieces = [(formula, call("eq", column, number(i))) for i, formula in enumerate(distinct)]
         return call("piecewise", *(part for piece in pieces[:-1] for part in piece), distinct[-1])
+
+
+def rows_of(measurements: Sequence[Measurement]) -> tuple[np.ndarray, list[int]]:
+    """The time of each row of one experiment's table, and the row of each measurement."""
+    counts, places = Counter[tuple[str, float]](), []
+    for m in measurements:
+        places.append((m.time, counts[m.observable, m.time]))
+        counts[m.observable, m.time] += 1
+    rows = {place: i for i, place in enumerate(sorted(set(places)))}
+    return np.array([time for time, _ in rows]), [rows[place] for place in places]
 
 
 def _column(name: str, placeholder: str) -> str:

@@ -30,9 +30,10 @@ _ON_A_LOG_SCALE = {
 _ON_ITS_SCALE = {f"parameterScale{name.title()}": name for name in ("uniform", "normal", "laplace")}
 
 
-def prior_of(row: Row, version: int) -> dist.Distribution:
+def prior_of(row: Row, version: int, purpose: str = "objective") -> dist.Distribution:
+    """In version 1, the `purpose` may also be "initialization"."""
     columns = (
-        ("objectivePriorType", "objectivePriorParameters"),
+        (f"{purpose}PriorType", f"{purpose}PriorParameters"),
         ("priorDistribution", "priorParameters"),
     )
     kind_column, numbers_column = columns[version - 1]

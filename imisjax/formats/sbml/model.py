@@ -24,6 +24,7 @@ class ImportedModel(ODEModel):
     """
 
     nominal: dict[str, float]
+    source: Any = None
 
     def __init__(
         self,

@@ -88,6 +88,16 @@ def moments(distributions: Mapping[str, dist.Distribution], row: Observations) -
     return tuple(jnp.concatenate(parts) for parts in zip(*cells, strict=True))
 
 
+def noise_free(d: dist.Distribution) -> Array:
+    """What would be observed without noise: a location, the median of a log-normal, or a mean."""
+    inner = _working(d)
+    try:
+        centre = inner.loc if hasattr(inner, "loc") and hasattr(inner, "scale") else inner.mean
+    except NotImplementedError:
+        centre = jnp.nan
+    return jnp.asarray(jnp.exp(centre) if _in_logs(d) else centre).astype(float)
+
+
 def _working(d: dist.Distribution) -> Any:
     """The distribution on the scale on which residuals are taken."""
     return _innermost(d).base_dist if _in_logs(d) else _innermost(d)

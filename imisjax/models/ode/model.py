@@ -32,6 +32,7 @@ from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
 _STAGES_IN_A_SOLVE, _OVERHEAD_OF_A_STAGE = 1000, 100
 """For the model's cost: a typical solve, and the solver's own operations beside the field's."""
 _TIGHTEST = 1e-12
+_COARSER, _COARSEST = 100.0, 1e-4
 
 
 class ODEModel(AbstractModel):
@@ -226,6 +227,15 @@ class ODEModel(AbstractModel):
         finer._solver = self._solver_for(self._solver.equations, options)
         return finer
 
+    def coarsened(self) -> Self:
+        options = self._solver.options
+        if (growth := min(_COARSER, _COARSEST / options.rtol)) <= 1 or not self._solver.is_native:
+            return self
+        coarser, atol = copy.copy(self), options.atol and options.atol * growth
+        options = replace(options, rtol=options.rtol * growth, atol=atol)
+        coarser._solver = self._solver_for(self._solver.equations, options)
+        return coarser
+
     def remarks_at(self, values: np.ndarray, run: Callable[..., Any]) -> list[str]:
         return checks.in_doses(self._schedules, self._observer, self._solver, values, run)
 
@@ -310,11 +320,12 @@ class ODEModel(AbstractModel):
         )  # fmt: skip
 
     def _trace_draw(self, functions: Functions) -> Traced:
-        def draw(t: Array, y: State, p: Point, seed: Array) -> tuple[State, dict[str, Array]]:
+        def draw(t: Array, y: State, p: Point, seed: Array) -> tuple[State, ...]:
             distributions = functions.call("observe", self._observe, t, y, p)
             keys = jax.random.split(as_key(seed), len(distributions))
             drawn = {n: d.sample(k) for (n, d), k in zip(distributions.items(), keys, strict=True)}
-            return functions.call("the states", self._reported, t, y, p), drawn
+            centres = {name: densities.noise_free(d) for name, d in distributions.items()}
+            return functions.call("the states", self._reported, t, y, p), drawn, centres
 
         return trace(draw, *self._row_arguments(functions), KEY_DATA)
 

@@ -4,6 +4,7 @@ Two flat vectors stand for a point. `values` holds the parameters on the user's 
 prior's order. `x` holds them unconstrained, with the integers first and left as they are.
 """
 
+import copy
 import math
 import numbers
 from collections import defaultdict
@@ -142,7 +143,12 @@ class Prior:
     Attributes:
         fixed: The parameters that were given as numbers. The model's functions find them in `p`.
         distributions: By name, if the parameters are independent.
+        firmness: In each coordinate, its curvature as a multiple of what its spread implies.
+        starts: Where an optimiser's starts are drawn, if not from this prior.
     """
+
+    firmness: Any = 1.0
+    starts: "Prior | None" = None
 
     def __init__(
         self,
@@ -183,6 +189,29 @@ class Prior:
     def in_plain_coordinates(self) -> "Prior":
         """The same prior by NumPyro's own transforms, which checkpoints of format 1 are in."""
         return Prior(self._steps, self.fixed, True, self.distributions)
+
+    def for_optimising(
+        self, counts: bool, pull: float, wall: float, starts: "Prior | None" = None
+    ) -> "Prior":
+        """With the same support and coordinates, and in place of its density the sum of these:
+
+        Args:
+            counts: The log density on the user's scale, for a posterior's mode.
+            pull: Times the log density of the coordinates, which keeps a search off plateaus.
+            wall: Times a barrier at the ends of each interval, which are infinitely far away.
+        """
+        twin, bounded = copy.copy(self), self.layout.marked("bounded")
+        weights, barrier = np.array([counts + pull, -float(counts)]), wall / 2 * bounded
+
+        def constrain(x: Array) -> tuple[Array, Array, Array]:
+            values, density, jacobian = self.constrain(x)
+            own = (jnp.stack([density, jacobian]) * weights).sum() - (barrier * x * x).sum()
+            return values, own, jacobian
+
+        vars(twin).pop("native", None)
+        twin.constrain, twin.starts = trace(constrain, array_shape(len(bounded))), starts
+        twin.firmness = counts * ~self.layout.marked("flat") + pull + wall * bounded
+        return twin
 
     def _walk(self, visit: Visit) -> None:
         if self._steps:

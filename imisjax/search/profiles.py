@@ -1,0 +1,194 @@
+"""Walk many profile likelihoods at once, each in both directions.
+
+A walk holds its quantity g near a goal by a stiff spring, and climbs the likelihood less the
+spring's energy. Wherever that ends, nothing with the same g is higher. So every point lies on the
+profile, whether g is a parameter or any smooth function of them, and however far it lags its goal.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from imisjax.climbing.climbs import Tether, climb
+from imisjax.evaluation.target import Points, Target, Vector
+
+_FIRST_STEP, _GROWTH, _MOST_STEPS = 0.02, 2.0, 120
+"""The first is in units of the quantity's spread under the prior."""
+_FALL = 0.2
+"""What a step aims to lose, as a share of the fall to the threshold."""
+_SLACK = 0.1
+"""The spring's width, as a share of the step."""
+_NEAR = 2e-3
+"""Nats from the threshold, within which a straight line finds the crossing."""
+_STUCK = 4
+"""Steps in a row that the quantity does not follow, after which it is at its support's end."""
+_FARTHEST, _FARTHEST_IN_LOGS = 1e5, 25.0
+"""Where a support without an end is given up: in the prior's spreads, and in powers of e."""
+_BEYOND = 1.3
+"""Of the fall to the threshold: how far a walk goes before it turns to find the crossing."""
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """Scalars to profile, each on the scale on which it is walked."""
+
+    at: Callable[[Points], np.ndarray]
+    spread: Vector
+    in_logs: np.ndarray
+    integer: np.ndarray
+    """For each, its coordinate if it is an integer parameter, or else -1."""
+
+
+class Walk:
+    """One direction of one quantity. Its points are in the order of their distance."""
+
+    def __init__(self, index: int, sign: int, of: Quantities, x: Points, value: float) -> None:
+        self.index, self.sign, self.integer = index, sign, of.integer[index]
+        self.g, self.x, self.value = [float(of.at(x[None])[0, index])], [x], [value]
+        self.step = 1.0 if self.integer >= 0 else _FIRST_STEP * of.spread[index]
+        self.reach = _FARTHEST_IN_LOGS if of.in_logs[index] else _FARTHEST * of.spread[index]
+        self.is_open, self._n_stuck, self._n_steps = False, 0, 0
+
+    def last_inside(self, threshold: float) -> int:
+        return max(i for i, value in enumerate(self.value) if value >= threshold or not i)
+
+    def plan(self, top: float, fall: float) -> tuple[float, float, Points, Points] | None:
+        """The next goal, the step to it, and two points to start from. None when it is done."""
+        i, threshold = self.last_inside(top - fall), top - fall
+        is_past = self.value[-1] < top - _BEYOND * fall or (
+            self.integer >= 0 and i < len(self.g) - 1
+        )
+        if self._n_steps >= _MOST_STEPS:
+            return None
+        if not (is_past or self.is_open):
+            ahead = self.x[-1]
+            if len(self.g) > 1:
+                stretch = min(self.step / abs(self.g[-1] - self.g[-2]), 2 * _GROWTH)
+                ahead = self.x[-1] + stretch * (self.x[-1] - self.x[-2])
+            return self.g[-1] + self.sign * self.step, self.step, self.x[-1], ahead
+        if i == len(self.g) - 1:
+            return None
+        gap, above, below = (
+            self.g[i + 1] - self.g[i],
+            *(self.value[i + k] - threshold for k in (0, 1)),
+        )
+        if self.integer >= 0:
+            share = round(abs(gap) / 2) / abs(gap) if abs(gap) > 1.5 else 0.0
+        else:
+            is_tight = min(above, -below) < _NEAR or abs(gap) < 1e-4 * abs(self.g[i] - self.g[0])
+            share = (
+                0.0
+                if is_tight
+                else np.clip(above / (above - below), 0.02, 0.98)
+                if below > -np.inf
+                else 0.5
+            )
+        between = self.x[i] + share * (self.x[i + 1] - self.x[i])
+        return (self.g[i] + share * gap, abs(gap) / 4, self.x[i], between) if share else None
+
+    def take(self, goal: float, g: float, x: Points, value: float, fall: float) -> None:
+        self._n_steps += 1
+        is_onward, last = self.sign * (goal - self.g[-1]) > 0, self.g[-1]
+        if is_onward:
+            lost = self.value[-1] - value
+            is_hasty = fall < lost < np.inf and self._n_steps < _MOST_STEPS / 2
+            if is_hasty and self.integer < 0:  # A long step can leave the valley.
+                self.step /= 4
+                return
+            follows = self.sign * (g - last) > 0.05 * self.step
+            self._n_stuck = 0 if follows else self._n_stuck + 1
+            self.step *= np.clip(_FALL * fall / max(lost, 1e-9), 0.5, _GROWTH) if follows else 0.5
+            self.step = max(round(self.step), 1) if self.integer >= 0 else self.step
+            self.is_open = self._n_stuck >= _STUCK or abs(g - self.g[0]) > self.reach
+        if (distance := self.sign * (g - self.g[0])) > 0 and g not in self.g:
+            place = np.searchsorted(self.sign * (np.array(self.g) - self.g[0]), distance)
+            for known, new in ((self.g, g), (self.x, x), (self.value, value)):
+                known.insert(place, new)  # type: ignore[attr-defined]
+        elif not is_onward:
+            self._n_steps = _MOST_STEPS
+
+    def end(self, threshold: float) -> float:
+        """Where it last crosses the threshold; infinite if it never does, and NaN if unknown."""
+        if (i := self.last_inside(threshold)) == len(self.g) - 1:
+            return self.sign * np.inf if self.is_open else np.nan
+        if self.integer >= 0:
+            return self.g[i]
+        share = max(self.value[i] - threshold, 0) / (self.value[i] - self.value[i + 1])
+        return self.g[i] + share * (self.g[i + 1] - self.g[i])
+
+
+def walk_profiles(
+    target: Target,
+    of: Quantities,
+    x: Points,
+    fall: float,
+    value_at: Callable[[Points], Vector],
+    rng: np.random.Generator,
+    tell: Callable[[str], None],
+) -> list[Walk]:
+    """From the fit `x`, until each has fallen by `fall` below the highest value that any saw."""
+    top = float(value_at(x[None])[0])
+    walks = [Walk(i, sign, of, x, top) for i in range(len(of.spread)) for sign in (-1, 1)]
+    while target.budget.allows_more():
+        if not (plans := {walk: plan for walk in walks if (plan := walk.plan(top, fall))}):
+            break
+        tell(f"{len(walks) - len(plans)} of {len(walks)} sides are done")
+        index = np.array([walk.index for walk in plans])
+        goal, step, *starts = map(np.array, zip(*plans.values(), strict=True))
+        ends = _climbed(target, of, index, goal, _SLACK * step, starts, rng)
+        values, g = value_at(ends), of.at(ends)[np.arange(len(index)), index]
+        if target.budget.exhausted:
+            break
+        is_outside = target.constrain(ends).log_prior == -np.inf
+        top = max(top, values.max())
+        for k, walk in enumerate(plans):
+            reached = walk.g[-1] if is_outside[k] else g[k] if np.isfinite(g[k]) else goal[k]
+            walk.take(goal[k], reached, ends[k], values[k], fall)
+    return walks
+
+
+def _climbed(
+    target: Target,
+    of: Quantities,
+    index: np.ndarray,
+    goal: Vector,
+    width: Vector,
+    starts: list[Points],
+    rng: np.random.Generator,
+) -> Points:
+    """The best end for each goal, from each of its `starts` and from neighbouring integers."""
+    m, held, n = target.n_integers, of.integer[index], len(index)
+
+    def best_of(x: np.ndarray) -> tuple[Points, Vector]:
+        x[..., :m] = np.round(x[..., :m])
+        x[:, np.flatnonzero(held >= 0), held[held >= 0]] = goal[held >= 0]
+        tether = _spring(target, of, *(np.tile(part, len(x)) for part in (index, goal, width)))
+        found = climb(target, x.reshape(-1, x.shape[2]), rng, max_iterations=40, tether=tether)
+        rows = found.value.reshape(len(x), n).argmax(0) * n + np.arange(n)
+        return found.x[rows], found.value[rows]
+
+    x, value = best_of(np.stack(starts if target.has_curvature else starts[1:]))
+    moves = np.r_[np.eye(target.dimension)[:m], -np.eye(target.dimension)[:m]]
+    while m and target.budget.left():
+        moved, higher = best_of(x + moves[:, None])
+        if not (rises := higher > value + 1e-3).any():
+            break
+        x[rises], value[rises] = moved[rises], higher[rises]
+    return x
+
+
+def _spring(
+    target: Target, of: Quantities, index: np.ndarray, goal: Vector, width: Vector
+) -> Tether:
+    nudges = 1e-5 * np.diag(target.scale * target.continuous)
+    around = np.r_[nudges, -nudges, np.zeros((1, len(nudges)))]
+
+    def tether(x: Points, lanes: np.ndarray) -> tuple[np.ndarray, ...]:
+        g = of.at((x[:, None] + around).reshape(-1, x.shape[1])).reshape(len(x), len(around), -1)
+        stretch = (g[np.arange(len(x)), :, index[lanes]] - goal[lanes, None]) / width[lanes, None]
+        slope = (stretch[:, : x.shape[1]] - stretch[:, x.shape[1] : -1]) / (2e-5 * target.scale)
+        here = stretch[:, -1:]
+        return -(here[:, 0] ** 2) / 2, -here * slope, slope[:, :, None] * slope[:, None]
+
+    return tether
