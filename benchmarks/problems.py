@@ -133,3 +133,69 @@ def silently_wrong(result, reference):
     return result.converged and (
         missed or abs(result.log_evidence - reference["log_evidence"]) > 0.5
     )
+
+
+def theophylline(data=None, centred=True):
+    table = imis.read_table(DATA / "population" / "theophylline.csv") if data is None else data
+    subjects = [
+        imis.Experiment(rows, t0=0, doses={"gut": {0: rows["Dose"].iloc[0]}}, name=f"{label:g}")
+        for label, rows in table.groupby("Id")
+    ]
+    medians, names = {"ka": 1.0, "V": 30.0, "CL": 3.0}, ("ka", "V", "CL")
+    prior = {name: dist.LogNormal(np.log(median), 1) for name, median in medians.items()}
+    prior |= {f"omega_{k}": dist.HalfNormal(s) for k, s in zip(names, (1, 0.5, 0.5), strict=True)}
+
+    def effects(p):
+        if centred:
+            return {f"{k}_i": dist.LogNormal(jnp.log(p[k]), p[f"omega_{k}"]) for k in names}
+        return {f"eta_{k}": dist.Normal(0, p[f"omega_{k}"]) for k in names}
+
+    def own(p, k):
+        return p[f"{k}_i"] if centred else p[k] * jnp.exp(p[f"eta_{k}"])
+
+    def field(t, y, p):
+        absorbed = own(p, "ka") * y["gut"]
+        return {"gut": -absorbed, "body": absorbed - own(p, "CL") / own(p, "V") * y["body"]}
+
+    return imis.ODEModel(
+        prior | {"sd": dist.HalfNormal(1.0)},
+        field,
+        lambda p: {"gut": 0.0, "body": 0.0},
+        lambda t, y, p: {"Concentration": dist.Normal(y["body"] / own(p, "V"), p["sd"])},
+        subjects,
+        effects=effects,
+    )
+
+
+def phenobarbital(data=None):
+    subjects = imis.Experiment.from_nonmem(
+        DATA / "population" / "phenobarbital.dta" if data is None else data,
+        compartments=["body"],
+        observed="DV",
+        covariates=["WGT", "APGR"],
+    )
+
+    def effects(p):
+        volume = p["V"] * p["WGT"] * jnp.where(p["APGR"] < 5, p["apgar"], 1)
+        return {
+            "CL_i": dist.LogNormal(jnp.log(p["CL"] * p["WGT"]), p["omega_CL"]),
+            "V_i": dist.LogNormal(jnp.log(volume), p["omega_V"]),
+        }
+
+    def observe(t, y, p):
+        level = y["body"] / p["V_i"]
+        return {"DV": dist.Normal(level, p["sd"] * level)}
+
+    prior = {
+        "CL": dist.LogNormal(np.log(0.005), 1),
+        "V": dist.LogNormal(0, 1),
+        "apgar": dist.LogNormal(0, 0.5),
+    }
+    return imis.ODEModel(
+        prior | {name: dist.HalfNormal(0.5) for name in ("omega_CL", "omega_V", "sd")},
+        lambda t, y, p: {"body": -p["CL_i"] / p["V_i"] * y["body"]},
+        lambda p: {"body": 0.0},
+        observe,
+        subjects,
+        effects=effects,
+    )

@@ -51,9 +51,14 @@ def checks(model: AbstractModel, result: Any, seed: int) -> Checks:
     values = model.prior.layout.pack(result.draws)
     seeds = new_seeds(np.random.default_rng(seed), len(values))
     if (courses := model.time_courses) is not None:
-        pointwise = model.pointwise()
-        assert pointwise is not None
-        return _of_courses(courses, replicates(model, result, None, seed), run(pointwise, values))
+        drawn = replicates(model, result, None, seed)
+        if (pointwise := model.pointwise()) is not None:
+            return _of_courses(courses, drawn, run(pointwise, values))
+        # Given the parameters, only whole experiments are independent.
+        found = _of_courses(
+            courses, drawn, {k: np.zeros((1, *v.shape)) for k, v in courses.columns.items()}
+        )
+        return found._replace(log_likelihood=_by_experiment(model, result, values, seeds))
     if (sites := model.observed_sites()) is not None:
         observed, drawn, terms, masks = run(sites, values, seeds)
         for name, mask in masks.items():
@@ -69,6 +74,18 @@ def checks(model: AbstractModel, result: Any, seed: int) -> Checks:
     ) is None or model.observed_summaries is None:
         return Checks({}, {}, total, {})
     return Checks({"summaries": model.observed_summaries}, {"summaries": simulated[1]}, total, {})
+
+
+def _by_experiment(
+    model: AbstractModel, result: Any, values: np.ndarray, seeds: np.ndarray
+) -> Arrays:
+    if (of := model.particle_filter) is None:
+        integral = Likelihood(model).integral.focused(values[:32])
+        return {"subject": integral.estimates(values, seeds).log_likelihood}
+    assert model.time_courses is not None
+    by_row = run(of.by_row(result.settings.get("n_particles", 1024)), values, seeds).log_likelihood
+    owner = model.time_courses.row_experiment
+    return {"experiment": np.column_stack([by_row[:, owner == i].sum(1) for i in np.unique(owner)])}
 
 
 def _of_courses(courses: TimeCourses, replicates: Arrays, terms: Arrays) -> Checks:

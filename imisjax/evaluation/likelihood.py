@@ -1,5 +1,6 @@
 """The log likelihood of a batch of points, whatever the kind of model."""
 
+import copy
 from enum import IntEnum
 from typing import Any
 
@@ -8,6 +9,9 @@ from jaxtyping import Float, Int
 
 from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.executors import BlackBoxRunner, Workers
+from imisjax.evaluation.filtering import HOPELESS, particles_for
+from imisjax.evaluation.subjects.integral import Integral
+from imisjax.evaluation.subjects.joint import Joint
 from imisjax.models.base import AbstractModel
 from imisjax.numerics.synthetic import SEED, SUBSET
 
@@ -37,13 +41,23 @@ def require_model(model: Any) -> None:
 
 
 class Likelihood:
+    """Attributes:
+    variance: Of a random estimate's log, at the points that it was `focused` on.
+    settings: What focusing chose.
+    """
+
+    variance = np.nan
+
     def __init__(self, model: AbstractModel, workers: Workers | None = None) -> None:
         require_model(model)
         self.model, self.workers = model, workers
         self.first_traceback: str | None = None
+        self.settings: dict[str, Any] = {}
         self._run: Any
         if model.python_likelihood:
             self._run = BlackBoxRunner(model.python_likelihood, workers)
+        elif model.population:
+            self._run = Integral(Joint(model.population, workers))
         elif (program := model.likelihood()) is not None:
             if workers is not None and program.host is None:
                 raise ValueError(
@@ -52,6 +66,33 @@ class Likelihood:
                     "so leave it out."
                 )
             self._run = Runner(program, workers)
+
+    @property
+    def integral(self) -> Integral:
+        """Of a population."""
+        return self._run
+
+    @property
+    def is_hopeless(self) -> bool:
+        return self.variance > HOPELESS
+
+    @property
+    def error(self) -> float:
+        """In the log likelihood, that all points share and that no number of them averages out."""
+        focus = self.integral.focus if self.model.population else None
+        return focus.bank.error if focus and focus.bank else 0.0
+
+    def focused(self, typical: Float[np.ndarray, "n values"]) -> "Likelihood":
+        """For a model with hidden parts: as cheap as it can be near `typical`, with little noise."""
+        twin = copy.copy(self)
+        if (of := self.model.particle_filter) is not None:
+            n, twin.variance = particles_for(of, typical)
+            twin._run, twin.settings = Runner(of.likelihood(n)), {"n_particles": n}
+        else:
+            twin._run = self.integral.focused(typical)
+            twin.variance, focus = twin._run.focus.variance, twin._run.focus
+            twin.settings = {"draws for each subject": focus.n_draws, "bank": bool(focus.bank)}
+        return twin
 
     def __call__(
         self,

@@ -1,5 +1,6 @@
 """What the posterior, or the prior, says would be observed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,8 +9,9 @@ import pandas as pd
 
 from imisjax.evaluation.blocks import run
 from imisjax.evaluation.likelihood import new_seeds, require_model
+from imisjax.evaluation.subjects.joint import Joint
 from imisjax.models.base import AbstractModel, require_count
-from imisjax.models.capabilities import Forecast, TimeCourses
+from imisjax.models.capabilities import Forecast, Population, TimeCourses
 from imisjax.tables.calendar import as_calendar
 from imisjax.tables.tabulation import flat_columns
 
@@ -129,10 +131,36 @@ def simulate(
 ) -> tuple[Forecast, tuple[dict[str, np.ndarray], ...]]:
     """An experiment, old or new; or with None, all the rows of all of them."""
     values = _values(model, result, n, rng := np.random.default_rng(seed))
-    forecast = model.forecast(experiment, times)
+    forecast = model.tuned_as(getattr(result, "settings", {})).forecast(experiment, times)
     assert forecast is not None
     rng = np.random.default_rng([seed, forecast.stream]) if forecast.stream else rng
+    if forecast.subjects is not None:
+        values = _with_effects(forecast.subjects, result, experiment, values, rng)
     return forecast, run(forecast.program, values, new_seeds(rng, len(values)))
+
+
+def _with_effects(
+    subjects: Population, result: Any, experiment: Any, values: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Each subject's parameters: with the fit's own effects if it has them, or else new ones."""
+    layout, n = subjects.layout, len(values)
+    known = getattr(result, "effects", result if isinstance(result, Mapping) else {})
+    if hasattr(experiment, "covariates") or not layout.shapes.keys() <= known.keys():
+        joint = Joint(subjects)
+        return joint.place(values, joint.some_draws(values, 1, rng))[0][:, 0]
+    columns = []
+    for p in layout.parameters:
+        draws = np.asarray(known[p.name], float)
+        draws = draws[None].repeat(n, 0) if hasattr(result, "point") else draws[:n]
+        draws = draws[:, None] if draws.ndim == 1 + len(p.shape) else draws
+        if experiment is not None and draws.shape[1] > 1:
+            draws = draws[:, [experiment]]
+        columns.append(
+            np.broadcast_to(draws, (n, subjects.n_subjects, *p.shape)).reshape(
+                n, subjects.n_subjects, -1
+            )
+        )
+    return np.concatenate([values[:, None].repeat(subjects.n_subjects, 1), *columns], 2)
 
 
 def _values(

@@ -157,6 +157,13 @@ class Target:
     def log_posterior(self, x: Points, seeds: Any = None) -> Vector:
         return self.assess(x, seeds).log_posterior
 
+    def focused(self, typical: Points) -> "Target":
+        """See `Likelihood.focused`. The same points give the same target."""
+        if self._kept.get("focus", (None,))[0] != typical.tobytes():
+            likelihood = self.likelihood.focused(self.constrain(typical).values)
+            self._kept["focus"] = typical.tobytes(), likelihood
+        return replace(self, likelihood=self._kept["focus"][1])
+
     def no_slower_than(self, typical: Points) -> "Target":
         """A target on which a solve fails if it needs far more steps than most of `typical` do.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.methods import adaptation, halves
+from imisjax.methods import adaptation, halves, hidden
 from imisjax.methods.auto_state import AutoState, Stage
 from imisjax.methods.base import DONE, Context, Estimate, Method, Outcome
 from imisjax.sampling.fitting import on_peaks
@@ -18,6 +18,7 @@ from imisjax.sampling.warm import reshaped
 from imisjax.search import firing
 from imisjax.search.effort import Effort
 from imisjax.search.peaks import with_a_peak
+from imisjax.search.populations import search_population
 from imisjax.search.rounds import Search, search_round
 from imisjax.search.starts import nothing_finite, survey_prior
 from imisjax.strategies.base import Strategy, as_strategies
@@ -52,8 +53,14 @@ class Auto(Method):
     def prepare(self, target: Target) -> None:
         firing.prepare(target, [strategy for strategy, _ in self._effort(target).plan(0)])
 
+    def aim(self, target: Target, state: AutoState) -> Target:
+        return target if state.focus is None else target.focused(state.focus)
+
     def start(self, context: Context) -> AutoState:
-        target, size = context.target, _SURVEY if context.start is None else _SURVEY_FOR_A_REFIT
+        if context.target.model.population:
+            return self._start_a_population(context)
+        target = hidden.for_a_search(context.target)
+        size = _SURVEY if context.start is None else _SURVEY_FOR_A_REFIT
         with target.budget.up_to(_SURVEY_SHARE):
             x, assessed = survey_prior(target, context.rng, size, _FINITE_STARTS)
         prior_draws = Particles.from_prior(x, assessed)
@@ -72,7 +79,9 @@ class Auto(Method):
             return self._search(context, state)
         if state.stage == Stage.TEMPER:
             return halves.temper(context, state, self._effort(context.target))
-        return (adaptation.adapt if state.stage == Stage.ADAPT else adaptation.draw)(context, state)
+        if state.stage == Stage.DRAW:
+            return adaptation.draw(context, state)
+        return hidden.refocused(context, adaptation.adapt(context, state))
 
     def progress(self, state: AutoState) -> Estimate:
         return state.tempered.estimate if state.tempered else adaptation.estimate(state)
@@ -100,17 +109,34 @@ class Auto(Method):
 
     def _round(self, context: Context, state: AutoState) -> Search:
         guesses = context.start.modes if context.start else None
-        effort = replace(self._effort(context.target), is_refit=context.start is not None)
+        effort = self._effort(hidden.for_a_search(context.target))
+        effort = replace(effort, is_refit=context.start is not None)
         return search_round(effort, state.search, state.prior_draws, guesses, context.rng)
 
     def _search(self, context: Context, state: AutoState) -> AutoState:
-        target, rng, search = context.target, context.rng, self._round(context, state)
-        if not search.is_over(self._effort(target)):
-            return replace(state, search=search)
-        draws = state.prior_draws
+        state = replace(state, search=self._round(context, state))
+        is_over = state.search.is_over(self._effort(context.target))
+        return self._first_proposal(context, state) if is_over else state
+
+    def _start_a_population(self, context: Context) -> AutoState:
+        target, guesses = context.target, context.start.modes if context.start else None
+        with target.budget.up_to(2 * _SURVEY_SHARE):
+            search = search_population(target, guesses, self.effort, context.rng)
+        draws = Particles.evaluate(
+            target, search.shots.start[: 4 * (not len(search.peaks))], context.rng
+        )
+        if not len(search.peaks) and not np.isfinite(draws.log_posterior).any():
+            raise nothing_finite(target, search.shots.start, np.zeros(len(search.shots.x), int))
+        return self._first_proposal(
+            context, AutoState(Stage.SEARCH, draws, search, Archive.of_prior(draws))
+        )
+
+    def _first_proposal(self, context: Context, state: AutoState) -> AutoState:
+        target, rng, search, draws = context.target, context.rng, state.search, state.prior_draws
         peaks = with_a_peak(target, search.peaks, draws.x, draws.log_posterior, rng)
         mixture = on_peaks(peaks, target.n_integers, TAIL)
         if context.start:
             mixture = reshaped(mixture, peaks, context.start, rng)
         search = replace(search, peaks=peaks)
-        return replace(state, stage=Stage.ADAPT, search=search, proposal=Proposal(mixture))
+        state = replace(state, stage=Stage.ADAPT, search=search, proposal=Proposal(mixture))
+        return hidden.first_focus(context, state) if target.model.has_hidden_parts else state

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from imisjax.evaluation.particles import Particles
 from imisjax.methods.base import Estimate
 from imisjax.methods.half import Half
@@ -41,3 +43,5 @@ class AutoState:
     """Draws from the frozen proposal, whose `log_cover` counts as one draw."""
     halves: tuple[Half, ...] = ()
     tempered: Tempered | None = None
+    focus: np.ndarray | None = None
+    """For a model with hidden parts, the points that its likelihood is tuned for."""

@@ -78,6 +78,10 @@ class Method(ABC):
     def prepare(self, target: Target) -> None:
         """Check the settings against the model, and start compiling."""
 
+    def aim(self, target: Target, state: Any) -> Target:
+        """The target as the method evaluates it in this state."""
+        return target
+
     @abstractmethod
     def start(self, context: Context) -> Any: ...
 

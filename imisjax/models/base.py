@@ -10,6 +10,8 @@ from jaxtyping import Bool
 from imisjax.models.capabilities import (
     Forecast,
     LeastSquares,
+    ParticleFilter,
+    Population,
     Program,
     PythonLikelihood,
     Quadratic,
@@ -45,6 +47,8 @@ class AbstractModel:
     python_likelihood: PythonLikelihood | None = None
     time_courses: TimeCourses | None = None
     random_likelihood: RandomLikelihood | None = None
+    population: Population | None = None
+    particle_filter: ParticleFilter | None = None
     observed_summaries: np.ndarray | None = None
     """Of a synthetic likelihood. Its program takes, last, which of them to score."""
     n_simulations: int = 0
@@ -59,6 +63,10 @@ class AbstractModel:
     def observations(self) -> list[np.ndarray] | None:
         """The numbers that the likelihood scores, if it shows them. NaN is an empty cell."""
         return None if self.observed_summaries is None else [self.observed_summaries]
+
+    @property
+    def has_hidden_parts(self) -> bool:
+        return bool(self.population or self.particle_filter)
 
     @property
     def is_expensive(self) -> bool:
@@ -121,6 +129,10 @@ class AbstractModel:
 
     def coarsened(self) -> Self:
         """The same model computed only well enough to guide a search, if that is cheaper."""
+        return self
+
+    def tuned_as(self, settings: dict[str, Any]) -> Self:
+        """The same model with what a fit, whose settings these are, chose for it."""
         return self
 
     def settings(self) -> dict[str, Any]:

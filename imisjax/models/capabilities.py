@@ -117,6 +117,59 @@ class RandomLikelihood(NamedTuple):
     """How a user can lower its noise, such as "raise n_simulations"."""
 
 
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Subjects with effects of their own, which the likelihood integrates out.
+
+    `u` holds each subject's effects unconstrained. `whole` holds each subject's parameters: the
+    shared `values` followed by its effects, on the user's scale.
+    """
+
+    layout: Any
+    """Of the effects alone."""
+    table: Any
+    """A DataFrame with each subject's name and covariates."""
+    place: Program[tuple[Any, Any]]
+    """Takes `values` and `u`. Gives `whole`, and each subject's log density of `u`."""
+    locate: Program[Any]
+    """Takes `whole`, and gives `u`."""
+    draw: Program[Any]
+    """Takes `values` and a seed, and gives `u`."""
+    score: Program[Any]
+    """Takes `whole`, and gives each subject's log likelihood."""
+    exact_score: Callable[[], Program[Any] | None]
+    """The same with a far more exact solver."""
+    solve: Program[Any] | None
+    """Takes `whole`, and gives the states at the rows. None if the shared parameters move them."""
+    rescore: Callable[[Any, Any], Program[Any]]
+    """Given blocks of `u` and their states, a program that takes `values` and a block's number, and
+    gives the log of density times likelihood for each of its draws and subjects."""
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.table)
+
+
+class Filtered(NamedTuple):
+    log_likelihood: Float[Any, "*n rows"]
+    """Of each row, given the earlier ones."""
+    survivors: Float[Any, "*n rows"]
+    """The effective number of particles after each row."""
+    lost: Float[Any, "*n rows"]
+    """The share of particles at which the row's density was NaN."""
+
+
+class ParticleFilter(NamedTuple):
+    n_particles: int | None
+    """If the user has fixed it."""
+    n_steps: int
+    likelihood: Callable[[int], Program[Any]]
+    """With so many particles."""
+    by_row: Callable[[int], Program[Filtered]]
+    describe: Callable[[int], str]
+    """A row, as the user knows it."""
+
+
 class Replicates(NamedTuple):
     """By the name of each observed site."""
 
@@ -135,6 +188,8 @@ class Forecast(NamedTuple):
     """The date of time 0, or None."""
     stream: int = 0
     """Differs between experiments, so that they do not share their noise."""
+    subjects: Population | None = None
+    """For a population, those that it is of. The program then takes their `whole`."""
 
 
 class PythonLikelihood(NamedTuple):

@@ -9,8 +9,10 @@ import pandas as pd
 
 import imisjax
 from imisjax.diagnostics.bounds import open_sides
+from imisjax.diagnostics.filters import of_filter
 from imisjax.diagnostics.modes import find_basins
 from imisjax.diagnostics.review import review
+from imisjax.diagnostics.subjects import of_subjects
 from imisjax.evaluation.derived import derive
 from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Target
@@ -49,17 +51,21 @@ def assemble(
     log_evidence, values = weights.log_evidence(log_weights)[0], target.constrain(particles.x)[0]
     with np.errstate(invalid="ignore"):
         points = target.layout.unpack(values)
+    subjects = of_subjects(target.likelihood, values[chosen], rng)
+    doubts, more = of_filter(target.likelihood, values[sample[:64]], rng)
+    doubts, remarks = [*doubts, *subjects.doubts, *outcome.doubts], remarks + more
+    notes = outcome.notes | target.likelihood.settings
     return Result(
         draws={name: column[chosen] for name, column in points.items()},
         particles=points,
         log_weights=log_weights - log_evidence,
         log_evidence=log_evidence,
-        log_evidence_se=outcome.estimate.error,
+        log_evidence_se=float(np.hypot(outcome.estimate.error, target.likelihood.error)),
         modes=basins.modes,
         ess=outcome.estimate.ess,
         pareto_k=outcome.estimate.pareto_k,
-        converged=not outcome.doubts and not (outcome.strict and serious),
-        warnings=outcome.doubts + serious + remarks + outcome.remarks,
+        converged=not doubts and not (outcome.strict and serious),
+        warnings=doubts + serious + remarks + outcome.remarks,
         n_evaluations=target.budget.spent,
         n_failed=target.budget.n_failed,
         first_traceback=target.likelihood.first_traceback,
@@ -69,7 +75,7 @@ def assemble(
         prior_draws=target.to_points(target.prior_sample[:2000]),
         method=settings["method"],
         seed=settings["seed"],
-        settings=settings | model.settings() | outcome.notes | fingerprint(model.observations),
+        settings=settings | model.settings() | notes | fingerprint(model.observations),
         versions=versions(),
         seconds=target.budget.seconds,
         derived=derive(model, values[chosen]),
@@ -79,11 +85,14 @@ def assemble(
         n_chains=n_chains,
         r_hat=outcome.estimate.r_hat,
         best=_best(target, particles.log_likelihood, values, rng),
+        **subjects.fields,
     )
 
 
 def mean_effects(target: Target, values: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
-    return {}
+    """At one point."""
+    found = of_subjects(target.likelihood, values.repeat(256, 0), rng).fields.get("effects", {})
+    return {name: draws.mean(0) for name, draws in found.items()}
 
 
 def _best(

@@ -177,13 +177,15 @@ class _Run:
         self.refinements += 1
         return True
 
-    def _context(self, step: int) -> Context:
+    def _context(self, step: int, state: Any = None) -> Context:
         rng = np.random.default_rng([self.settings["seed"], step])
-        return Context(self.target, self.settings["n_draws"], rng, self.start)
+        target = self.target if state is None else self.method.aim(self.target, state)
+        return Context(target, self.settings["n_draws"], rng, self.start)
 
     def _advance(self, last: Snapshot | None, afresh: bool) -> Snapshot:
         target, history = self.target, last.history if last else ()
-        context, before = self._context(len(history)), None if afresh else last
+        before = None if afresh else last
+        context = self._context(len(history), before and before.state)
         state = self.method.step(context, before.state) if before else self.method.start(context)
         estimate = self.method.progress(state)
         if last:
@@ -218,7 +220,7 @@ class _Run:
 
     def _result(self, doubts: list[str]) -> Result:
         assert self.latest is not None
-        context = self._context(len(self.latest.history))
+        context = self._context(len(self.latest.history), self.latest.state)
         outcome = self.method.conclude(context, self.latest.state)
         remarks = outcome.remarks
         if self.refinements:

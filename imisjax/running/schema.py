@@ -94,7 +94,7 @@ RECORDS = {
     "auto": _record(
         AutoState,
         "stage prior_draws search archive proposal efficiencies pilot_draws adaptations freezes "
-        "planned final halves tempered",
+        "planned final halves tempered focus",
     ),
 }
 _NAMES = {record.kind: name for name, record in RECORDS.items()}

@@ -11,7 +11,7 @@ from imisjax.models.base import AbstractModel
 from imisjax.search.peaks import heights
 
 OBJECTIVES = ("likelihood", "posterior")
-_PULL = 0.1
+_PULL = 1.0
 """The weight of the prior while searching. It keeps climbs off the plateaus at its edges."""
 _WALL = 3e-4
 """The weight of the barrier while finishing. A fit at a wall loses about this many nats."""

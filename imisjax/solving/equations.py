@@ -1,6 +1,7 @@
 """A system of equations and its experiments, in the form that every engine takes."""
 
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,23 @@ from jaxtyping import Array, Int
 from imisjax.tracing.traced import Traced
 
 State = dict[str, Any]
+
+
+LAST, BASE = " last ", " base "
+"""With doses at steady state, each state has a constant twin under each of these prefixes."""
+
+
+class Restart(IntEnum):
+    """What becomes of the states when a leg ends."""
+
+    NONE = 0
+    RESET = 1
+    """They return to the initial state."""
+    REPLACE = 2
+    ADD = 3
+    """A cycle follows, whose steady state replaces them, or is added to them."""
+    CYCLE = 4
+    """The leg is one interval between doses, and is run again until it ends as it began."""
 
 
 class Legs(NamedTuple):
@@ -39,6 +57,7 @@ class Legs(NamedTuple):
     """Added when the leg ends."""
     change: Any
     """Which of `Equations.changes` is made when the leg ends; -1 for none."""
+    restart: Any
 
 
 class Readings(NamedTuple):
@@ -111,6 +130,8 @@ class Equations:
     """States whose slope is constant between stops. A switch on one is a switch in time."""
     holds_time: bool = field(metadata={"static": True})
     """Whether the functions see the time stand still while the starting state settles."""
+    restarts: bool = field(metadata={"static": True})
+    """Whether any leg ends in a `Restart`."""
 
     @property
     def state_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -139,8 +160,7 @@ class Equations:
         """dy/dt. `since` is a time after the last stop, and not after the next."""
         slopes = self.vector_field(self._seen(t, leg), y, self.inputs(values, leg, t))
         rates = self.dosing(since, self.inputs(values, leg, since)).rates if self.dosing else {}
-        shown = ~take(self.legs.hidden, leg)
-        return slopes | {k: slopes[k] + jnp.where(shown, rate, 0) for k, rate in rates.items()}
+        return slopes | {name: slopes[name] + rate for name, rate in rates.items()}
 
     def levels(self, t: Array, y: State, values: Array, leg: Any) -> list[Array]:
         """For each event, a number that is negative while its condition is false.

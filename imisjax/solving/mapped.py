@@ -59,10 +59,15 @@ class Arrays:
 def solve(
     move: Mover, equations: Equations, control: Control, values: Array
 ) -> tuple[State, Array]:
-    """The states at every reading, NaN from where a solve failed, and how the worst one ended."""
+    """The states at every reading, NaN from where a solve failed, and how the worst one ended.
+
+    If `values` has a row for each experiment, each has its own outcome.
+    """
     readings, width = equations.readings, equations.most_readings
 
-    def one(first: Array, count: Array, first_leg: Array, wanted: Array) -> tuple[State, Array]:
+    def one(
+        values: Array, first: Array, count: Array, first_leg: Array, wanted: Array
+    ) -> tuple[State, Array]:
         due = take(readings.due, first + jnp.minimum(jnp.arange(width + 1), count))
 
         def going(carry: tuple[Lane, State, Array]) -> Array:
@@ -81,14 +86,15 @@ def solve(
         end, saved, _ = jax.lax.while_loop(going, onward, (start, empty, jnp.zeros((), "int32")))
         return {k: saved[k].at[count].set(end.peak[k]) for k in saved}, end.phase
 
-    if len(readings.first) == 1:
-        return one(*(part[0] for part in readings[1:]))
-    saved, phases = jax.vmap(one)(*readings[1:])
+    apart = values.ndim == 2
+    if len(readings.first) == 1 and not apart:
+        return one(values, *(part[0] for part in readings[1:]))
+    saved, phases = jax.vmap(one, (0 if apart else None, 0, 0, 0, 0))(values, *readings[1:])
     entry = jnp.arange(len(readings.due))
     experiment = (entry[:, None] >= readings.first[1:]).sum(1)
     row = entry - take(readings.first, experiment)
     failed = (phases == Phase.FAILED.value).any()
-    worst = jnp.where(failed, Phase.FAILED.value, phases.max())
+    worst = phases if apart else jnp.where(failed, Phase.FAILED.value, phases.max())
     return {name: states[experiment, row] for name, states in saved.items()}, worst
 
 

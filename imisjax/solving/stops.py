@@ -5,10 +5,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from imisjax.solving.equations import Control, Equations, State, choose, on_time, select, take
+from imisjax.solving.equations import (
+    BASE,
+    LAST,
+    Control,
+    Equations,
+    Restart,
+    State,
+    choose,
+    on_time,
+    select,
+    take,
+)
 from imisjax.solving.jumps import earliest, next_jump
 from imisjax.solving.lanes import Lane, Phase
 
@@ -63,7 +75,8 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
     legs, margin = equations.legs, lane.margin
     at_stop = (lane.elapsed >= lane.stop - lane.origin) & (lane.aim > 0)
     ends_leg = at_stop & (lane.stop >= take(legs.end, lane.leg))
-    leg = lane.leg + ends_leg
+    repeats = _is_unsettled(equations, lane, control.rtol)
+    leg = lane.leg + (ends_leg & ~repeats)
     t = jnp.where(at_stop, lane.stop, lane.origin + lane.elapsed)
     t = jnp.where(ends_leg, take(legs.start, leg), t)
     now = stop_gradient(t)
@@ -95,13 +108,15 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
             t = jnp.where(at_stop | (lane.aim <= 0), t, crossing)
         y = _carried(y, before, t)
 
+    if equations.restarts:
+        y = select(ends_leg, restarted(equations, values, lane.leg, y, repeats), y)
     y = select(ends_leg, changed(equations, values, lane.leg, t, y), y)
     stops = [take(legs.end, leg)[None]]
     if equations.dosing:
         times, added, _ = equations.dosing(now, equations.inputs(values, leg, now))
-        given = at_stop & ~lane.hidden
+        given = at_stop & ~(lane.hidden & ~take(legs.hidden, leg))  # A leg of no length follows.
         y = y | {name: y[name] + jnp.where(given, amount, 0) for name, amount in added.items()}
-        stops.append(jnp.where((times > now) & ~take(legs.hidden, leg), times, jnp.inf))
+        stops.append(jnp.where(times > now, times, jnp.inf))
     y, levels, fired = _fire(equations, values, lane._replace(leg=leg), t, y)
     if may_move:
         y = _carried(y, jax.tree.map(jnp.negative, slope(y, leg, now + margin)), t)
@@ -127,13 +142,34 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
         elapsed=jnp.zeros(()),
         y=y,
         peak={name: jnp.maximum(lane.peak[name], abs(stop_gradient(y[name]))) for name in y},
-        h=jnp.minimum(lane.h, lane.span),
+        # Each cycle takes the same steps from the same state, or it could never settle.
+        h=jnp.where(ends_leg & repeats, (lane.stop - now) / 16, jnp.minimum(lane.h, lane.span)),
         steps=steps,
         clocks=clocks,
         levels=levels,
         aim=jnp.where(fired, 0.0, jnp.inf),  # Zero marks a second arrival at the same moment.
         hidden=take(legs.hidden, leg),
     )
+
+
+def _is_unsettled(equations: Equations, lane: Lane, rtol: Any) -> Any:
+    y, names = stop_gradient(lane.y), [name for name in lane.y if LAST + name in lane.y]
+    if not names:
+        return np.False_
+    moved = (abs(y[k] - y[LAST + k]) > rtol * (abs(y[k]) + 1e-3 * lane.peak[k]) for k in names)
+    is_cycle = take(equations.legs.restart, lane.leg) == Restart.CYCLE.value
+    return is_cycle & reduce(jnp.logical_or, map(jnp.any, moved))
+
+
+def restarted(equations: Equations, values: Array, leg: Any, y: State, repeats: Any) -> State:
+    kind = take(equations.legs.restart, leg)
+    y = select(kind == Restart.RESET.value, equations.initial(values, leg), y)
+    adds, is_done = kind == Restart.ADD.value, (kind == Restart.CYCLE.value) & ~repeats
+    for name in [name for name in y if LAST + name in y]:
+        base = y[BASE + name]
+        y[BASE + name] = jnp.where(adds, y[name], jnp.where(repeats, base, 0))
+        y[name] = y[LAST + name] = jnp.where(adds, 0, y[name] + jnp.where(is_done, base, 0))
+    return y
 
 
 def changed(equations: Equations, values: Array, leg: Any, t: Array, y: State) -> State:

@@ -12,6 +12,8 @@ from imisjax.formats.sbml.translation import Period, Translation, span_of
 from imisjax.models.base import require_callable
 from imisjax.models.ode.experiments import Experiment
 from imisjax.models.ode.model import ODEModel
+from imisjax.models.ode.schedule import schedule_of
+from imisjax.models.population.effects import Effects
 from imisjax.models.priors.prior import Prior
 from imisjax.tables.columns import Columns
 
@@ -75,6 +77,9 @@ def from_sbml(
     t0 = ode_options.pop("t0", None)
     experiments = [replace(e, t0=t0 or 0.0) if e.t0 is None else e for e in experiments]
     names = [*joint.layout.shapes, *joint.fixed]
+    if ode_options.get("effects") is not None:
+        schedules = [schedule_of(e, Columns(e.data)) for e in experiments]
+        names += Effects(ode_options["effects"], joint, schedules).layout.shapes
     varying = set[str]()
     for experiment in experiments:
         forced = () if experiment.forcing is None else experiment.forcing.keys()

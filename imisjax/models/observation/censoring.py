@@ -18,6 +18,7 @@ KINDS = (
     dist.RightCensoredDistribution,
     dist.IntervalCensoredDistribution,
 )
+_LIMIT = "_other_end"
 FLAGS = "_flags_as_given"
 """The attribute in which a censored distribution keeps its flags from before NumPyro's cast."""
 
@@ -30,7 +31,29 @@ def log_prob(d: Any, value: Any) -> Any:
     (flag,) = getattr(d, FLAGS, (d.censored,))
     side = jnp.asarray(flag) * (1 if isinstance(d, dist.LeftCensoredDistribution) else -1)
     below, above = log_tails(base, value)
+    if (limit := getattr(d, _LIMIT, None)) is not None:
+        has_limit = jnp.isfinite(limit) & (side != 0)
+        beyond = log_tails(base, jnp.where(has_limit, limit, value))
+        below, above = (
+            tail
+            + jnp.where(
+                has_limit & (far < tail),
+                _log_complement(jnp.where(far < tail, far - tail, -1.0)),
+                0,
+            )
+            for tail, far in zip((below, above), beyond, strict=True)
+        )
     return jnp.where(side > 0, below, jnp.where(side < 0, above, base.log_prob(value)))
+
+
+def as_recorded(d: Any, side: Any, limit: Any) -> Any:
+    """`d` for a record's CENS and LIMIT: its value ends an interval, whose other end is `limit`."""
+    if isinstance(d, KINDS):  # The user has seen to it.
+        return d
+    recorded = dist.LeftCensoredDistribution(d, side != 0)
+    setattr(recorded, FLAGS, (side,))
+    setattr(recorded, _LIMIT, limit)
+    return recorded
 
 
 def _between(d: Any, low: Any, high: Any) -> Any:

@@ -48,11 +48,11 @@ class Observer:
 
     def at_rows(self, states: State) -> State:
         rows, found = self.rows, {}
-        peaks = {name: take(path, rows.peaks).max(0) for name, path in states.items()}
+        peaks = {name: jnp.nanmax(take(path, rows.peaks), 0) for name, path in states.items()}
         for name, path in states.items():
             found[name] = take(path, rows.reading)
             found[name] -= take(path, rows.previous) if name in self.incidence else 0
-        lows, highs = ({k: f(y, 0) for k, y in found.items()} for f in (jnp.min, jnp.max))
+        lows, highs = ({k: f(y, 0) for k, y in found.items()} for f in (jnp.nanmin, jnp.nanmax))
         return self.reflected(found, peaks, lows, highs)
 
     def reflected(self, states: State, peaks: State, lows: State, highs: State) -> State:
@@ -79,12 +79,14 @@ class Observer:
         return p
 
     def each_row(self, function: Any, values: Array, states: State, *more: Any) -> Any:
-        """`function(t, y, p, *more)` at every row."""
+        """`function(t, y, p, *more)` at every row. `values` may have a row for each experiment."""
 
-        def one(t: Array, y: State, inputs: Point, choices: Point, *rest: Any) -> Any:
-            return function(t, y, self.inputs(values, inputs, choices), *rest)
+        def one(i: Array, t: Array, y: State, inputs: Point, choices: Point, *rest: Any) -> Any:
+            own = take(values, i) if values.ndim == 2 else values
+            return function(t, y, self.inputs(own, inputs, choices), *rest)
 
-        return jax.vmap(one)(self.rows.time, states, self.rows.inputs, self.rows.choices, *more)
+        rows = self.rows
+        return jax.vmap(one)(rows.experiment, rows.time, states, rows.inputs, rows.choices, *more)
 
     def total(self, values: Array, states: State, solved: Array) -> Array:
         terms = self.each_row(self.log_density, values, states, self.observations)

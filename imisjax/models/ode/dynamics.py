@@ -19,7 +19,7 @@ from imisjax.tracing.traced import Traced, as_key
 
 
 def _unfinished(phase: Array) -> Array:
-    return phase >= Phase.OUT_OF_STEPS.value
+    return (phase >= Phase.OUT_OF_STEPS.value).any()
 
 
 def likelihood(shared: tuple[Observer, Any], values: Array, *solved: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from imisjax.models.base import block_for
 from imisjax.models.capabilities import Program
 from imisjax.solving import mapped
-from imisjax.solving.equations import Control, Equations, State
+from imisjax.solving.equations import Control, Equations, Restart, State
 from imisjax.solving.lanes import Style
 from imisjax.solving.native.batches import Job
 from imisjax.solving.native.engine import Engine
@@ -24,7 +24,8 @@ from imisjax.tracing.traced import array_shape
 
 ENGINES = ("auto", "native", "jax", "diffrax")
 _DEFAULT_STEPS = 20_000
-_PHASE = jax.ShapeDtypeStruct((), np.int32)
+_CYCLES = 500
+"""Stops that are allowed for, where doses must be repeated until they reach a steady state."""
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,7 @@ class Solver:
             np.diff([*equations.readings.first_leg, len(equations.legs.end)]).max()
         )
         stops += equations.dosing.shapes.times.size if equations.dosing else 0
+        stops += _CYCLES * bool((equations.legs.restart == Restart.CYCLE).any())
         limit = stops + (options.max_steps or _DEFAULT_STEPS + 20 * stops)
         short = [8**k * (512 + 3 * stops) for k in range(8)]
         self.allowances = [steps for steps in short if 2 * steps < limit] + [limit]
@@ -244,7 +246,7 @@ class Solver:
         return Program(
             function,
             ((shared, source),),
-            (*widths, solved, _PHASE),
+            (*widths, solved, array_shape(*widths[0].shape[:-1], dtype="int32")),
             block_for(32 if n_tangents else 256, size),
             "small",
             host=partial(self._job, native, bool(directions.size)),

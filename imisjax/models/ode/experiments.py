@@ -17,7 +17,7 @@ UNSAID: Any = np.False_
 
 @dataclass(frozen=True, eq=False)
 class Dose:
-    """An amount added to a state. All but `count` may be functions of `p`.
+    """An amount added to a state. All but `count` and `steady_state` may be functions of `p`.
 
     Attributes:
         time: When it is given, or begins.
@@ -26,6 +26,12 @@ class Dose:
             If a function gives zero, the dose is added at once after all.
         every: The interval between repeats.
         count: How many doses there are.
+        rate: In place of `duration`: the amount is infused at this rate, for as long as it takes.
+        lag: The delay between `time` and the dose's effect.
+        bioavailability: The share of the amount that arrives.
+        steady_state: If True, the same dose has also been given `every` so often since long before
+            `time`. The states that this leads to replace the present ones, and earlier doses stop.
+            If `"add"`, they are added to the present ones, which is right for a linear model.
     """
 
     time: Any
@@ -34,12 +40,26 @@ class Dose:
     duration: Any = None
     every: Any = None
     count: int = 1
+    rate: Any = None
+    lag: Any = None
+    bioavailability: Any = None
+    steady_state: bool | str = False
 
     def __post_init__(self) -> None:
         require_count(count=self.count)
+        if self.rate is not None and self.duration is not None:
+            raise ValueError("A Dose takes rate= or duration=, and not both.")
+        if self.steady_state not in (False, True, "add"):
+            raise ValueError(f'steady_state must be True or "add", not {self.steady_state!r}.')
+        if self.steady_state and (
+            self.every is None or any(map(callable, (self.time, self.every)))
+        ):
+            raise ValueError(
+                "A Dose at steady state needs a fixed time, and a fixed interval as every=."
+            )
         if (self.every is None) != (self.count == 1) and self.count != 1:
             raise ValueError("A repeated Dose needs every=, the interval between its doses.")
-        if self.every is not None and self.count == 1:
+        if self.every is not None and self.count == 1 and not self.steady_state:
             raise ValueError("A Dose with every= needs count=, how many doses there are.")
 
 
@@ -94,6 +114,8 @@ class Experiment:
         steady_state: Start from the steady state that the initial state leads to. Either True,
             or the covariates that differ while it settles. Meanwhile the time stays at `t0`.
         name: What plots and predictions call it.
+        resets: Times at which the states return to the initial state, and earlier doses stop. A
+            row at such a time is taken before that, and a dose is given after it.
     """
 
     data: Any
@@ -108,7 +130,10 @@ class Experiment:
     changes: Mapping[Any, Mapping[str, Any]] = field(default_factory=dict)
     steady_state: bool | Mapping[str, Any] = UNSAID
     name: str | None = None
+    resets: Sequence[Any] = ()
 
+    _censors: ClassVar[bool] = False
+    """Whether the columns "cens" and "limit" censor whatever a row observes, as in NONMEM."""
     _clock_runs_while_settling: ClassVar[bool] = False
     """As in PEtab, from time zero. Otherwise a steady start has the inputs of `t0` throughout."""
 
@@ -164,6 +189,46 @@ class Experiment:
             rows = frame[labels == label].reset_index(drop=True)
             experiments.append(cls(rows, covariates=own, name=str(label) or None, **shared))
         return experiments
+
+    @classmethod
+    def from_nonmem(
+        cls,
+        table_or_path: Any,
+        *,
+        compartments: Sequence[str],
+        observed: str | Mapping[Any, str],
+        covariates: Sequence[str] = (),
+        lags: Mapping[str, Any] | None = None,
+        bioavailabilities: Mapping[str, Any] | None = None,
+        rates: Mapping[str, Any] | None = None,
+        durations: Mapping[str, Any] | None = None,
+    ) -> list["Experiment"]:
+        """An experiment for each ID of a table of NONMEM's event records.
+
+        It reads ID, TIME, DV, AMT, EVID, MDV, CMT, DVID, RATE, II, ADDL, SS, CENS and LIMIT, in any
+        letter case. Records of one time keep their order. The last four arguments map states to
+        numbers, to functions of `p`, or to names in `p`.
+
+        Args:
+            table_or_path: A file, a DataFrame or a mapping of columns.
+            compartments: The states, in the order of CMT. Without CMT, doses go into the first.
+            observed: The name under which `observe` gives DV; or for each DVID, its name.
+            covariates: Columns that the model's functions find in `p`. One that changes holds its
+                new value from that record on.
+            lags: The delay of each dose into a state.
+            bioavailabilities: The share of each dose into a state that arrives.
+            rates: The rate of infusion where RATE is -1.
+            durations: The duration of infusion where RATE is -2.
+        """
+        from imisjax.models.population.nonmem import experiments_from
+
+        modelled = {
+            "lag": lags,
+            "bioavailability": bioavailabilities,
+            "rate": rates,
+            "duration": durations,
+        }
+        return experiments_from(table_or_path, compartments, observed, covariates, modelled)
 
 
 def _column(cells: Any) -> Any:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from imisjax.models.ode.dosing import course_of
 from imisjax.models.ode.experiments import Event
 from imisjax.models.ode.schedule import TABLED, Moving, Schedule
 from imisjax.models.ode.timetable import GIVEN, Catalogue, Needs, Rows, as_covariate, timetable
 from imisjax.models.priors.prior import Point, Prior
-from imisjax.solving.equations import Dosing, Effect, Equations, State
+from imisjax.solving.equations import BASE, LAST, Dosing, Effect, Equations, State
 from imisjax.solving.jumps import SWITCHES, edges
 from imisjax.tracing.dependence import reaching
 from imisjax.tracing.traced import Traced, array_shape, call_user, trace, trace_user
@@ -39,7 +40,8 @@ class Functions:
     ) -> None:
         self.prior, self.trusted = prior, trusted
         self.catalogue = catalogue = Catalogue.of(schedules, initial_state)
-        self.p = prior.layout.shapes | _input_shapes(prior, schedules, catalogue)
+        self.p = prior.layout.shapes | input_shapes(prior, schedules, catalogue)
+        self._cycles = any(dose.steady_state for s in schedules for dose in s.moving)
         self.initial_states = tuple(map(self._initial_state, catalogue.initial_states))
         self.y = y = self.initial_states[0].shapes
         if any(other.shapes != y for other in self.initial_states):
@@ -93,13 +95,13 @@ class Functions:
                 s.settling is not None and not s.experiment._clock_runs_while_settling
                 for s in schedules
             ),
+            restarts=bool(legs.restart.any()),
         )
         return equations, rows._replace(inputs=typed(rows.inputs))
 
     def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """A user's function, whose last argument is `p`."""
-        *others, p = (dict(a) if isinstance(a, dict) else a for a in arguments)
-        p.pop(GIVEN, None)
+        *others, p = (visible(a) if isinstance(a, dict) else a for a in arguments)
         return call_user(name, function, *others, self.prior.fixed | p)
 
     def trace(self, name: str, function: Callable[..., Any], *shapes: Any) -> Traced:
@@ -128,13 +130,16 @@ class Functions:
                 raise TypeError(
                     'initial_state() must return a dict of states, such as {"V": -1.0}.'
                 )
-            return {name: jnp.asarray(value).astype(float) for name, value in y.items()}
+            y = {name: jnp.asarray(value).astype(float) for name, value in y.items()}
+            twins = (LAST, BASE) * self._cycles
+            return y | {twin + k: jnp.zeros_like(v) for twin in twins for k, v in y.items()}
 
         return self.trace("initial_state", checked, self.p)
 
     def _vector_field(self, function: Callable[..., Any]) -> Traced:
         def checked(t: Array, y: State, p: Point) -> State:
             slopes = self.call("vector_field", function, t, y, p)
+            twins, y = dict.fromkeys(y.keys() - visible(y).keys(), 0.0), visible(y)
             if not isinstance(slopes, Mapping):
                 raise TypeError(f"vector_field() must return a dict with the keys {', '.join(y)}.")
             for name in y.keys() - slopes.keys():
@@ -142,7 +147,7 @@ class Functions:
                     f'vector_field() gives no derivative for the state "{name}". '
                     "Add one, 0.0 if the state is constant."
                 )
-            return self._like_states("vector_field", slopes)
+            return self._like_states("vector_field", {**slopes, **twins})
 
         return self.trace("vector_field", checked, *self.arguments)
 
@@ -212,33 +217,24 @@ class Functions:
             for row, kind in zip(p[GIVEN], self.catalogue.moving, strict=True):
                 parts = (self.call("a dose", v, p) if callable(v) else v for v in kind.filled(row))
                 dose = Moving._make(parts)
-                repeats = np.arange(kind.n_doses)
-                given = repeats < dose.n_doses
-                starts = jnp.where(
-                    given, jnp.asarray(dose.time, float) + repeats * dose.every, jnp.inf
-                )
                 if dose.state is None:  # A switch may lie before the start.
-                    times.append(jnp.where(starts < t, jnp.inf, starts))
+                    at = course_of(dose, kind.n_doses, jnp.zeros(()), t).times[0]
+                    times.append(jnp.where(at < t, jnp.inf, at))
                     continue
-                times.append(starts)
                 amount = self._like_states("a dose", {dose.state: dose.amount})[dose.state]
-                count = (starts == t).sum()
-                if dose.duration is not None:
-                    ends = jnp.where(dose.duration >= 0, starts + dose.duration, jnp.nan)
-                    times.append(jnp.where(given, ends, jnp.inf))
-                    running = ((starts <= t) & (t < ends)).sum()
-                    rate = running * amount / jnp.where(running > 0, dose.duration, 1)
-                    rates[dose.state] = rates.get(dose.state, 0) + jnp.where(running > 0, rate, 0)
-                    count = ((starts == t) & (ends == t)).sum()
-                added[dose.state] = added.get(dose.state, 0) + jnp.where(
-                    count > 0, count * amount, 0
-                )
+                amount = amount if dose.share is None else amount * dose.share
+                own, count, rate = course_of(dose, kind.n_doses, amount, t)
+                times += own
+                for total, part in ((added, count), (rates, rate)):
+                    if part is not None:
+                        more = jnp.where(part > 0, part * amount, 0)
+                        total[dose.state] = total.get(dose.state, 0) + more
             return Dosing(jnp.concatenate(times), added, rates)
 
         return self.trace("a dose", dosing, array_shape(), self.p)
 
 
-def _input_shapes(
+def input_shapes(
     prior: Prior, schedules: Sequence[Schedule], catalogue: Catalogue
 ) -> dict[str, jax.ShapeDtypeStruct]:
     shapes = {GIVEN: array_shape(len(catalogue.moving), len(TABLED))} if catalogue.moving else {}
@@ -267,8 +263,13 @@ def _input_shapes(
     return shapes
 
 
+def visible(named: dict[str, Any]) -> dict[str, Any]:
+    """States or inputs, without those that only the solver uses."""
+    return {k: v for k, v in named.items() if not str(k).startswith((GIVEN, LAST, BASE))}
+
+
 def _check_names(schedule: Schedule, y: State) -> None:
-    states, covariates = ", ".join(y), schedule.experiment.covariates
+    states, covariates = ", ".join(visible(y)), schedule.experiment.covariates
     for state in schedule.experiment.doses.keys() - y.keys():
         raise ValueError(
             f'There is a dose for "{state}", which is not a state. The states are: {states}.'

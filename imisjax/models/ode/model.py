@@ -12,17 +12,24 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from imisjax.models.base import AbstractModel, require_callable, require_count
-from imisjax.models.capabilities import Forecast, LeastSquares, Program, TimeCourses
+from imisjax.models.capabilities import (
+    Forecast,
+    LeastSquares,
+    Program,
+    RandomLikelihood,
+    TimeCourses,
+)
 from imisjax.models.distributions import exact_censoring
-from imisjax.models.observation import densities, tables
+from imisjax.models.observation import censoring, densities, tables
 from imisjax.models.observation.rows import Observer, Rows
 from imisjax.models.ode import checks, dynamics, what_if
 from imisjax.models.ode.engines import Options, Solver
 from imisjax.models.ode.experiments import Event, Experiment
-from imisjax.models.ode.functions import Functions
+from imisjax.models.ode.functions import Functions, visible
 from imisjax.models.ode.native_programs import NativePrograms
 from imisjax.models.ode.schedule import Schedule, schedule_of
 from imisjax.models.ode.timetable import passes_over_readings
+from imisjax.models.population.effects import Effects
 from imisjax.models.priors.prior import Point, Prior
 from imisjax.solving.equations import Equations, State
 from imisjax.tables import calendar
@@ -60,6 +67,9 @@ class ODEModel(AbstractModel):
             `"diffrax"`, for `diffeqsolve` itself.
         stepsize_controller: Any of diffrax's. It sends the model to diffrax.
         derived: `derived(p)` gives a dict of quantities to report beside the parameters.
+        effects: `effects(p)` gives a dict of distributions, which may read the parameters and an
+            experiment's covariates. Each experiment draws values of its own from them, which its
+            functions find in `p`. They are integrated out, and come back as `result.effects`.
     """
 
     time_courses: TimeCourses
@@ -84,6 +94,7 @@ class ODEModel(AbstractModel):
         engine: str = "auto",
         stepsize_controller: Any = None,
         derived: Callable[[Point], Mapping[str, Any]] | None = None,
+        effects: Callable[[Point], Mapping[str, dist.Distribution]] | None = None,
     ) -> None:
         require_callable(vector_field=vector_field, initial_state=initial_state, observe=observe)
         if max_steps is not None:
@@ -98,15 +109,18 @@ class ODEModel(AbstractModel):
 
         self.experiments, columns = _experiments(data, t0)
         self._schedules = list(map(schedule_of, self.experiments, columns))
+        self._effects = None if effects is None else Effects(effects, self.prior, self._schedules)
         self._functions = functions = self._trace(self._schedules)
-        self.state_shapes: dict[str, tuple[int, ...]] = functions.needs.state_shapes
-        self.n_states: int = sum(state.size for state in functions.y.values())
+        self.state_shapes: dict[str, tuple[int, ...]] = visible(functions.needs.state_shapes)
+        self.n_states: int = sum(state.size for state in visible(functions.y).values())
         for name in set(self._incidence) - set(functions.y):
             raise ValueError(
                 f'incidence names "{name}", but the states are: {", ".join(functions.y)}.'
             )
 
-        equations, rows = functions.equations(self._schedules, [c.times for c in columns])
+        read_at = [c.times + s.delays for c, s in zip(columns, self._schedules, strict=True)]
+        equations, rows = functions.equations(self._schedules, read_at)
+        rows = rows._replace(time=np.concatenate([c.times for c in columns]))
         named = [*_names(by_row), *(name for e in self.experiments for name in _names(e.by_row))]
         self._by_row = tables.read_by_row(named, columns, functions.p | self.prior.fixed)
         self._observer = self._observed_at(
@@ -118,6 +132,11 @@ class ODEModel(AbstractModel):
         stage = functions.vector_field.work + _OVERHEAD_OF_A_STAGE
         self.cost = _STAGES_IN_A_SOLVE * stage * len(self.experiments)
 
+        if self._effects:
+            self.population = self._effects.population(
+                self._schedules, self._observer, self._solver, self._finer
+            )
+            self.random_likelihood = RandomLikelihood("check the subjects that fit poorly")
         self.remarks += [text for schedule in self._schedules for text in schedule.remarks]
         self.remarks += checks.in_model(
             functions, equations, self._observer, self._schedules, columns
@@ -127,19 +146,23 @@ class ODEModel(AbstractModel):
     def observations(self) -> list[np.ndarray]:
         return list(self.time_courses.columns.values())
 
-    def likelihood(self) -> Program:
+    def likelihood(self) -> Program | None:
+        if self.population:
+            return None
         return self._solver.program(
             dynamics.likelihood, self._observer, (self._values,), 0, self._native.likelihood
         )
 
-    def pointwise(self) -> Program:
+    def pointwise(self) -> Program | None:
+        if self.population:
+            return None
         return self._solver.program(dynamics.pointwise, self._observer, (self._values,))
 
-    def gradient(self) -> Program:
-        return self._derivative(self._solver, dynamics.gradient)
+    def gradient(self) -> Program | None:
+        return None if self.population else self._derivative(self._solver, dynamics.gradient)
 
     def least_squares(self) -> LeastSquares | None:
-        return self._least_squares(1.0) if self._observer.moments else None
+        return self._least_squares(1.0) if self.time_courses.has_residuals else None
 
     def reach(self) -> np.ndarray:
         return self._solver.reach()
@@ -154,8 +177,9 @@ class ODEModel(AbstractModel):
     def forecast(self, experiment: int | Experiment | None, times: Any = None) -> Forecast:
         if experiment is None:
             shared = self._trace_draw(self._functions), self._observer
-            program = self._solver.program(dynamics.forecast, shared, (self._values, KEY_DATA))
-            return Forecast(program, self._observer.rows.time, None)
+            widths = self._whole(len(self.experiments)), KEY_DATA
+            program = self._solver.program(dynamics.forecast, shared, widths)
+            return Forecast(program, self._observer.rows.time, None, 0, self.population)
         if isinstance(experiment, Experiment):
             functions, schedule, own_times, by_row = self._what_if(experiment)
         else:
@@ -165,6 +189,7 @@ class ODEModel(AbstractModel):
                 self._observer.rows.time[own],
                 {k: v[own] for k, v in self._by_row.items()},
             )
+        delays = schedule.delays if times is None else 0.0
         if times is None:
             times = own_times
         else:
@@ -180,7 +205,7 @@ class ODEModel(AbstractModel):
                 k: column[order[np.searchsorted(between, times)]] for k, column in by_row.items()
             }
 
-        equations, rows = functions.equations([schedule], [times])
+        equations, rows = functions.equations([schedule], [times + delays])
         observer = replace(
             self._observer, rows=rows._replace(inputs=rows.inputs | by_row),
             computed=functions.computed, observations=None, regression=None,
@@ -189,7 +214,10 @@ class ODEModel(AbstractModel):
         steps = int(min(stretch * self._solver.allowances[-1], 1e7))
         solver = self._solver_for(equations, replace(self._solver.options, max_steps=steps))
         shared = self._trace_draw(functions), observer
-        program = solver.program(dynamics.forecast, shared, (self._values, KEY_DATA))
+        program = solver.program(dynamics.forecast, shared, (self._whole(1), KEY_DATA))
+        subject = self._effects and self._effects.population(
+            [schedule], observer, solver, self._finer
+        )
         legs = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(equations.legs))
         is_new = isinstance(experiment, Experiment)
         stream = (
@@ -197,7 +225,7 @@ class ODEModel(AbstractModel):
             if is_new
             else experiment
         )
-        return Forecast(program, times, schedule.origin, stream)  # type: ignore[arg-type]
+        return Forecast(program, times, schedule.origin, stream, subject)  # type: ignore[arg-type]
 
     def observed(self, experiment: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """One experiment's times and observed columns, with NaN in empty cells."""
@@ -207,6 +235,13 @@ class ODEModel(AbstractModel):
         return self._solver.settings()
 
     def refined(self) -> Self | None:
+        if self.population or (solver := self._finer()) is None:
+            return None
+        finer = copy.copy(self)
+        finer._solver = solver
+        return finer
+
+    def _finer(self) -> Solver | None:
         options = self._solver.options
         tightest = max(_TIGHTEST, 8 * float(np.finfo(array_shape().dtype).eps))
         if options.rtol <= tightest and options.longest < 1:
@@ -223,13 +258,12 @@ class ODEModel(AbstractModel):
         )
         if self._solver.methods is None:
             options = replace(options, engine="diffrax")
-        finer = copy.copy(self)
-        finer._solver = self._solver_for(self._solver.equations, options)
-        return finer
+        return self._solver_for(self._solver.equations, options)
 
     def coarsened(self) -> Self:
         options = self._solver.options
-        if (growth := min(_COARSER, _COARSEST / options.rtol)) <= 1 or not self._solver.is_native:
+        growth = min(_COARSER, _COARSEST / options.rtol)
+        if growth <= 1 or self.population or not self._solver.is_native:
             return self
         coarser, atol = copy.copy(self), options.atol and options.atol * growth
         options = replace(options, rtol=options.rtol * growth, atol=atol)
@@ -237,6 +271,8 @@ class ODEModel(AbstractModel):
         return coarser
 
     def remarks_at(self, values: np.ndarray, run: Callable[..., Any]) -> list[str]:
+        if self.population:
+            return []
         return checks.in_doses(self._schedules, self._observer, self._solver, values, run)
 
     def _reported(self, t: Array, y: State, p: Point) -> State:
@@ -247,10 +283,14 @@ class ODEModel(AbstractModel):
     def _values(self) -> jax.ShapeDtypeStruct:
         return array_shape(self.prior.layout.n_values)
 
+    def _whole(self, n_subjects: int) -> jax.ShapeDtypeStruct:
+        """The values that solves take: for a population, a row for each subject."""
+        n_values = self._functions.prior.layout.n_values
+        return array_shape(n_subjects, n_values) if self._effects else self._values
+
     def _trace(self, schedules: Sequence[Schedule]) -> Functions:
-        return Functions(
-            self.prior, *self._definition, schedules, bool(self._incidence), self._trusted
-        )
+        prior = self._effects.whole if self._effects else self.prior
+        return Functions(prior, *self._definition, schedules, bool(self._incidence), self._trusted)
 
     def _solver_for(self, equations: Equations, options: Options) -> Solver:
         clocked = self._functions.needs.reads_the_clock
@@ -293,7 +333,11 @@ class ODEModel(AbstractModel):
 
         def observe(*at: Any) -> Any:
             with exact_censoring():
-                return functions.call("observe", self._observe, *at)
+                found = functions.call("observe", self._observe, *at)
+                if any(e._censors for e in self.experiments) and isinstance(found, Mapping):
+                    ends = at[-1]["cens"], at[-1]["limit"]
+                    return {name: censoring.as_recorded(d, *ends) for name, d in found.items()}
+                return found
 
         def inspect(*at: Any) -> None:
             observations = tables.read_observations(distributions := observe(*at), columns)
@@ -315,7 +359,7 @@ class ODEModel(AbstractModel):
             moments = None
         noise = [options.atol or 0.0, 1e-3 * options.rtol * (options.atol is None), options.rtol]
         return Observer(
-            self.prior.layout, rows, functions.computed, density, moments, observations,
+            functions.prior.layout, rows, functions.computed, density, moments, observations,
             regression, np.array(noise), self._incidence, tuple(self._by_row),
         )  # fmt: skip
 
@@ -366,7 +410,7 @@ class ODEModel(AbstractModel):
             weight=weight,
             leg_end=legs.end,
             leg_experiment=np.repeat(np.arange(len(counts)), counts),
-            has_residuals=observer.moments is not None,
+            has_residuals=observer.moments is not None and not self._effects,
             why_not_smooth=why_not,
         )
 

@@ -1,5 +1,6 @@
 """An `Experiment` checked, and with every time on its one calendar."""
 
+import contextlib
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,12 +23,18 @@ class Moving(NamedTuple):
     duration: Any = None
     every: Any = 0.0
     n_doses: int = 1
+    rate: Any = None
+    lag: Any = None
+    share: Any = None
+    first: Any = None
+    """Minus infinity for a dose at steady state, whose repeats count from there."""
+    steady_state: bool | str = False
 
     @property
     def kind(self) -> "Moving":
         """What is left without its plain numbers, which go into a table. Doses of one kind share
         their code, however many experiments give them."""
-        return self.filled([0.0] * len(TABLED))
+        return self.filled([0.0] * len(TABLED))._replace(steady_state=False)
 
     @property
     def row(self) -> list[float]:
@@ -39,7 +46,9 @@ class Moving(NamedTuple):
         return self._replace(**{TABLED[i]: row[i] for i in plain})
 
 
-TABLED = ("time", "amount", "duration", "every", "n_doses")
+TABLED = ("time", "amount", "duration", "every", "n_doses", "rate", "lag", "share", "first")
+DELAY = " delay"
+"""A column that users do not see: by how little a row follows the doses of its own time."""
 
 
 def _is_plain(value: Any) -> bool:
@@ -59,6 +68,14 @@ class Schedule:
     settling: Mapping[str, Any] | None
     """The covariates that differ on the way to the steady state that it starts from."""
     remarks: list[str]
+    resets: list[float]
+    delays: Any
+    """For each row: see `DELAY`."""
+
+    @property
+    def restarts(self) -> list[float]:
+        """The times at which earlier doses stop."""
+        return sorted({*self.resets, *(d.time for d in self.moving if d.steady_state is True)})
 
 
 def schedule_of(experiment: Experiment, columns: Columns) -> Schedule:
@@ -71,7 +88,7 @@ def schedule_of(experiment: Experiment, columns: Columns) -> Schedule:
         return value if callable(value) else calendar.as_time(value, origin, what)
 
     t0 = _start(experiment, columns)
-    doses, moving = list[tuple[str, float, np.ndarray]](), list[Moving]()
+    doses, moving = list[tuple[str, float, np.ndarray, float]](), list[Moving]()
     for state, given in experiment.doses.items():
         for dose in _doses(state, given):
             what = f'A dose of "{state}"'
@@ -79,14 +96,23 @@ def schedule_of(experiment: Experiment, columns: Columns) -> Schedule:
             timed = Moving(
                 state, time(dose.time, what), dose.amount, lengths[0], lengths[1] or 0.0, dose.count
             )
+            lag = dose.lag if dose.lag is None else time(dose.lag, what)
+            timed = timed._replace(rate=dose.rate, lag=lag, share=dose.bioavailability)
+            if dose.steady_state:
+                timed = timed._replace(
+                    first=-np.inf,
+                    steady_state=dose.steady_state if dose.steady_state == "add" else True,
+                )
             _check(timed, t0, lengths)
-            if timed.duration is not None or any(map(callable, timed)):
+            optional = timed.duration, timed.rate, timed.lag, timed.share, timed.first
+            if any(part is not None for part in optional) or any(map(callable, timed)):
                 amount = timed.amount
                 plain = amount if callable(amount) or np.ndim(amount) else float(amount)
                 moving.append(timed._replace(amount=plain))
             else:
                 amount = np.asarray(timed.amount, float)
-                doses += [(state, timed.time + k * timed.every, amount) for k in range(dose.count)]
+                repeats = (timed.time + k * timed.every for k in range(dose.count))
+                doses += [(state, at, amount, timed.time) for at in repeats]
 
     given = experiment.switches
     single = callable(given) or calendar.is_date(given) or isinstance(given, numbers.Real)
@@ -99,6 +125,15 @@ def schedule_of(experiment: Experiment, columns: Columns) -> Schedule:
                 f"changes must map fixed times from t0 = {t0:g} on to dicts, such as "
                 '{10: {"input": 0.0}}. For a time that depends on the parameters, use an Event.'
             )
+    resets = sorted({time(at, "A reset") for at in np.ravel(np.array(experiment.resets, object))})
+    if resets and (any(map(callable, resets)) or not t0 <= resets[0] <= resets[-1] < np.inf):
+        raise ValueError(f"resets must be fixed times from t0 = {t0:g} on.")
+    stops = [*resets, *(dose.time for dose in moving if dose.steady_state is True)]
+    if stops and any(callable(dose.time) for dose in moving):
+        raise ValueError(
+            "With resets or doses at steady state, each dose needs a fixed time. Give the part "
+            "that depends on the parameters as its lag=."
+        )
     settling, remarks = experiment.steady_state, list[str]()
     changes, forcing = dict(sorted(changes.items())), _forcing(experiment, columns, t0, remarks)
     if not columns.in_days and any(map(calendar.is_duration, [experiment.t0, *timed_by])):
@@ -110,7 +145,7 @@ def schedule_of(experiment: Experiment, columns: Columns) -> Schedule:
         experiment=experiment,
         origin=origin,
         t0=t0,
-        doses=doses,
+        doses=[dose[:3] for dose in doses if not any(dose[3] < at <= dose[1] for at in stops)],
         moving=[one for dose in moving for one in _as_begun(dose, experiment, changes, forcing)]
         + [Moving(None, switch) for switch in switches if callable(switch)],
         switches=[switch for switch in switches if not callable(switch)],
@@ -118,6 +153,8 @@ def schedule_of(experiment: Experiment, columns: Columns) -> Schedule:
         changes=changes,
         settling=settling if isinstance(settling, Mapping) else {} if settling else None,
         remarks=remarks,
+        resets=resets,
+        delays=columns.numbers(DELAY) if DELAY in columns.names else 0.0,
     )
 
 
@@ -130,25 +167,42 @@ def _as_begun(
     """Each repeat of an infusion keeps the covariates and forcing of the time at which it began."""
     changing = {name for new in changes.values() for name in new} & experiment.covariates.keys()
     is_timed = not (callable(dose.time) or callable(dose.every))
-    if not ((changing or forcing) and is_timed and dose.duration is not None):
-        return [dose]
-    if not (callable(dose.duration) or callable(dose.amount)):
+    lasts = any(part is not None for part in (dose.duration, dose.rate, dose.lag))
+    parts = {k: v for k, v in dose._asdict().items() if callable(v)}
+    if not (
+        is_timed and lasts and any(may_read(f, changing | forcing.keys()) for f in parts.values())
+    ):
         return [dose]
 
     def begun_at(time: float) -> Moving:
+        own = dose if time == dose.time else dose._replace(first=None, steady_state=False)
         then = {name: experiment.covariates[name] for name in changing}
         for new in (new for at, new in changes.items() if at <= time):
             then |= {name: new[name] for name in new.keys() & changing}
         then |= {name: np.interp(time, *table) for name, table in forcing.items()}
 
         def held(function: Any) -> Any:
-            if not callable(function):
-                return function
             return lambda p: function(p | {k: v(p) if callable(v) else v for k, v in then.items()})
 
-        return Moving(dose.state, time, held(dose.amount), held(dose.duration))
+        return own._replace(time=time, n_doses=1, **{k: held(f) for k, f in parts.items()})
 
     return [begun_at(dose.time + k * dose.every) for k in range(dose.n_doses)]
+
+
+def may_read(function: Any, names: set[str]) -> bool:
+    """False only if a trial shows that it looks up none of `names` in `p`."""
+    asked = set[str]()
+
+    class Trial:
+        def __getitem__(self, name: str) -> float:
+            asked.add(name)
+            return 1.0
+
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        if names:
+            function(Trial())
+        return bool(asked & names)
+    return True
 
 
 def _start(experiment: Experiment, columns: Columns) -> float:
@@ -194,6 +248,14 @@ def _check(dose: Moving, t0: float, lengths: list[Any]) -> None:
         raise ValueError(f'A dose of "{dose.state}" is {dose.amount}. Give a number.')
     if any(isinstance(length, float) and not 0 < length < np.inf for length in lengths):
         raise ValueError(f'A dose of "{dose.state}" needs a positive duration and interval.')
+    for name, value in (("rate", dose.rate), ("bioavailability", dose.share), ("lag", dose.lag)):
+        if value is not None and not callable(value):
+            lowest = -np.inf if name == "lag" and dose.steady_state else 1e-300 * (name == "rate")
+            if not (_is_plain(value) and lowest <= value < np.inf):
+                raise ValueError(
+                    f'A dose of "{dose.state}" has the {name} {value!r}. Give a positive number, '
+                    "or a function of p."
+                )
 
 
 def _forcing(

@@ -9,7 +9,7 @@ import numpy as np
 
 from imisjax.models.observation.rows import Rows
 from imisjax.models.ode.schedule import TABLED, Moving, Schedule
-from imisjax.solving.equations import Legs, Readings
+from imisjax.solving.equations import Legs, Readings, Restart
 
 GIVEN = " given"
 """A covariate that users do not see: an experiment's numbers for each of `Catalogue.moving`."""
@@ -84,6 +84,7 @@ def timetable(
     tables, n_legs, n_readings = [], 0, 0
     for index, (schedule, own) in enumerate(zip(schedules, times, strict=True)):
         legs, readings, rows = _one(schedule, own, catalogue, needs, dosed, forced)
+        legs = _with_restarts(legs, schedule, catalogue)
         rows = rows._replace(
             experiment=rows.experiment + index,
             reading=rows.reading + n_readings,
@@ -119,6 +120,7 @@ def _one(
     distinct = np.union1d(times, [t0] * needs.incidence)
     marks = [*schedule.switches, *schedule.changes, *(time for _, time, _ in schedule.doses)]
     marks += [knot for knots, _ in schedule.forcing.values() for knot in knots]
+    marks += [*schedule.resets, *(dose.time for dose in schedule.moving if dose.steady_state)]
     last = distinct[-1] if distinct[-1] < np.inf else max([t0, *distinct[:-1], *marks])
     span = last - t0 or 1.0
     margin = (
@@ -160,10 +162,16 @@ def _one(
         for name, options in catalogue.computed.items()
     }
     if catalogue.moving:
-        given = np.zeros((len(catalogue.moving), len(TABLED)))
+        inputs[GIVEN] = np.zeros((len(end), len(catalogue.moving), len(TABLED)))
         for place, dose in zip(catalogue.places(schedule), schedule.moving, strict=True):
-            given[place] = dose.row
-        inputs[GIVEN] = np.tile(given, (len(end), 1, 1))
+            stop = min(
+                (t for t in schedule.restarts if dose.state and t > dose.time), default=np.inf
+            )
+            begun = start >= dose.time if dose.steady_state else True
+            inputs[GIVEN][~hidden & begun & (start < stop), place] = dose.row
+        for dose, place in zip(schedule.moving, catalogue.places(schedule), strict=True):
+            if dose.steady_state and dose.time == t0:  # It has not begun on the opening leg.
+                inputs[GIVEN][n_hidden, place] = 0
     leg = n_hidden + np.searchsorted(end[n_hidden:], due[np.searchsorted(distinct, times)])
     row_inputs = {name: column[leg] for name, column in inputs.items()}
 
@@ -198,6 +206,7 @@ def _one(
             choices=choices,
             doses=added,
             change=np.where(hidden, -1, change).astype(np.int32),
+            restart=np.full(len(end), Restart.NONE, np.int32),
         ),
         Readings(np.r_[due, np.nan], None, count := np.array([len(due)], np.int32), None, count),
         Rows(
@@ -211,6 +220,32 @@ def _one(
             choices={name: column[leg] for name, column in choices.items()},
         ),
     )
+
+
+def _with_restarts(legs: Legs, schedule: Schedule, catalogue: Catalogue) -> Legs:
+    """After the leg that ends at a dose at steady state come its cycle, and a leg of no length."""
+    for time in schedule.resets:
+        legs.restart[(legs.end == time) & ~legs.hidden] = Restart.RESET
+    steady = zip(schedule.moving, catalogue.places(schedule), strict=True)
+    for dose, place in sorted((p for p in steady if p[0].steady_state), key=lambda p: p[0].time):
+        ending = np.flatnonzero((legs.end == dose.time) & ~legs.hidden)
+        if not len(ending) or (at := ending[-1]) == len(legs.end) - 1:
+            continue  # No row follows it.
+        is_first = legs.restart[at - 1] != Restart.CYCLE or not at
+        rows = np.r_[: at + 1, at + 1, at + 1, at + 1 : len(legs.end)]
+        legs = jax.tree.map(lambda column: column[rows], legs)  # noqa: B023
+        cycle, after = at + 1, at + 2
+        legs.start[cycle], legs.end[[cycle, after]] = dose.time - dose.every, dose.time
+        legs.hidden[cycle], legs.change[[cycle, after]] = True, -1
+        adds = dose.steady_state == "add" or not is_first
+        legs.restart[at : after + 1] = Restart.ADD if adds else Restart.REPLACE, Restart.CYCLE, 0
+        for slopes in legs.slopes.values():
+            slopes[cycle] = 0
+        for added in legs.doses.values():
+            added[after], added[[at, cycle]] = added[at], 0
+        legs.inputs[GIVEN][cycle] = 0
+        legs.inputs[GIVEN][cycle, place] = dose.row
+    return legs
 
 
 def _without_rounding(times: np.ndarray, preferred: Sequence[float]) -> np.ndarray:

@@ -49,8 +49,9 @@ class Job:
     """Whether a task that runs out of steps is tried by the next method."""
     on_one_core: bool = False
 
-    def __call__(self, values: Float[np.ndarray, "n values"]) -> Solved:
-        (first, each), n = self._tasks(values.shape[1]), len(values)
+    def __call__(self, values: Float[np.ndarray, "n *experiments values"]) -> Solved:
+        """If each experiment has values of its own, it also has its own outcome."""
+        (first, each), n, apart = self._tasks(values.shape[1:]), len(values), values.ndim == 3
         tasks = (first + np.arange(n)[:, None, None] * each).reshape(-1, len(Task))
         out = _aligned(n, len(self.readings.due), 1 + self.directions.shape[1], self.n_states)
         values, again = np.ascontiguousarray(values, float), np.arange(len(tasks))
@@ -61,7 +62,10 @@ class Job:
             phases.flat[again] = self._ready(i).run(tasks[again] if i else tasks, values, out)
             if i + 1 < self.n_methods:
                 unfinished = phases >= (_OUT_OF_STEPS if self.persist else _STIFF)
-                again = np.flatnonzero(unfinished & (phases != _FAILED).all(1, keepdims=True))
+                has_hope = apart or (phases != _FAILED).all(1, keepdims=True)
+                again = np.flatnonzero(unfinished & has_hope)
+        if apart:
+            return Solved(out, phases)
         return Solved(out, np.where((phases == _FAILED).any(1), _FAILED, phases.max(1)))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,9 +76,9 @@ class Job:
         return functools.cache(lambda i: _Bound(*self.method(i), self))
 
     @functools.cached_property
-    def _tasks(self) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
+    def _tasks(self) -> Callable[[tuple[int, ...]], tuple[np.ndarray, np.ndarray]]:
         @functools.cache
-        def tasks(n_values: int) -> tuple[np.ndarray, np.ndarray]:
+        def tasks(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
             """Those of the first point, and what each further point adds to them."""
             readings, n_directions = self.readings, self.directions.shape[1]
             first, each = (
@@ -85,7 +89,8 @@ class Job:
             first[:, Task.ENOUGH] = readings.first + readings.wanted
             first[:, Task.PEAK] = readings.first + readings.count
             first[:, Task.SEEDS] = np.arange(len(first)) * n_directions
-            each[Task.VALUES] = n_values
+            first[:, Task.VALUES] = np.arange(len(first)) * shape[-1] * (len(shape) - 1)
+            each[Task.VALUES] = math.prod(shape)
             each[Task.OUT] = len(readings.due) * (1 + n_directions) * self.n_states
             return first, each
 

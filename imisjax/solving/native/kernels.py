@@ -88,7 +88,8 @@ class Kernels:
             return self._kernel(flatten(slots.lane), masked, [*slots.lane.y, *times])
 
         self.begin = only(Phase.FRESH, model.begin(*values, lane.leg))
-        self.arrive = only(Phase.ARRIVED, model.arrive(*values, *old, control.max_steps))
+        limits = control.rtol, control.max_steps
+        self.arrive = only(Phase.ARRIVED, model.arrive(*values, *old, *limits))
         since = Nodes.frozen(lane.origin) + lane.margin
         constants = model.constants(*values, lane.leg, since, *lane.clocks)
         self.prepare = self._kernel(slots.constants, constants, slots.constants)

@@ -34,7 +34,7 @@ class Translation:
 
     Attributes:
         begin: (values, leg) -> lane.
-        arrive: (values, lane, max_steps) -> lane.
+        arrive: (values, lane, rtol, max_steps) -> lane.
         constants: (values, leg, since, clocks) -> all that is constant between two stops.
         slope: (t, y, constants) -> dy/dt.
         levels: (t, y, constants) -> the events' levels.
@@ -61,8 +61,8 @@ class Translation:
             clocks=clocks, hidden=array_shape(dtype=bool),
         )  # fmt: skip
 
-        def arrive(equations: Equations, values: Any, lane: Lane, max_steps: Any) -> Lane:
-            return stops.arrive(equations, values, lane, Control(None, None, max_steps, None))
+        def arrive(equations: Equations, values: Any, lane: Lane, rtol: Any, steps: Any) -> Lane:
+            return stops.arrive(equations, values, lane, Control(rtol, None, steps, None))
 
         def moving(
             equations: Equations, t: Any, y: Any, values: Any, leg: Any, since: Any, clocks: Any
@@ -72,7 +72,7 @@ class Translation:
 
         self._split(self._lowered(moving, real, y, values, whole, real, clocks))
         self.begin = self._lowered(stops.begin, values, whole)
-        self.arrive = self._lowered(arrive, values, lane, real)
+        self.arrive = self._lowered(arrive, values, lane, real, real)
         self._linearise()
         self.order = sparse.elimination_order(self.pattern)
         self.changing = self._lowered(_changing, values, whole, real, y)

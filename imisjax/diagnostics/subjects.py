@@ -1,0 +1,73 @@
+"""A population's effects given its draws, and the subjects whose integrals cannot be trusted."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from imisjax.evaluation.blocks import run
+from imisjax.evaluation.likelihood import Likelihood, new_seeds
+from imisjax.evaluation.subjects.integral import Estimates, Integral
+from imisjax.evaluation.subjects.joint import Values
+from imisjax.tables.tabulation import flat_columns
+
+_POOR, _OFTEN = 2.5, 0.05
+"""Effective draws, and the share of the posterior at which a subject may have no more."""
+_CHECKED, _TOLERATED = 8, 0.03
+"""Draws that are solved again far more exactly, and by how many nats they may move."""
+
+
+class Subjects(NamedTuple):
+    fields: dict[str, Any]
+    """Of a `Result`."""
+    doubts: list[str]
+
+
+def of_subjects(likelihood: Likelihood, values: Values, rng: np.random.Generator) -> Subjects:
+    if (population := likelihood.model.population) is None:
+        return Subjects({}, [])
+    integral = (
+        likelihood.integral
+        if likelihood.integral.focus
+        else likelihood.integral.focused(values[:32])
+    )
+    found = integral.estimates(values, new_seeds(rng, len(values)))
+    whole = integral.joint.place(values, found.u[:, None])[0][:, 0]
+    fields = {
+        "effects": population.layout.unpack(whole[..., values.shape[1] :]),
+        "shrinkage": _shrinkage(integral, values, found, rng),
+        "experiments": population.table.copy(),
+    }
+    doubts, names = [], population.table["name"].to_numpy()
+    poor = (found.n_effective < _POOR).mean(0)
+    if likelihood.is_hopeless or poor.max() > _OFTEN:
+        worst = np.argsort(found.n_effective.mean(0))[: max((poor > _OFTEN).sum(), 1)]
+        listed = ", ".join(f'"{name}"' for name in names[worst[:5]]) + " and more" * (
+            len(worst) > 5
+        )
+        doubts.append(
+            f"The effects of subject {listed} could not be integrated out: a few draws carry all "
+            "the weight. Check that subject's data and doses, or allow the noise heavier tails."
+        )
+    if (exact := population.exact_score()) is not None:
+        change = run(exact, whole[:_CHECKED]) - run(population.score, whole[:_CHECKED])
+        if (moved := abs(np.nansum(change, 1)).mean()) > _TOLERATED:
+            doubts.append(
+                "The solver is not exact enough here: with a far tighter tolerance, the log "
+                f"likelihood moves by {moved:.2g}. Lower rtol."
+            )
+    return Subjects(fields, doubts)
+
+
+def _shrinkage(
+    integral: Integral, values: Values, found: Estimates, rng: np.random.Generator
+) -> dict[str, float]:
+    """One less the root mean square of the subjects' standardised estimates (Savic and Karlsson)."""
+    layout, u = integral.joint.population.layout, integral.joint.some_draws(values[:1000], 2, rng)
+    variance = ((u[:, 0] - u[:, 1]) ** 2).mean(0) / 2
+    each = 1 - np.sqrt(((found.u.mean(0) - u.mean((0, 1))) ** 2 / variance).mean(0))
+    named = {
+        p.name: each[layout.free_slices[p.name]].reshape(1, *p.shape)
+        for p in layout.parameters
+        if p.shape == p.free_shape
+    }
+    return {name: float(value[0]) for name, value in flat_columns(named).items()}

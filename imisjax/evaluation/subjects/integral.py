@@ -1,0 +1,220 @@
+"""An unbiased estimate of each subject's likelihood, and a draw of its effects."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from imisjax.evaluation.subjects import laplace
+from imisjax.evaluation.subjects.bank import Bank, stock
+from imisjax.evaluation.subjects.joint import Densities, Draws, Joint, Values
+from imisjax.evaluation.subjects.laplace import Normals
+from imisjax.evaluation.subjects.proposals import Proposals
+from imisjax.numerics import threads
+from imisjax.numerics.lattices import lattice
+
+_FROM_THE_PRIOR = 8
+"""One draw in so many, which bounds the weights by the likelihood."""
+_FEWEST_DRAWS, _PLAIN_DRAWS, _MOST_DRAWS, _MOST_SOLVES = 16, 256, 2048, 2**19
+"""The second is for points that nothing is known of, and the last bounds one point's solves."""
+_VARIANCE = 0.3
+"""Of the log likelihood, to aim at."""
+_MOST_ANCHORS, _APART = 3, 3.0
+"""Anchors are added while some point's nearest gives a subject so many nats less than it could."""
+_FAR_BELOW, _ROULETTE = 20.0, 8
+"""A point so far below the typical ones is worked out once in so many times, and counts as many."""
+_IN_A_PIECE = 2**18
+_WIDE_SHARE, _STRETCH = 0.12, 1.1
+
+
+class Estimates(NamedTuple):
+    log_likelihood: Float[np.ndarray, "n subjects"]
+    u: Float[np.ndarray, "n subjects effects"]
+    """One draw, chosen by weight."""
+    n_effective: Float[np.ndarray, "n subjects"]
+
+
+@dataclass(frozen=True)
+class Focus:
+    """How to draw, near the points that it was made for. Elsewhere it is only noisier."""
+
+    anchors: Values
+    unit: np.ndarray
+    modes: Normals
+    """At each anchor."""
+    n_draws: int
+    n_steps: int
+    """Of Newton's, from the nearest anchor's modes."""
+    floor: float = -np.inf
+    bank: Bank | None = None
+    variance: float = np.nan
+
+
+class Integral:
+    """Takes `values` and seeds, as a compiled likelihood does."""
+
+    def __init__(self, joint: Joint, focus: Focus | None = None) -> None:
+        self.joint, self.focus = joint, focus
+
+    def __call__(self, values: Values, seeds: Any, effort: int | None = None) -> tuple[Any, bool]:
+        return self.estimates(values, seeds, may_skip=True).log_likelihood.sum(1), False
+
+    def estimates(self, values: Values, seeds: Any, may_skip: bool = False) -> Estimates:
+        n, shape = len(values), self.joint.shape
+        found = Estimates(
+            np.full((n, shape[0]), -np.inf), np.zeros((n, *shape)), np.zeros((n, shape[0]))
+        )
+        with np.errstate(all="ignore"):
+            focus = self.focus or (n and _anchored(self.joint, values, _PLAIN_DRAWS, 5))
+            size = max(_IN_A_PIECE // (focus.n_draws * shape[0]), 1) if focus else 1
+            for start in range(0, n, size):
+                rows = slice(start, start + size)
+                rngs = [np.random.default_rng(seed) for seed in np.asarray(seeds[rows], np.uint32)]
+                self._fill(
+                    Estimates(*(part[rows] for part in found)), focus, values[rows], rngs, may_skip
+                )
+                threads.check_stop()
+        return found
+
+    def focused(self, typical: Values) -> "Integral":
+        """With as few draws as give an estimate of little noise at the `typical` points."""
+        rng, n_subjects = np.random.default_rng(0), self.joint.shape[0]
+        seeds = rng.integers(2**32, size=(16, 2))
+
+        def measured(focus: Focus) -> tuple[float, float]:
+            each = (
+                Integral(self.joint, focus)
+                .estimates(typical[:8].repeat(2, 0), seeds)
+                .log_likelihood
+            )
+            variance = ((each[::2] - each[1::2]) ** 2).sum(1) / 2
+            return float(np.mean(np.nan_to_num(variance, nan=10).clip(max=10))), np.median(
+                each.sum(1)
+            )
+
+        with np.errstate(all="ignore"):
+            focus = _anchored(self.joint, typical, _FEWEST_DRAWS, 2)
+            most = min(_MOST_DRAWS, _MOST_SOLVES // n_subjects)
+            while (found := measured(focus))[0] > _VARIANCE and 2 * focus.n_draws <= most:
+                focus = replace(focus, n_draws=2 * focus.n_draws)
+            margin = _FAR_BELOW + 2 * typical.shape[1]
+            focus = replace(focus, variance=found[0], floor=found[1] - margin)
+            if self.joint.population.solve is not None:
+                covering = _covering(self.joint, focus, typical, rng)
+                n_draws = 2 * focus.n_draws
+                focus = replace(focus, bank=stock(self.joint, covering, typical, n_draws, rng))
+        return Integral(self.joint, focus)
+
+    def _fill(
+        self, found: Estimates, focus: Focus, values: Values, rngs: list[Any], may_skip: bool
+    ) -> None:
+        left, bonus = np.arange(len(values)), np.zeros(len(values))
+        luck = np.array([rng.random(2) for rng in rngs])
+
+        def keep(rows: np.ndarray, u: Draws, log_weights: Densities) -> None:
+            for part, new in zip(
+                found, _summed(u, log_weights, [rngs[i] for i in rows]), strict=True
+            ):
+                part[rows] = new
+            found.log_likelihood[rows, 0] += bonus[rows]
+
+        def thinned(rough: np.ndarray) -> np.ndarray:
+            is_low = ~(rough > focus.floor) & may_skip
+            bonus[left[is_low]] = np.log(_ROULETTE)
+            return ~is_low | (luck[left, 0] < 1 / _ROULETTE)
+
+        if (bank := focus.bank) is not None:
+            serves, rough = bank.trial(values)
+            block = 1 + (luck[serves, 1] * (len(bank.u) - 1)).astype(int)
+            keep(left[serves], bank.u[block], bank.log_weights(values[serves], block))
+            left = left[~serves]
+            left = left[thinned(rough[~serves])]
+        if len(left):
+            proposals, rough = _proposals(self.joint, focus, values[left])
+            kept = thinned(rough) if bank is None else slice(None)
+            left, proposals = left[kept], Proposals(*(part[kept] for part in proposals))
+        if len(left):
+            own = [rngs[i] for i in left]
+            keep(left, *_weighed(self.joint, proposals, values[left], focus.n_draws, own))
+
+
+def _anchored(joint: Joint, values: Values, n_draws: int, n_steps: int) -> Focus:
+    """Anchors at a central point, and at those whose subjects it serves worst."""
+    rng, some = np.random.default_rng(0), values[:: -(-len(values) // 32)]
+    unit = np.ptp(some, axis=0) + 1e-300
+    anchors = some[[(((some - np.median(some, 0)) / unit) ** 2).sum(1).argmin()]]
+    while True:
+        focus = Focus(anchors, unit, laplace.modes(joint, anchors, rng), n_draws, n_steps)
+        if len(anchors) == min(_MOST_ANCHORS, len(some)):
+            return focus
+        reached = _moved(joint, focus, some)[0].log_mass.max(1)
+        farthest = np.argsort(-_distances(focus, some).min(1), kind="stable")[:4]
+        missed = laplace.climbed(joint, some[farthest], rng).log_mass - reached[farthest]
+        if not (missed := np.nan_to_num(missed).max(1)).max() > _APART:
+            return focus
+        anchors = np.r_[anchors, some[farthest[[missed.argmax()]]]]
+
+
+def _distances(focus: Focus, values: Values) -> np.ndarray:
+    return (((values[:, None] - focus.anchors) / focus.unit) ** 2).sum(2)
+
+
+def _moved(joint: Joint, focus: Focus, values: Values) -> tuple[Normals, np.ndarray]:
+    """The nearest anchor's modes, carried to each point; and which of them are real."""
+    modes = focus.modes.at(_distances(focus, values).argmin(1))
+    is_there, (n, k) = modes.log_mass > -np.inf, modes.log_mass.shape[:2]
+    is_there[:, 0], modes = True, modes.shaped(n * k)
+    for left in reversed(range(focus.n_steps)):
+        modes = laplace.improved(joint, values.repeat(k, 0), modes, carefully=left > 1)
+    modes = modes.shaped(n, k)
+    return modes._replace(log_mass=np.where(is_there, modes.log_mass, -np.inf)), is_there
+
+
+def _proposals(joint: Joint, focus: Focus, values: Values) -> tuple[Proposals, np.ndarray]:
+    """With Laplace's approximation to the log likelihood."""
+    modes, is_there = _moved(joint, focus, values)
+    constant = np.prod(joint.shape) / 2 * np.log(2 * np.pi)
+    return Proposals.about(modes, is_there), modes.log_mass.max(1).sum(1) + constant
+
+
+def _weighed(
+    joint: Joint, proposals: Proposals, values: Values, n_draws: int, rngs: list[Any]
+) -> tuple[Draws, Densities]:
+    n_prior = n_draws // _FROM_THE_PRIOR
+    shifts = np.array([rng.random(joint.shape) for rng in rngs])
+    seeds = np.array([rng.integers(2**32, size=(n_prior, 2), dtype=np.uint32) for rng in rngs])
+    uniform = lattice(n_draws - n_prior, joint.shape[1])[:, None] + shifts[:, None]
+    u = np.hstack([proposals.place(uniform - (uniform >= 1)), joint.draw(values, seeds)])
+    log_joint, log_prior = joint.with_the_prior(values, u)
+    share = n_prior / n_draws
+    cover = np.logaddexp(proposals.log_density(u) + np.log1p(-share), log_prior + np.log(share))
+    return u, np.where(log_joint > -np.inf, log_joint - cover, -np.inf)
+
+
+def _summed(u: Draws, log_weights: Densities, rngs: list[Any]) -> Estimates:
+    top = log_weights.max(1)
+    weights = np.exp(log_weights - np.where(top > -np.inf, top, 0)[:, None])
+    totals = weights.cumsum(1)
+    level = np.reshape([rng.random(top.shape[1]) for rng in rngs], top.shape) * totals[:, -1]
+    chosen = np.take_along_axis(u, (totals < level[:, None]).sum(1)[:, None, :, None], 1)[:, 0]
+    effective = np.nan_to_num(totals[:, -1] ** 2 / (weights**2).sum(1))
+    return Estimates(top + np.log(totals[:, -1] / weights.shape[1]), chosen, effective)
+
+
+def _covering(joint: Joint, focus: Focus, typical: Values, rng: np.random.Generator) -> Proposals:
+    """One proposal for all the `typical` points: each mode as they spread it, and a wide part."""
+    central = replace(focus, anchors=focus.anchors[:1], modes=focus.modes.at(slice(1)))
+    mean, factor, share = _proposals(joint, central, typical)[0]
+    centre = np.median(mean, 0)
+    offsets = (mean - centre)[..., None]
+    covariance = (factor @ factor.mT + offsets @ offsets.mT).mean(0)
+    drawn = joint.some_draws(typical, 8, rng).reshape(-1, *joint.shape)
+    low, middle, high = np.quantile(drawn, [0.1, 0.5, 0.9], axis=0)
+    wide = ((high - low) / 2)[..., None] * np.eye(joint.shape[1])
+    variances, axes = np.linalg.eigh(np.nan_to_num(covariance))
+    factor = _STRETCH * axes * np.sqrt(variances.clip(1e-24))[..., None, :]
+    share = np.r_[(1 - _WIDE_SHARE) * share.mean(0), np.full((1, len(wide)), _WIDE_SHARE)]
+    return Proposals(
+        np.r_[centre, middle[None]][None], np.r_[factor, wide[None]][None], share[None]
+    )

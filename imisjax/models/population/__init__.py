@@ -1,0 +1,1 @@
+"""Many subjects, each with effects of their own, and the records that their data come in."""

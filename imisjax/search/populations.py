@@ -1,0 +1,130 @@
+"""The search for a population's shared parameters, on a smooth stand-in for its likelihood.
+
+Each subject's posterior is taken as normal, and follows the climb. The stand-in is the variational
+bound that those normals give, whose gradient needs no derivative of the normals themselves.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from imisjax.evaluation.subjects import laplace
+from imisjax.evaluation.subjects.laplace import Normals
+from imisjax.evaluation.target import Points, Target, Vector
+from imisjax.numerics.gaussian import cholesky, invert_precision, squared_distances
+from imisjax.numerics.lbfgs import lbfgs
+from imisjax.numerics.optimum import Optimum
+from imisjax.search.firing import Shots
+from imisjax.search.peaks import Peaks
+from imisjax.search.rounds import Search
+
+STRATEGY = "Laplace"
+_STARTS, _CANDIDATES, _MOST_ROUNDS = 4, 3, 4
+"""Climbs in a round, and the prior draws that each one's start is the best of."""
+_NUDGE, _PROBE = 1e-4, 0.02
+"""In the prior's spreads: for a gradient, and for a Hessian from gradients."""
+_SAME_PEAK, _NO_MASS = 9.0, 25.0
+"""In squared standard deviations, and in nats below the top."""
+
+
+class _Bound:
+    """The stand-in for the log posterior, with each lane's normals at its best point so far."""
+
+    def __init__(self, target: Target, x: Points, rng: np.random.Generator) -> None:
+        self.target, self.joint = target, target.likelihood.integral.joint
+        self.normals = laplace.climbed(self.joint, target.constrain(x).values, rng)
+        self.best = np.full(len(x), -np.inf)
+
+    def __call__(self, x: Points, threshold: Vector, lanes: np.ndarray) -> tuple[Vector, Points]:
+        target, (n, d) = self.target, x.shape
+        value, gradient = np.full(n, -np.inf), np.zeros((n, d))
+        if target.budget.spend(n) < n:
+            return value, gradient
+        normals, values = self.normals.at(lanes), target.constrain(x).values
+        for _ in range(2):
+            normals = laplace.improved(self.joint, values, normals, carefully=True)
+        value = self._at(x, normals)
+        rows, steps = np.flatnonzero(value > threshold), _NUDGE * target.scale
+        if len(rows):
+            nudged = (x[rows, None] + np.diag(steps * target.continuous)).reshape(-1, d)
+            ahead = self._at(nudged, normals.at(rows.repeat(d))).reshape(-1, d)
+            gradient[rows] = (ahead - value[rows, None]) / steps
+        rises = value > self.best[lanes]
+        for kept, new in zip((self.best, *self.normals), (value, *normals), strict=True):
+            kept[lanes[rises]] = new[rises]
+        return value, gradient
+
+    def _at(self, x: Points, normals: Normals) -> Vector:
+        values, log_prior, _ = self.target.constrain(x)
+        q = normals.mean.shape[-1]
+        u = normals.placed(np.sqrt(q) * np.r_[np.eye(q), -np.eye(q)])
+        entropy = np.linalg.slogdet(normals.factor)[1] + q / 2 * np.log(2 * np.pi * np.e)
+        total = log_prior + (self.joint(values, u).mean(1) + entropy).sum(1)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def covariance(self, x: np.ndarray, lane: int) -> np.ndarray:
+        target, m = self.target, self.target.n_integers
+        steps, best = _PROBE * np.diag(target.scale)[m:], self.best.copy()
+        self.best[:] = np.inf
+        lanes = np.full(2 * len(steps), lane)
+        slopes = self(np.r_[x - steps, x + steps], np.full(len(lanes), -np.inf), lanes)[1][:, m:]
+        precision = np.subtract(*np.split(slopes, 2)) / (2 * _PROBE * target.scale[m:, None])
+        covariance, self.best = np.diag(target.scale**2), best
+        covariance[m:, m:] = invert_precision((precision + precision.T) / 2, target.scale[m:])[0]
+        return covariance
+
+
+def climb_population(
+    target: Target, starts: Points, rng: np.random.Generator
+) -> tuple[Optimum, _Bound]:
+    bound, scale = _Bound(target, starts, rng), target.scale * target.continuous
+    return lbfgs(bound, starts, scale, max_iterations=80, tolerance=0.01, floor=-np.inf), bound
+
+
+def good_starts(target: Target, n: int, rng: np.random.Generator) -> Points:
+    """Each is the best of a few prior draws, by how well some draws of the effects fit."""
+    joint, x = target.likelihood.integral.joint, target.draw_prior(rng, _CANDIDATES * n)
+    values = target.constrain(x).values
+    with_data, alone = joint.with_the_prior(values, joint.some_draws(values, 16, rng))
+    fit = np.nan_to_num(with_data - alone, nan=-1e300).max(1).sum(1).reshape(n, _CANDIDATES)
+    return x.reshape(n, _CANDIDATES, -1)[np.arange(n), fit.argmax(1)]
+
+
+def search_population(
+    target: Target, guesses: Points | None, effort: float, rng: np.random.Generator
+) -> Search:
+    """Rounds of climbs, until several have reached each peak that matters."""
+    search = Search.none(target.dimension)
+    for _ in range(_MOST_ROUNDS):
+        starts = good_starts(target, int(np.ceil(effort * _STARTS)), rng)
+        if guesses is not None and not search.rounds:
+            starts = np.r_[guesses[:2], starts]
+        found, bound = climb_population(target, starts, rng)
+        names, peaks = np.full(len(starts), STRATEGY), search.peaks
+        for lane in np.argsort(-found.value, kind="stable"):
+            if found.value[lane] > peaks.top - _NO_MASS:
+                peaks = _joined(peaks, found.x[lane], found.value[lane], bound, lane)
+        shots = search.shots + Shots(names, starts, found.x, found.value, found.ended)
+        search = replace(search, peaks=peaks, shots=shots, rounds=search.rounds + 1)
+        if len(peaks) and not search.has_rare_mode:
+            return replace(search, quiet_rounds=_MOST_ROUNDS)
+        if not target.budget.allows_more():
+            return replace(search, limited=True)
+    return replace(search, quiet_rounds=_MOST_ROUNDS * bool(len(peaks) and peaks.hits.max() > 1))
+
+
+def _joined(peaks: Peaks, x: np.ndarray, height: float, bound: _Bound, lane: int) -> Peaks:
+    for row, covariance in enumerate(peaks.covariance):
+        if squared_distances(x[None], peaks.x[row], cholesky(covariance))[0] < _SAME_PEAK:
+            return replace(peaks, hits=peaks.hits + (np.arange(len(peaks)) == row))
+    new = x, height, len(peaks), bound.covariance(x, lane), False, 1, STRATEGY
+    old = (
+        peaks.x,
+        peaks.height,
+        peaks.head,
+        peaks.covariance,
+        peaks.smooth,
+        peaks.hits,
+        peaks.found_by,
+    )
+    return Peaks(*(np.concatenate([known, [one]]) for known, one in zip(old, new, strict=True)))
