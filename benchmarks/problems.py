@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -198,4 +199,33 @@ def phenobarbital(data=None):
         observe,
         subjects,
         effects=effects,
+    )
+
+
+def theta_ricker_exact():
+    return EXAMPLES["theta-ricker-exact"].model(DATA / "theta_ricker.csv")
+
+
+def consett(n_particles=None):
+    def step(key, t, y, p, dt):
+        one, other = jax.random.split(key)
+        infected = imis.random.binomial(one, y["S"], 1 - jnp.exp(-p["beta"] * y["I"] * dt / 38000))
+        removed = imis.random.binomial(other, y["I"], 1 - jnp.exp(-p["gamma"] * dt))
+        return {"S": y["S"] - infected, "I": y["I"] + infected - removed, "R": y["R"] + removed}
+
+    return imis.StateSpaceModel(
+        prior={
+            "beta": dist.LogNormal(np.log(15), 0.5),
+            "gamma": dist.LogNormal(0, 0.5),
+            "eta": dist.LogNormal(np.log(0.05), 0.5),
+            "rho": dist.Beta(5.0, 5.0),
+        },
+        initial_state=lambda key, p: {"S": jnp.round(38000 * p["eta"]), "I": 1, "R": 0},
+        step=step,
+        observe=lambda t, y, p: {"cases": dist.NegativeBinomial2(0.1 + p["rho"] * y["R"], 10.0)},
+        data=imis.read_table(DATA / "state_space" / "consett_1948.csv", time="week").head(42),
+        t0=0,
+        dt=1 / 7,
+        incidence=["R"],
+        n_particles=n_particles,
     )

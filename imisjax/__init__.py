@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from imisjax.models.priors.families import Ordered
     from imisjax.models.probabilistic import from_numpyro
     from imisjax.models.simulator import BlackBoxSimulator, SimulatorModel
+    from imisjax.models.state_space.model import StateSpaceModel
     from imisjax.results.best import Best
     from imisjax.results.comparison import compare
     from imisjax.results.fit import Fit
@@ -72,6 +73,7 @@ _HOMES = {
     "Result": "results.result",
     "ShOpt": "methods.paper",
     "SimulatorModel": "models.simulator",
+    "StateSpaceModel": "models.state_space.model",
     "compare": "results.comparison",
     "evaluate": "evaluation.points",
     "from_numpyro": "models.probabilistic",
@@ -91,7 +93,8 @@ _HOMES = {
 __all__ = [
     "IMIS", "Auto", "Best", "BlackBoxModel", "BlackBoxSimulator", "Dose", "Event", "Experiment",
     "Fit", "Mode", "Model", "NotConvergedWarning", "ODEModel", "Opt", "Ordered", "Prediction",
-    "Profiles", "Resampling", "Result", "ShOpt", "SimulatorModel", "compare", "evaluate",
+    "Profiles", "Resampling", "Result", "ShOpt", "SimulatorModel", "StateSpaceModel", "compare",
+    "evaluate",
     "examples", "from_numpyro", "from_petab", "from_sbml", "interrupted", "load", "optimize",
     "plot", "predict", "profile_likelihood", "random", "read_table", "sample", "shotgun",
     "strategies", "to_petab",

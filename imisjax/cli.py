@@ -173,7 +173,7 @@ def show(
 def examples() -> None:
     """List the built-in examples."""
     for example in EXAMPLES.values():
-        print(f"{example.name:14}{example.description}")
+        print(f"{example.name:20}{example.description}")
 
 
 @app.command()

@@ -3,7 +3,6 @@
 import numpy as np
 
 from imisjax.evaluation.blocks import run
-from imisjax.evaluation.filtering import FOR_A_SEARCH
 from imisjax.evaluation.likelihood import Likelihood, new_seeds
 
 _POINTS = 48
@@ -18,24 +17,23 @@ def of_filter(
     """Doubts and remarks."""
     if (of := likelihood.model.particle_filter) is None:
         return [], []
-    n, values = (
-        likelihood.settings.get("n_particles", FOR_A_SEARCH),
-        np.resize(values, (_POINTS, values.shape[1])),
-    )
-    found = run(of.by_row(of.n_particles or n), values, new_seeds(rng, _POINTS))
+    n = (likelihood.model.settings() | likelihood.settings)["n_particles"]
+    values = np.resize(values, (_POINTS, values.shape[1]))
+    found = run(of.by_row(n), values, new_seeds(rng, _POINTS))
     collapses, doubts, remarks = (found.survivors < _COLLAPSED).mean(0), [], []
     if likelihood.is_hopeless or collapses.max() > _OFTEN:
         # The rows after a collapse suffer from it too, so the first of the worst is named.
         badness = (1 / np.maximum(found.survivors, 0.5)).mean(0)
         more = "raise n_particles or leave it out" if of.n_particles else "add process noise"
+        row = of.describe(int((badness > 0.8 * badness.max()).argmax()))
         doubts.append(
-            f"The particle filter collapses at {of.describe(int((badness > 0.8 * badness.max()).argmax()))}: "
-            "hardly any particle explains that row, so the likelihood is too noisy to trust. Check "
-            f"the row, allow the observations more noise or heavier tails, or {more}."
+            f"The particle filter collapses at {row}: hardly any particle explains that row, so "
+            "the likelihood is too noisy to trust. Check the row, allow the observations more "
+            f"noise or heavier tails, or {more}."
         )
     if (lost := found.lost.mean(0)).max() > _LOST:
         remarks.append(
             f"At {of.describe(int(lost.argmax()))}, {lost.max():.0%} of the particles gave NaN and "
-            "got no weight. Unless such states are meant to be impossible, mend step() or observe()."
+            "got no weight. Unless such states are meant to be impossible, mend the model."
         )
     return doubts, remarks

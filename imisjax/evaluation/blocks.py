@@ -29,6 +29,11 @@ _CPU_OPTIONS: dict[str, dict[str, Any]] = {
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     },
+    "looped": {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    },
     "light": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
 }
 _HOST_NUMBERS = 2**21

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from imisjax.evaluation.blocks import run
 from imisjax.models.capabilities import ParticleFilter
 
-FOR_A_SEARCH, _TRIAL, _FEWEST = 128, 256, 32
+_TRIAL, _FEWEST = 128, 32
 _VARIANCE = 0.9
 """Of the log likelihood. About 1 gives the most effective draws for the work (Tran and others)."""
 _MOST, _MOST_STEPS = 2**15, 2**24

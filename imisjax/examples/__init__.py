@@ -14,10 +14,12 @@ class Example:
     name: str
     module: str
     description: str
+    data: str | None = None
+    """The module whose data it shares."""
 
     @property
     def simulated_data(self) -> Path:
-        return Path(__file__).parent / "data" / f"{self.module}.csv"
+        return Path(__file__).parent / "data" / f"{self.data or self.module}.csv"
 
     def model(self, data: Any = None) -> Any:
         """The model, for a table or a file's path. By default, for the simulated data."""
@@ -43,6 +45,12 @@ EXAMPLES = {
         Example("fhn-full", "fhn_full", "FitzHugh-Nagumo, all seven parameters"),
         Example("eyam", "eyam", "The plague at Eyam: an SIR model with an integer parameter"),
         Example("theta-ricker", "theta_ricker", "A chaotic population, by synthetic likelihood"),
+        Example(
+            "theta-ricker-exact",
+            "theta_ricker_exact",
+            "The same population and data, by particle filter",
+            "theta_ricker",
+        ),
         Example("lynx-hare", "lynx_hare", "Lotka-Volterra predators and prey"),
     )
 }

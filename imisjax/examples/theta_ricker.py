@@ -11,6 +11,12 @@ import numpyro.distributions as dist
 import imisjax as imis
 from imisjax.tables.columns import Columns
 
+PRIOR = {
+    "log_r": dist.Normal(0.5, 1),
+    "phi": dist.Chi2(4.0),
+    "var": dist.InverseGamma(2.0, 0.05),
+    "log_theta": dist.Normal(1, 1),
+}
 PAPER_METHODS = {
     "imis": imis.IMIS(max_iterations=500),
     "opt": imis.Opt(n_starts=30, max_iterations=500),
@@ -52,20 +58,20 @@ def summarize(y: jax.Array) -> jax.Array:
     )
 
 
-def model(data: Any) -> imis.SimulatorModel:
+def counts_in(data: Any) -> Any:
     columns = Columns(data)
     if columns.find("y") is None:
         raise ValueError(f'The data needs a column "y" of counts. It has: {columns.listing}.')
+    return columns.numbers("y")
+
+
+def model(data: Any) -> imis.SimulatorModel:
+    counts = counts_in(data)
     return imis.SimulatorModel(
-        prior={
-            "log_r": dist.Normal(0.5, 1),
-            "phi": dist.Chi2(4.0),
-            "var": dist.InverseGamma(2.0, 0.05),
-            "log_theta": dist.Normal(1, 1),
-        },
-        simulate=partial(simulate, n_years=columns.n_rows),
+        prior=PRIOR,
+        simulate=partial(simulate, n_years=len(counts)),
         summarize=summarize,
-        observed=columns.numbers("y"),
+        observed=counts,
         n_simulations=30,
         ridge=1e-3,
     )

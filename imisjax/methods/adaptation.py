@@ -1,7 +1,7 @@
 """Auto's mixture: pilot draws that adapt it, and final draws once it is frozen.
 
-*Efficiency* is effective draws for each draw. No threshold here can bias the answer: each only
-changes its cost.
+*Efficiency* is effective draws for each draw. The final draws are unbiased whatever these
+thresholds are, but a poor proposal can miss a region without its weights showing that.
 """
 
 from dataclasses import replace
@@ -150,7 +150,8 @@ def _pilot_size(context: Context, state: AutoState) -> int:
     earned = (
         _PILOT_SHARE * wanted_ess(context) / state.efficiencies[-1] if state.efficiencies else 0
     )
-    return int(min(np.clip(earned, size, 8 * size), _LARGEST_PILOT))
+    most = 1.5 if context.target.model.has_hidden_parts else 8  # Each draw costs milliseconds.
+    return int(min(np.clip(earned, size, most * size), _LARGEST_PILOT))
 
 
 def _good_enough(context: Context, state: AutoState, k: float) -> bool:

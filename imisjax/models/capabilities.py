@@ -37,7 +37,7 @@ class Program(Generic[Answer]):
     attempts: tuple[Any, ...]
     widths: tuple[Any, ...]
     block: int
-    use: Literal["heavy", "moderate", "small", "light"] = "moderate"
+    use: Literal["heavy", "looped", "moderate", "small", "light"] = "moderate"
     host: Callable[[int | None, bool], Callable[..., tuple[np.ndarray, ...]]] | None = None
     n_efforts: int = 1
     efforts: tuple[int, ...] = (0,)
@@ -216,14 +216,15 @@ class TimeCourses:
     by_row: dict[str, np.ndarray]
     between_rows: bool
     """Whether a prediction at other times than the rows' can be set beside the data."""
-    response: np.ndarray
-    weight: np.ndarray
-    """With `response`, the data as a least-squares problem: rows by cells."""
-    leg_end: np.ndarray
-    leg_experiment: np.ndarray
-    has_residuals: bool
     why_not_smooth: str | None
     """Why a smooth curve through the data would not follow the states, if it would not."""
+    has_residuals: bool = False
+    """If so, the rest are given."""
+    response: Any = None
+    weight: Any = None
+    """With `response`, the data as a least-squares problem: rows by cells."""
+    leg_end: Any = None
+    leg_experiment: Any = None
 
     @property
     def n_states(self) -> int:

@@ -11,15 +11,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, ArrayLike, Float
+
+from imisjax.numerics.keys import threefry
 
 _SMALL = 16.0
 """Below this mean, probabilities are summed term by term."""
 _TERMS = 48
 """A Poisson count with mean `_SMALL` exceeds this with probability 3e-11."""
-_WIDE = 1e4
-"""Above this variance, a binomial count comes from an expansion and not from a search."""
+_BINOMIAL_TERMS = 40
+"""It exceeds this with probability 1e-7, and a binomial count is less spread than that."""
+_CENTRAL = (
+    2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087,
+    -0.00125372503, -0.00417768164, 0.246640727, 1.50140941,
+)  # fmt: skip
+_OUTER = (
+    -0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773, -0.0076224613,
+    0.00943887047, 1.00167406, 2.83297682,
+)  # fmt: skip
+"""Polynomials for the inverse error function, from Giles (2010), "Approximating the erfinv"."""
+_TRIES = 5
+"""Of Marsaglia and Tsang's method, each of which succeeds at least 98 times in 100."""
 _EXPANSION = (
     (1 / 6, 0, 1 / 3),
     (-1 / 72, 0, -1 / 36, 0),
@@ -33,16 +45,8 @@ function in 50-digit arithmetic."""
 
 
 def uniform(key: Array, shape: Sequence[int] = ()) -> Float[Array, "..."]:
-    """Uniform on (0, 1), from Threefry-2x32 written out so that XLA can fuse it."""
-    k0, k1 = jax.random.key_data(key)[:2]
-    schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
-    high, low = k0, k1 + jnp.arange(math.prod(shape), dtype="uint32").reshape(shape)
-    for turn in range(5):
-        for bits in ((13, 15, 26, 6), (17, 29, 16, 24))[turn % 2]:
-            high += low
-            low = high ^ ((low << bits) | (low >> (32 - bits)))
-        high += schedule[(turn + 1) % 3]
-        low += schedule[(turn + 2) % 3] + np.uint32(turn + 1)
+    """Uniform on (0, 1)."""
+    high, low = threefry(jax.random.key_data(key), shape)
     n_bits = min(32, jnp.finfo(jnp.result_type(float)).nmant)
     return (((high ^ low) >> (32 - n_bits)).astype(float) + 0.5) / 2.0**n_bits
 
@@ -80,8 +84,8 @@ def poisson_quantile(u: Array, rate: Array) -> Array:
 def binomial(key: Array, n: ArrayLike, p: ArrayLike) -> Float[Array, "..."]:
     """Binomial counts, as floats. NaN for invalid arguments.
 
-    They are exact up to a variance of 10,000. Beyond that their distribution function is within
-    1e-6 of the exact one.
+    Their distribution function is within 5e-6 of the exact one. The chance of a rare count, such as
+    1 in a million, is right to five digits.
     """
     n, p = jnp.broadcast_arrays(jnp.asarray(n, float), jnp.asarray(p, float))
     return binomial_quantile(uniform(key, n.shape), n, p)
@@ -91,47 +95,87 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     valid, mirrored = (n >= 0) & (n < jnp.inf) & (p >= 0) & (p <= 1), p > 0.5
     n = jnp.where(valid, n, 0)
     p, u = jnp.where(valid, jnp.minimum(p, 1 - p), 0), jnp.where(mirrored, 1 - u, u)
-    reach, odds = 6.5 * jnp.sqrt(n * p * (1 - p)), p / (1 - p)
-    first, last = jnp.maximum(jnp.floor(n * p - reach), 0), jnp.minimum(n * p + reach + 12, n)
-    variance, w = n * p * (1 - p), _normal_quantile(u)
-    wide, sd, tilt = variance > _WIDE, jnp.sqrt(variance), 1 - 2 * p
-    third = (
-        (1 - 6 * p * (1 - p)) * (w**3 - 3 * w) / 24 - tilt**2 * (2 * w**3 - 5 * w) / 36 + w / 24
-    ) / sd
-    expanded = jnp.round(n * p + sd * w + tilt * (w**2 - 1) / 6 + third)  # Cornish and Fisher's.
-    first, last = (jnp.where(wide, expanded, end) for end in (first, last))
-    term = jnp.exp(_binomial_log_mass(first, n, p))
-
-    def going(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[2] > 0) & (carry[0] + 1 <= last) & ~wide
-
-    def onward(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        for _ in range(4):
-            k, term, left = carry
-            ahead = term * odds * (n - k) / (k + 1)
-            carry = k + going(carry), ahead, left - ahead
-        return carry
-
-    count = jax.lax.while_loop(lambda c: going(c).any(), onward, (first, term, u - term))[0]
-    return jnp.where(valid, jnp.where(mirrored, n - count, count), jnp.nan)
+    # XLA calls the C library for each log1p. This series is vectorised, and exact for p <= 1/2.
+    z = p / (2 - p)
+    none = jnp.exp(-2 * n * z * _horner([1 / k for k in range(17, 0, -2)], z * z))
+    # From here on single precision serves, and twice as many draws fit in a vector.
+    odds = p / (1 - p)
+    left, term, odds, top = (a.astype("float32") for a in (u - none, none, odds, (n + 1) * odds))
+    left, summed = (
+        left * (1 - 1e-6),
+        jnp.zeros_like(left),
+    )  # So that rounding cannot outlast the terms.
+    for k in range(1, _BINOMIAL_TERMS + 1):
+        summed = jnp.where(left > 0, np.float32(k), summed)
+        term *= top * (1 / k) - odds
+        left -= term
+    offset = _binomial_offset(*(a.astype("float32") for a in (_normal_quantile(u), n * p, p)))
+    count = jnp.clip(jnp.where(n * p < _SMALL, summed, jnp.round(n * p + offset)), 0, n)
+    # XLA works cheap arithmetic out again for each use, but stores the result of a division.
+    return jnp.where(mirrored, n - count, count) / jnp.where(valid, 1.0, jnp.nan)
 
 
-def _binomial_log_mass(k: Array, n: Array, p: Array) -> Array:
-    """Loader's (2000) form, for k below the mean. Differences of log factorials lose digits."""
+def _binomial_offset(w: Array, mean: Array, p: Array) -> Array:
+    """Cornish and Fisher's expansion to four terms, for a variable that rounds to the count.
 
-    def deviance(mean: Array, excess: Array) -> Array:
-        v = excess / mean
-        series = v * v * _horner([1 / 30, -1 / 20, 1 / 12, -1 / 6, 1 / 2], v)
-        return mean * jnp.where(abs(v) < 0.01, series, (1 + v) * jnp.log1p(v) - v)
+    That variable has the count's cumulants, less Sheppard's corrections.
+    """
+    v, tilt, pq, w2 = mean * (1 - p), 1 - 2 * p, p * (1 - p), w * w
+    sd = jnp.sqrt(v - 1 / 12)
+    r = 1 / sd
+    a = v * tilt * r**3
+    b = (v * (1 - 6 * pq) + 1 / 120) * r**4
+    c = v * tilt * (1 - 12 * pq) * r**5
+    d = (v * (1 - 30 * pq + 120 * pq**2) - 1 / 252) * r**6
+    even = a * (w2 - 1) / 6 + c * _horner([1, -6, 3], w2) / 120
+    even += a**3 * _horner([12, -53, 17], w2) / 324 - a * b * _horner([1, -5, 2], w2) / 24
+    odd = 1 + b * (w2 - 3) / 24 - a * a * (2 * w2 - 5) / 36 + d * _horner([1, -10, 15], w2) / 720
+    odd -= b * b * _horner([3, -24, 29], w2) / 384 + a * c * _horner([2, -17, 21], w2) / 180
+    odd += a * a * b * _horner([14, -103, 107], w2) / 288
+    odd -= a**4 * _horner([252, -1688, 1511], w2) / 7776
+    return sd * (even + w * odd)
 
-    def stirling(m: Array) -> Array:
-        exact = gammaln(m + 1) - (m + 0.5) * jnp.log(m) + m - 0.5 * math.log(2 * math.pi)
-        return jnp.where(m < 15, exact, _horner([1 / 1260, -1 / 360, 1 / 12], 1 / m**2) / m)
 
-    deviances = deviance(n * p, k - n * p) + deviance(n * (1 - p), n * p - k)
-    scale = -0.5 * jnp.log(2 * math.pi * k * (1 - k / n))
-    inside = stirling(n) - stirling(k) - stirling(n - k) - deviances + scale
-    return jnp.where(k > 0, inside, n * jnp.log1p(-p))
+def euler_multinomial(
+    key: Array, n: ArrayLike, rates: Sequence[ArrayLike] | ArrayLike, dt: ArrayLike
+) -> Float[Array, "routes ..."]:
+    """How many of `n` individuals leave by each route within `dt`, if the `rates` hold still.
+
+    The first axis is over the routes, so the answer can be unpacked as `rates` was given.
+    """
+    each = jnp.broadcast_arrays(jnp.asarray(n, float), *(jnp.asarray(r, float) for r in rates))  # type: ignore[union-attr]
+    n, *each = (jnp.where(part >= 0, part, jnp.nan) for part in each)
+    u, later = uniform(key, (len(each), *n.shape)), [sum(each[i:]) for i in range(len(each))]
+    left, found = binomial_quantile(u[-1], n, -jnp.expm1(-later[0] * dt)), []
+    for i, rate in enumerate(each[:-1]):
+        found.append(binomial_quantile(u[i], left, jnp.where(rate > 0, rate / later[i], 0)))
+        left -= found[-1]
+    return jnp.stack([*found, left])
+
+
+def gamma(key: Array, concentration: ArrayLike) -> Float[Array, "..."]:
+    """Gamma draws of scale 1, by Marsaglia and Tsang's (2000) method. NaN for an invalid shape."""
+    shape = jnp.asarray(concentration, float)
+    u, d = uniform(key, (2 * _TRIES + 1, *shape.shape)), shape + 2 / 3
+    found = d  # With probability 3e-9, no try succeeds.
+    for i in range(_TRIES):
+        x = _normal_quantile(u[2 * i])
+        v = (1 + x / jnp.sqrt(9 * d)) ** 3
+        accepted = (v > 0) & (jnp.log(u[2 * i + 1]) < x * x / 2 + d * (1 - v + jnp.log(v)))
+        found = jnp.where(accepted, d * v, found)
+    # That has a shape higher by 1, which this factor takes back.
+    return jnp.where(shape > 0, found * jnp.exp(jnp.log(u[-1]) / shape), jnp.nan)
+
+
+def gamma_noise(key: Array, sigma: ArrayLike, dt: ArrayLike) -> Float[Array, "..."]:
+    """A step of gamma white noise, of mean `dt` and variance `sigma**2 * dt`.
+
+    Multiply a rate by this over `dt`, to make it vary at random (Breto and others, 2009).
+    """
+    variance = jnp.asarray(sigma, float) ** 2
+    return jnp.where(
+        variance == 0, dt, variance * gamma(key, dt / jnp.where(variance == 0, 1, variance))
+    )
 
 
 def quantiles(x: Float[Array, " n"], levels: Sequence[float]) -> Float[Array, " levels"]:
@@ -154,9 +198,12 @@ def quantiles(x: Float[Array, " n"], levels: Sequence[float]) -> Float[Array, " 
 
 
 def _normal_quantile(u: Array) -> Array:
-    # Only in single precision does XLA vectorise the logarithm. Folding keeps the upper tail.
-    lower = ndtri(jnp.minimum(u, 1 - u).astype("float32")).astype(u.dtype)
-    return jnp.where(u < 0.5, lower, -lower)
+    # Only in single precision does XLA vectorise the logarithm.
+    w = -jnp.log((4 * u * (1 - u)).astype("float32"))
+    root = jnp.sqrt(w)
+    # The polynomial ends at about 5.4 standard deviations. From there on its slope is 1.
+    outer = _horner(_OUTER, jnp.minimum(root, 4) - 3) + 1.005 * jnp.maximum(root - 4, 0)
+    return math.sqrt(2) * (2 * u - 1) * jnp.where(w < 5, _horner(_CENTRAL, w - 2.5), outer)
 
 
 def _horner(coefficients: Sequence[float], x: Array) -> Any:

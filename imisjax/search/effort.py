@@ -124,6 +124,8 @@ class Effort:
         if self.chosen is not None:
             n = 32 if target.differentiable else 8
             return [(strategy, max(2, n // strategy.n_candidates)) for strategy in self.chosen]
+        if model.particle_filter:  # The pilots go on from wherever these end, so they can be few.
+            return [(Evolution(1.0, 8 + 2 * d, 10 + 2 * d), 4 if first else 2)]
         if target.noisy:
             offers: Plan = [(Evolution(population=12 + 2 * d, max_generations=12 + 3 * d), 6)]
             return offers + [(s, 2) for s in paper_strategies(model) if model.n_summaries]

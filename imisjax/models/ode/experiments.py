@@ -1,7 +1,7 @@
 """What a user says of an experiment: its data and conditions, doses and events."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -229,6 +229,24 @@ class Experiment:
             "duration": durations,
         }
         return experiments_from(table_or_path, compartments, observed, covariates, modelled)
+
+
+def as_names(names: Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def as_experiments(data: Any, t0: Any) -> tuple[list[Experiment], list[Columns]]:
+    given = list(data) if isinstance(data, list | tuple) else [data]
+    if not given:
+        raise ValueError("data is an empty list. Give at least one table or Experiment.")
+    experiments = [e if isinstance(e, Experiment) else Experiment(e) for e in given]
+    experiments = [replace(e, t0=t0) if e.t0 is None else e for e in experiments]
+    labels = [
+        f'experiment "{e.name}"' if e.name else f"experiment {i}"
+        for i, e in enumerate(experiments, 1)
+    ]
+    labels = labels if len(given) > 1 else ["the data"]
+    return experiments, [Columns(e.data, at) for e, at in zip(experiments, labels, strict=True)]
 
 
 def _column(cells: Any) -> Any:

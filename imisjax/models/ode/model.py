@@ -24,7 +24,7 @@ from imisjax.models.observation import censoring, densities, tables
 from imisjax.models.observation.rows import Observer, Rows
 from imisjax.models.ode import checks, dynamics, what_if
 from imisjax.models.ode.engines import Options, Solver
-from imisjax.models.ode.experiments import Event, Experiment
+from imisjax.models.ode.experiments import Event, Experiment, as_experiments, as_names
 from imisjax.models.ode.functions import Functions, visible
 from imisjax.models.ode.native_programs import NativePrograms
 from imisjax.models.ode.schedule import Schedule, schedule_of
@@ -32,7 +32,6 @@ from imisjax.models.ode.timetable import passes_over_readings
 from imisjax.models.population.effects import Effects
 from imisjax.models.priors.prior import Point, Prior
 from imisjax.solving.equations import Equations, State
-from imisjax.tables import calendar
 from imisjax.tables.columns import Columns
 from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
 
@@ -104,10 +103,10 @@ class ODEModel(AbstractModel):
         if not all(isinstance(event, Event) for event in events):
             raise TypeError("events must be a list of imisjax.Event(when, then).")
         self._set_prior(Prior.independent(prior), derived)
-        self._observe, self._incidence, self._t0 = observe, _names(incidence), t0
+        self._observe, self._incidence, self._t0 = observe, as_names(incidence), t0
         self._definition = vector_field, initial_state, events
 
-        self.experiments, columns = _experiments(data, t0)
+        self.experiments, columns = as_experiments(data, t0)
         self._schedules = list(map(schedule_of, self.experiments, columns))
         self._effects = None if effects is None else Effects(effects, self.prior, self._schedules)
         self._functions = functions = self._trace(self._schedules)
@@ -121,7 +120,10 @@ class ODEModel(AbstractModel):
         read_at = [c.times + s.delays for c, s in zip(columns, self._schedules, strict=True)]
         equations, rows = functions.equations(self._schedules, read_at)
         rows = rows._replace(time=np.concatenate([c.times for c in columns]))
-        named = [*_names(by_row), *(name for e in self.experiments for name in _names(e.by_row))]
+        named = [
+            *as_names(by_row),
+            *(name for e in self.experiments for name in as_names(e.by_row)),
+        ]
         self._by_row = tables.read_by_row(named, columns, functions.p | self.prior.fixed)
         self._observer = self._observed_at(
             rows._replace(inputs=rows.inputs | self._by_row), columns, options
@@ -193,12 +195,7 @@ class ODEModel(AbstractModel):
         if times is None:
             times = own_times
         else:
-            listed = (
-                [times] if np.ndim(times) == 0 else np.ravel(times) if np.ndim(times) > 1 else times
-            )
-            times = np.array([calendar.as_time(t, schedule.origin, "A time") for t in listed])
-            if not len(times) or not (times >= schedule.t0).all():
-                raise ValueError(f"times must be given, and not before t0 = {schedule.t0:g}.")
+            times = what_if.as_times(times, schedule)
             order = np.argsort(own_times, kind="stable")
             between = (own_times[order][1:] + own_times[order][:-1]) / 2
             by_row = {
@@ -413,21 +410,3 @@ class ODEModel(AbstractModel):
             has_residuals=observer.moments is not None and not self._effects,
             why_not_smooth=why_not,
         )
-
-
-def _names(names: Sequence[str]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names)
-
-
-def _experiments(data: Any, t0: Any) -> tuple[list[Experiment], list[Columns]]:
-    given = list(data) if isinstance(data, list | tuple) else [data]
-    if not given:
-        raise ValueError("data is an empty list. Give at least one table or Experiment.")
-    experiments = [e if isinstance(e, Experiment) else Experiment(e) for e in given]
-    experiments = [replace(e, t0=t0) if e.t0 is None else e for e in experiments]
-    labels = [
-        f'experiment "{e.name}"' if e.name else f"experiment {i}"
-        for i, e in enumerate(experiments, 1)
-    ]
-    labels = labels if len(given) > 1 else ["the data"]
-    return experiments, [Columns(e.data, at) for e, at in zip(experiments, labels, strict=True)]

@@ -3,11 +3,13 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from imisjax.models.ode.experiments import UNSAID, Experiment
 from imisjax.models.ode.schedule import Schedule
+from imisjax.tables import calendar
 
 
 def completed(new: Experiment, fitted: Sequence[Schedule]) -> Experiment:
@@ -43,10 +45,19 @@ def completed(new: Experiment, fitted: Sequence[Schedule]) -> Experiment:
     )
 
 
+def as_times(given: Any, schedule: Schedule) -> np.ndarray:
+    """Those at which a prediction is asked for."""
+    listed = [given] if np.ndim(given) == 0 else np.ravel(given) if np.ndim(given) > 1 else given
+    times = np.array([calendar.as_time(t, schedule.origin, "A time") for t in listed])
+    if not len(times) or not (times >= schedule.t0).all():
+        raise ValueError(f"times must be given, and not before t0 = {schedule.t0:g}.")
+    return times
+
+
 def _differs(name: str, fitted: Sequence[Schedule]) -> bool:
     first, *others = (s.experiment.covariates.get(name, np.nan) for s in fitted)
     return any(other is not first and not np.array_equal(other, first) for other in others)
 
 
 def _warn(text: str) -> None:
-    warnings.warn(text, stacklevel=6)  # At the user's call of predict.
+    warnings.warn(text, stacklevel=7)  # At the user's call of predict.

@@ -1,0 +1,1 @@
+"""Hidden stochastic dynamics, whose likelihood a particle filter estimates."""

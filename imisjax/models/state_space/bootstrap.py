@@ -1,0 +1,139 @@
+"""The bootstrap particle filter with systematic resampling, for one point."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from imisjax.models.capabilities import Filtered
+from imisjax.models.observation.tables import Observations
+from imisjax.models.priors.prior import Layout
+from imisjax.models.state_space.timeline import Nodes, Steps
+from imisjax.numerics import counts
+from imisjax.numerics.keys import fused_key, threefry
+from imisjax.solving.equations import State, take
+from imisjax.tracing.traced import Traced
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class System:
+    """Its functions take a key's data in place of a key."""
+
+    layout: Layout
+    initial_state: Traced
+    step: Traced
+    log_density: Traced
+    steps: Steps
+    nodes: Nodes
+    observations: Observations
+    by_row: dict[str, Any]
+    """These two have a row for each node."""
+    incidence: tuple[str, ...] = field(metadata={"static": True})
+    n_particles: int = field(metadata={"static": True})
+
+
+def _seeds(seed: Array, *shape: int) -> Array:
+    return jnp.stack(threefry(seed, shape), -1)
+
+
+def systematic(weights: Float[Array, " n"], u: Array) -> Int[Array, " n"]:
+    """The parent of each new particle. Each has its expected number of children, rounded."""
+    n, total = len(weights), jnp.cumsum(weights)
+    ends = jnp.floor(total * (n / total[-1]) + u).astype("int32")
+    return jnp.cumsum(jnp.zeros(n, "int32").at[ends[:-1]].add(1, mode="drop"))
+
+
+def _run(s: System, values: Array, seed: Array, keeps_paths: bool) -> tuple[Filtered, Any]:
+    p, n = s.layout.unpack(values), s.n_particles
+    of_steps, of_nodes = _seeds(seed, 2)
+    step_seeds, node_seeds = (
+        _seeds(of_steps, len(s.steps.time)),
+        _seeds(of_nodes, len(s.nodes.time), 2),
+    )
+
+    # A cipher's streams are independent even if their keys are consecutive.
+    particles = jnp.arange(n, dtype="uint32")[:, None] * jnp.array([1, 0], "uint32")
+
+    def start(seed: Array, inputs: Any) -> tuple[State, State]:
+        y = jax.vmap(s.initial_state, (0, None))(_seeds(seed, n), p | inputs)
+        return y, {name: y[name] for name in s.incidence}
+
+    def step(i: Array, y: State) -> State:
+        t, dt, inputs = jax.tree.map(lambda column: take(column, i), s.steps)
+        seeds = take(step_seeds, i) + particles
+        return jax.vmap(s.step, (0, None, 0, None, None))(seeds, t, y, p | inputs, dt)
+
+    def node(carry: tuple[State, State], given: Any) -> tuple[tuple[State, State], Any]:
+        at, observations, by_row, seeds = given
+        y, before = jax.lax.cond(at.begins, lambda: start(seeds[0], at.first_inputs), lambda: carry)
+        before = {name: jnp.where(at.counts_anew, y[name], then) for name, then in before.items()}
+        y = jax.lax.fori_loop(at.first_step, at.last_step, step, y)
+        seen = y | {name: y[name] - then for name, then in before.items()}
+
+        def weigh() -> tuple[Any, ...]:
+            own = p | at.inputs | by_row
+            terms = jax.vmap(s.log_density, (None, 0, None, None))(at.time, seen, own, observations)
+            logs = sum(term.reshape(n, -1).sum(1) for term in terms.values())
+            lost, logs = (
+                jnp.isnan(logs).mean(dtype=float),
+                jnp.where(jnp.isnan(logs), -jnp.inf, logs),
+            )
+            top = logs.max()
+            weights = jnp.where(top > -jnp.inf, jnp.exp(logs - top), 1)
+            survivors = jnp.where(top > -jnp.inf, weights.sum() ** 2 / (weights**2).sum(), 0)
+            term = jnp.where(lost < 1, top + jnp.log(weights.mean()), jnp.nan)
+            return Filtered(term, survivors, lost), systematic(
+                weights, counts.uniform(fused_key(seeds[1]))
+            )
+
+        def pass_by() -> tuple[Any, ...]:
+            return Filtered(*jnp.array([0.0, n, 0.0])), jnp.arange(n, dtype="int32")
+
+        is_observed = jnp.stack([mask.any() for mask in observations.seen.values()]).any()
+        found, parents = jax.lax.cond(is_observed, weigh, pass_by)
+        carry = jax.tree.map(lambda part: take(part, parents), (y, before))
+        return carry, (found, (seen, parents) if keeps_paths else None)
+
+    shapes = jax.eval_shape(start, seed, jax.tree.map(lambda c: c[0], s.nodes.first_inputs))
+    empty = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    return jax.lax.scan(node, empty, (s.nodes, s.observations, s.by_row, node_seeds))[1]
+
+
+def likelihood(s: System, values: Array, seed: Array) -> tuple[Array, bool]:
+    terms = _run(s, values, seed, False)[0].log_likelihood
+    return jnp.where((terms == -jnp.inf).any(), -jnp.inf, terms.sum()), False
+
+
+def by_row(shared: tuple[System, Any], values: Array, seed: Array) -> tuple[Filtered, bool]:
+    return Filtered(
+        *(take(part, shared[1]) for part in _run(shared[0], values, seed, False)[0])
+    ), False
+
+
+def forecast(shared: tuple[System, Traced, Any], values: Array, seed: Array) -> tuple[Any, bool]:
+    """One particle's ancestry, which is a draw of the hidden path given all the data."""
+    (s, draw, wanted), (of_filter, of_choice, of_noise) = shared, _seeds(seed, 3)
+    found, (states, parents) = _run(s, values, of_filter, True)
+
+    def back(index: Array, given: Any) -> tuple[Array, State]:
+        y, parents, begins, fresh = given
+        index = take(parents, index)
+        return jnp.where(begins, fresh, index), {
+            name: take(part, index) for name, part in y.items()
+        }
+
+    fresh = (counts.uniform(fused_key(of_choice), (len(parents),)) * s.n_particles).astype("int32")
+    path = jax.lax.scan(back, fresh[0], (states, parents, s.nodes.begins, fresh), reverse=True)[1]
+    is_possible = jnp.isfinite(found.log_likelihood).all()
+
+    def one(node: Array, seed: Array) -> Any:
+        t, y, inputs = jax.tree.map(
+            lambda c: take(c, node), (s.nodes.time, path, s.nodes.inputs | s.by_row)
+        )
+        y, drawn, centres = draw(t, y, s.layout.unpack(values) | inputs, seed)
+        return {k: jnp.where(is_possible, v, jnp.nan) for k, v in y.items()}, drawn, centres
+
+    return jax.vmap(one)(wanted, _seeds(of_noise, len(wanted))), False
