@@ -22,6 +22,12 @@ def markdown(table):
 
 
 def publish(rows, name, folder=OUTPUT, note=""):
+    """`rows` may be a generator, whose rows are then also printed as they come."""
+    rows = (
+        rows
+        if isinstance(rows, list | pd.DataFrame)
+        else [print(row, flush=True) or row for row in rows]
+    )
     table, folder = pd.DataFrame(rows), Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     text = f"{markdown(table)}\n\n{note}{' ' * bool(note)}Machine: {machine()}.\n"

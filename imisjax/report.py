@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 
 from imisjax import plot
 from imisjax.models.base import AbstractModel
+from imisjax.results.display import Table, html_table
 from imisjax.results.files import atomic_write
 from imisjax.results.fit import Fit
 from imisjax.results.profiles import Profiles
@@ -49,7 +50,7 @@ def write_report(
     page = _PAGE.format(
         title=html.escape(title),
         tables=result._repr_html_() + (profiles._repr_html_() if profiles else ""),
-        pictures=pictures,
+        pictures=pictures + _subjects(result),
         footer=html.escape(f"Seed {result.seed}; {result.seconds:.0f} s; {versions}."),
     )
     with atomic_write(path) as temporary:
@@ -59,7 +60,9 @@ def write_report(
 def _pictures(
     result: Result | Fit, model: AbstractModel | None, profiles: Profiles | None
 ) -> Iterator[tuple[str, str, Any]]:
-    if model is not None and (model.time_courses or model.n_summaries):
+    if isinstance(result, Result) and result.effects:
+        yield from _of_a_population(result, model)
+    elif model is not None and (model.time_courses or model.n_summaries):
         yield "Fit", "The data should look like the model's predictions.", plot.fit(model, result)
     if model is not None and model.time_courses:
         caption = "Each observation among its predictions. Expect no pattern, and most in the band."
@@ -84,6 +87,25 @@ def _pictures(
         "The weights should level, and the evidence settle.",
         plot.convergence(result),
     )
+
+
+def _of_a_population(result: Result, model: AbstractModel | None) -> Iterator[tuple[str, str, Any]]:
+    if model is not None:
+        caption = "The first subjects' own fits, and what their covariates alone predict."
+        yield "Individual and population fits", caption, plot.individuals(model, result)
+        caption = "The data's percentiles should stay within the bands of simulated studies."
+        yield "Visual predictive check", caption, plot.vpc(model, result)
+    caption = "A trend that the model does not already hold suggests a covariate to add."
+    yield "Effects against covariates", caption, plot.effects(result)
+
+
+def _subjects(result: Result | Fit) -> str:
+    if not (isinstance(result, Result) and result.effects):
+        return ""
+    table = result.subjects()
+    rows = [[str(name), *(f"{value:.4g}" for value in row)] for name, row in table.iterrows()]
+    listing = Table(["subject", *table.columns], rows, "<" + ">" * table.shape[1])
+    return f"<h2>Subjects</h2><p>Each one's covariates and effects.</p>{html_table(listing)}"
 
 
 def _image(drawn: Any, description: str) -> str:

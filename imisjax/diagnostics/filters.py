@@ -2,24 +2,21 @@
 
 import numpy as np
 
-from imisjax.evaluation.blocks import run
-from imisjax.evaluation.likelihood import Likelihood, new_seeds
+from imisjax.evaluation.filtering import row_by_row
+from imisjax.evaluation.likelihood import Likelihood
 
-_POINTS = 48
+_POINTS = 24
 _COLLAPSED, _OFTEN = 1.5, 0.5
 """Effective particles, and the share of the posterior at which a row may leave no more."""
 _LOST = 0.01
 
 
-def of_filter(
-    likelihood: Likelihood, values: np.ndarray, rng: np.random.Generator
-) -> tuple[list[str], list[str]]:
+def of_filter(likelihood: Likelihood, values: np.ndarray) -> tuple[list[str], list[str]]:
     """Doubts and remarks."""
     if (of := likelihood.model.particle_filter) is None:
         return [], []
     n = (likelihood.model.settings() | likelihood.settings)["n_particles"]
-    values = np.resize(values, (_POINTS, values.shape[1]))
-    found = run(of.by_row(n), values, new_seeds(rng, _POINTS))
+    found = row_by_row(likelihood.model, n, np.resize(values, (_POINTS, values.shape[1])))
     collapses, doubts, remarks = (found.survivors < _COLLAPSED).mean(0), [], []
     if likelihood.is_hopeless or collapses.max() > _OFTEN:
         # The rows after a collapse suffer from it too, so the first of the worst is named.

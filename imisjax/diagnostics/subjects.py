@@ -61,7 +61,7 @@ def of_subjects(likelihood: Likelihood, values: Values, rng: np.random.Generator
 def _shrinkage(
     integral: Integral, values: Values, found: Estimates, rng: np.random.Generator
 ) -> dict[str, float]:
-    """One less the root mean square of the subjects' standardised estimates (Savic and Karlsson)."""
+    """One less the root mean square of the subjects' standardised posterior means."""
     layout, u = integral.joint.population.layout, integral.joint.some_draws(values[:1000], 2, rng)
     variance = ((u[:, 0] - u[:, 1]) ** 2).mean(0) / 2
     each = 1 - np.sqrt(((found.u.mean(0) - u.mean((0, 1))) ** 2 / variance).mean(0))

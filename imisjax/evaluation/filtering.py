@@ -1,45 +1,77 @@
-"""How many particles a filter needs."""
+"""How many particles a filter needs. Each number is compiled, so all are powers of two."""
+
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
 from imisjax.evaluation.blocks import run
-from imisjax.models.capabilities import ParticleFilter
+from imisjax.models.base import AbstractModel
+from imisjax.models.capabilities import Filtered, ParticleFilter
 
-_TRIAL, _FEWEST = 128, 32
+Values = Float[np.ndarray, "n values"]
+
+_FEWEST, _MOST, _MOST_STEPS = 64, 2**15, 2**24
+"""The last is of particles times steps."""
 _VARIANCE = 0.9
 """Of the log likelihood. About 1 gives the most effective draws for the work (Tran and others)."""
-_MOST, _MOST_STEPS = 2**15, 2**24
-"""Particles, and particles times steps."""
 HOPELESS = 6.0
 """A variance at which one draw in hundreds carries all the weight."""
 _POINTS, _REPEATS = 24, 4
+_PRIOR_DRAWS, _SURVIVING = 128, 3
 
 
-def variance_at(of: ParticleFilter, n: int, values: Float[np.ndarray, "n values"]) -> float:
-    """Of the log likelihood, with a term for the estimates that are zero."""
-    values = np.resize(values, (_POINTS, values.shape[1])).repeat(_REPEATS, 0)
-    seeds = np.random.default_rng(n).integers(2**32, size=(len(values), 2), dtype=np.uint32)
-    logs = run(of.likelihood(n), values, seeds).reshape(_POINTS, _REPEATS)
-    is_alive, each = np.isfinite(logs), []
-    for own, alive in zip(logs, is_alive, strict=True):
-        each.append(own[alive].var(ddof=1) if alive.sum() > 1 else 2 * HOPELESS)
-    return float(np.quantile(each, 0.65) - np.log(max(is_alive.mean(), 1e-3)))
+def for_a_search(model: AbstractModel) -> AbstractModel:
+    """The cheapest form of any model that can guide one: for a filter, one that ever survives."""
+    if (of := model.particle_filter) is None:
+        return model.coarsened()
+    values, n = model.prior.some_values(_PRIOR_DRAWS), _FEWEST
+    while 8 * n <= _most(of) and np.isfinite(_estimates(of, n, values)).sum() < _SURVIVING:
+        n *= 8
+    return of.resized(n)
 
 
-def particles_for(of: ParticleFilter, typical: Float[np.ndarray, "n values"]) -> tuple[int, float]:
-    """How many, and the variance with them. If no number would serve, a modest one."""
+def particles_for(of: ParticleFilter, typical: Values) -> tuple[int, float]:
+    """How many, and the variance with them. If no number would serve, few."""
     if of.n_particles is not None:
-        return of.n_particles, variance_at(of, of.n_particles, typical)
-    most, n = max(min(_MOST, _MOST_STEPS // of.n_steps), _TRIAL), _TRIAL
-    while (variance := variance_at(of, n, typical)) > 3 * _VARIANCE and 4 * n <= most:
-        if variance * n / most > 2 * HOPELESS and n > _TRIAL:
+        return of.n_particles, _variance(of, of.n_particles, typical)
+    n, most = _FEWEST, _most(of)
+    while (variance := _variance(of, n, typical)) > 3 * _VARIANCE and 4 * n <= most:
+        if variance * n / most > 2 * HOPELESS and n > _FEWEST:
             break
         n *= 4
-    wanted = np.clip(n * variance / _VARIANCE, _FEWEST, most)
     if variance * n / most > HOPELESS or (variance > HOPELESS and 4 * n > most):
-        return _TRIAL, variance
-    # Only a few sizes, since each is compiled.
-    sizes = np.outer(2 ** np.arange(5, 16), [2, 3]).ravel() // 2
-    chosen = int(sizes[abs(np.log(sizes / wanted)).argmin()])
+        return min(n, 4 * _FEWEST), variance
+    chosen = 2 ** round(np.log2(np.clip(n * variance / _VARIANCE, _FEWEST, most)))
     return chosen, variance * n / chosen
+
+
+def row_by_row(model: AbstractModel, n: int, values: Values) -> Filtered:
+    """For a few points."""
+    assert model.particle_filter is not None
+    return run(replace(model.particle_filter.by_row(n), use="light"), values, _seeds(0, values))
+
+
+def _most(of: ParticleFilter) -> int:
+    return max(min(_MOST, _MOST_STEPS // of.n_steps), _FEWEST) if of.n_particles is None else 0
+
+
+def _seeds(stream: int, values: Values) -> np.ndarray:
+    return np.random.default_rng(stream).integers(2**32, size=(len(values), 2), dtype=np.uint32)
+
+
+def _estimates(of: ParticleFilter, n: int, values: Values) -> np.ndarray:
+    return run(of.resized(n).likelihood(), values, _seeds(n, values))
+
+
+def _variance(of: ParticleFilter, n: int, values: Values) -> float:
+    """Of the log likelihood, with a term for the estimates that are zero."""
+    values = np.resize(values, (_POINTS, values.shape[1])).repeat(_REPEATS, 0)
+    logs = _estimates(of, n, values).reshape(_POINTS, _REPEATS)
+    is_alive = np.isfinite(logs)
+    each = [
+        own[alive].var(ddof=1) if alive.sum() > 1 else 2 * HOPELESS
+        for own, alive in zip(logs, is_alive, strict=True)
+    ]
+    # This quantile is the mean of such estimates of one variance, and a few wild ones spare it.
+    return float(np.quantile(each, 0.62) - np.log(max(is_alive.mean(), 1e-3)))

@@ -83,11 +83,11 @@ class Likelihood:
         return focus.bank.error if focus and focus.bank else 0.0
 
     def focused(self, typical: Float[np.ndarray, "n values"]) -> "Likelihood":
-        """For a model with hidden parts: as cheap as it can be near `typical`, with little noise."""
+        """For a model with hidden parts: cheap near `typical`, and with little noise there."""
         twin = copy.copy(self)
         if (of := self.model.particle_filter) is not None:
             n, twin.variance = particles_for(of, typical)
-            twin._run, twin.settings = Runner(of.likelihood(n)), {"n_particles": n}
+            twin._run, twin.settings = Runner(of.resized(n).likelihood()), {"n_particles": n}
         else:
             twin._run = self.integral.focused(typical)
             twin.variance, focus = twin._run.focus.variance, twin._run.focus

@@ -23,7 +23,7 @@ from imisjax.search.rounds import Search, search_round
 from imisjax.search.starts import nothing_finite, survey_prior
 from imisjax.strategies.base import Strategy, as_strategies
 
-_SURVEY, _SURVEY_FOR_A_REFIT, _FINITE_STARTS = 1024, 256, 8
+_SURVEY, _SHORT_SURVEY, _FINITE_STARTS = 1024, 256, 8
 """Prior draws to pick the first starts from, and how many of them must have a likelihood."""
 _SURVEY_SHARE = 0.25
 """Of a limit."""
@@ -60,7 +60,7 @@ class Auto(Method):
         if context.target.model.population:
             return self._start_a_population(context)
         target = hidden.for_a_search(context.target)
-        size = _SURVEY if context.start is None else _SURVEY_FOR_A_REFIT
+        size = _SHORT_SURVEY if context.start or target.model.particle_filter else _SURVEY
         with target.budget.up_to(_SURVEY_SHARE):
             x, assessed = survey_prior(target, context.rng, size, _FINITE_STARTS)
         prior_draws = Particles.from_prior(x, assessed)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from imisjax.evaluation import filtering
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.methods.auto_state import AutoState, Stage
@@ -25,7 +26,7 @@ _MOVED = 0.7
 def for_a_search(target: Target) -> Target:
     if not target.model.particle_filter:
         return target
-    return target.once("rough", lambda: Target(target.model.coarsened(), target.budget))
+    return target.once("rough", lambda: Target(filtering.for_a_search(target.model), target.budget))
 
 
 def first_focus(context: Context, state: AutoState) -> AutoState:

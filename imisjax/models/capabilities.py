@@ -163,8 +163,8 @@ class ParticleFilter(NamedTuple):
     n_particles: int | None
     """If the user has fixed it."""
     n_steps: int
-    likelihood: Callable[[int], Program[Any]]
-    """With so many particles."""
+    resized: Callable[[int], Any]
+    """The model with so many particles, unless the user has fixed them."""
     by_row: Callable[[int], Program[Filtered]]
     describe: Callable[[int], str]
     """A row, as the user knows it."""

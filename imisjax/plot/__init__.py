@@ -2,11 +2,12 @@
 
 from imisjax.plot.fits import fit, residuals
 from imisjax.plot.optima import ends, profiles, waterfall
+from imisjax.plot.populations import effects, individuals, vpc
 from imisjax.plot.posterior import marginals, modes, pairs
 from imisjax.plot.run import convergence, shotgun
 from imisjax.plot.slices import profile
 
 __all__ = [
-    "convergence", "ends", "fit", "marginals", "modes", "pairs", "profile", "profiles",
-    "residuals", "shotgun", "waterfall",
+    "convergence", "effects", "ends", "fit", "individuals", "marginals", "modes", "pairs",
+    "profile", "profiles", "residuals", "shotgun", "vpc", "waterfall",
 ]  # fmt: skip

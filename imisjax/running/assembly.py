@@ -52,7 +52,7 @@ def assemble(
     with np.errstate(invalid="ignore"):
         points = target.layout.unpack(values)
     subjects = of_subjects(target.likelihood, values[chosen], rng)
-    doubts, more = of_filter(target.likelihood, values[sample[:64]], rng)
+    doubts, more = of_filter(target.likelihood, values[sample[:64]])
     doubts, remarks = [*doubts, *subjects.doubts, *outcome.doubts], remarks + more
     notes = outcome.notes | target.likelihood.settings
     return Result(

@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from imisjax.climbing.climbs import polish
+from imisjax.climbing.climbs import polish, quasi_newton
 from imisjax.climbing.marquardt import Lanes
 from imisjax.evaluation.devices import side_by_side
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics.optimum import CONVERGED, FAILED, INTERRUPTED
 from imisjax.search.effort import Effort
 from imisjax.search.objective import Objective
+from imisjax.search.populations import STRATEGY, climb_population, good_starts
 from imisjax.search.restarts import LANES, restarts
 from imisjax.search.rounds import fire_all
 from imisjax.search.starts import nothing_finite, spread_out, survey_prior
@@ -21,10 +22,11 @@ from imisjax.strategies import Newton
 _SURVEY = 256
 _STEPS = 40
 """Of the lanes, in a round."""
-_LANE_WORK, _FEWEST_LANES = 3e9, 8
+_LANE_WORK, _FEWEST_LANES = 5e8, 8
 """Operations in one step of all lanes, beyond which there are fewer of them."""
-_WORTH_FINISHING = 3.0
+_WORTH_FINISHING = 4.0
 """Nats below the best, within which a climb is taken to its very top."""
+_POPULATION_STARTS = 6
 _SEARCH_SHARE = 0.93
 """Of a limit. The rest is for finishing the best climbs."""
 _CLIMBS_EACH, _FEWEST_CLIMBS = 60, 24
@@ -88,6 +90,9 @@ def multistart(
 ) -> Iterator[Climbs]:
     """Gives all the climbs so far after each round, and last with those that a limit stopped."""
     target, budget = objective.rough, objective.rough.budget
+    if target.model.population:
+        yield _of_a_population(objective, n_starts or _POPULATION_STARTS, rng)
+        return
     shares = [None, None] if n_starts is None else [n_starts - n_starts // 2, n_starts // 2]
     with budget.up_to(_SEARCH_SHARE):
         groups = [
@@ -113,8 +118,25 @@ def multistart(
     yield each(_Group.close)
 
 
+def _of_a_population(objective: Objective, n: int, rng: np.random.Generator) -> Climbs:
+    """Climbs on the stand-in, and from the best end one on the estimate with its draws held."""
+    exact, starts = objective.exact, good_starts(objective.rough, n, rng)
+    with exact.budget.up_to(_SEARCH_SHARE / 2):
+        ends = climb_population(exact, climb_population(objective.rough, starts, rng)[0].x, rng)[0]
+    best, x = ends.x[[ends.value.argmax()]], ends.x.copy()
+    near = best + 0.02 * exact.scale * exact.continuous * rng.standard_normal((32, exact.dimension))
+    focused = exact.focused(near)
+    with exact.budget.up_to(_SEARCH_SHARE):
+        top = quasi_newton(focused, best, exact.scale * exact.continuous, None, 20)
+    if np.isfinite(top.value[0]):
+        x[ends.value > ends.value.max() - 0.1] = top.x
+    values = replace(objective, exact=focused).values(x, rng)
+    return Climbs(starts, x, np.full(n, STRATEGY), np.arange(n), ends.ended, *values)
+
+
 def _is_settled(target: Target, climbs: Climbs, n_at_the_top: int) -> bool:
     fewest = _CLIMBS_EACH * target.dimension if target.least_squares else _FEWEST_CLIMBS
+    fewest //= 3 if target.noisy else 1
     work = target.budget.spent * target.model.cost * (1 + target.dimension / 14)
     if target.budget.max_seconds is None and work > _MOST_WORK:
         return len(climbs) > 1.5 * n_at_the_top

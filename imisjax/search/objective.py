@@ -6,6 +6,7 @@ import numpy as np
 
 from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.executors import Workers
+from imisjax.evaluation.filtering import for_a_search
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.models.base import AbstractModel
 from imisjax.search.peaks import heights
@@ -31,9 +32,10 @@ class Objective:
         if name not in OBJECTIVES:
             raise ValueError(f'objective must be "likelihood" or "posterior", not {name!r}.')
         counts = name == "posterior"
-        rough = model.with_prior(model.prior.for_optimising(counts, _PULL, 0.0, model.starts))
+        pulled = model.prior.for_optimising(counts, _PULL, 0.0, model.starts)
         exact = model.with_prior(model.prior.for_optimising(counts, 0.0, _WALL))
-        return cls(Target(rough.coarsened(), budget, workers), Target(exact, budget, workers))
+        rough = for_a_search(model).with_prior(pulled)
+        return cls(Target(rough, budget, workers), Target(exact, budget, workers))
 
     def values(self, x: Points, rng: np.random.Generator) -> tuple[Vector, Vector]:
         """The log likelihood, and the objective."""

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from imisjax.evaluation.filtering import row_by_row
 from imisjax.evaluation.likelihood import Status, new_seeds
 from imisjax.evaluation.target import Assessment, Points, Target
 
@@ -34,6 +35,14 @@ def nothing_finite(target: Target, x: Points, status: np.ndarray) -> ValueError:
     commonest = np.bincount(status).argmax()
     if target.likelihood.first_traceback is not None:
         cause = f"The function raised:\n{target.likelihood.first_traceback}"
+    elif (of := target.model.particle_filter) is not None:
+        n = target.model.settings()["n_particles"]
+        survivors = row_by_row(target.model, n, target.constrain(x[:16]).values).survivors
+        row = of.describe(int((survivors < 1).sum(0).argmax()))
+        cause = (
+            f"The particle filter collapses at {row}: every particle makes it impossible, or gives "
+            "NaN. Check that row, and let observe() give every possible reading some probability."
+        )
     elif commonest == Status.OUT_OF_STEPS:
         cause = f"The solver ran out of steps. {OUT_OF_STEPS_ADVICE}"
     elif commonest == Status.OUTSIDE_PRIOR:

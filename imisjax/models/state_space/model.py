@@ -43,8 +43,8 @@ from imisjax.tracing.traced import (
     trace_user,
 )
 
-_UNTUNED, _FOR_A_SEARCH = 1024, 128
-"""Particles for `evaluate`, and for a search."""
+_UNTUNED, _TYPICAL = 1024, 128
+"""Particles for `evaluate`, and for the model's cost."""
 _FEWEST_FOR_A_PATH = 512
 """A path from one filter is off by about the reciprocal of its particles."""
 _IN_A_BLOCK = 4096
@@ -109,13 +109,13 @@ class StateSpaceModel(AbstractModel):
         self._timeline = timeline(self._schedules, [c.times for c in self._columns], self._dt)
         self._n_particles, self._is_fixed = int(n_particles or _UNTUNED), n_particles is not None
         n_steps = len(self._timeline.steps.time) + len(self._timeline.nodes.time)
-        self.cost = float(n_steps * (n_particles or _FOR_A_SEARCH) * self._step.work)
+        self.cost = float(n_steps * (n_particles or _TYPICAL) * self._step.work)
         self.time_courses = self._courses()
         self.random_likelihood = RandomLikelihood(
             "raise n_particles" if n_particles else "allow the observations more noise"
         )
         self.particle_filter = ParticleFilter(
-            n_particles, n_steps, self._likelihood, self._row_by_row, self._describe
+            n_particles, n_steps, self._with, self._row_by_row, self._describe
         )
         self.remarks += [text for schedule in self._schedules for text in schedule.remarks]
         if self._incidence:
@@ -127,10 +127,8 @@ class StateSpaceModel(AbstractModel):
         return list(self.time_courses.columns.values())
 
     def likelihood(self) -> Program:
-        return self._likelihood(self._n_particles)
-
-    def coarsened(self) -> Self:
-        return self._with(_FOR_A_SEARCH)
+        rows, n = np.arange(len(self._timeline.of_row)), self._n_particles
+        return self._program(bootstrap.likelihood, self._system(self._timeline, rows, n), n)
 
     def tuned_as(self, settings: dict[str, Any]) -> Self:
         return self._with(max(settings.get("n_particles", self._n_particles), _FEWEST_FOR_A_PATH))
@@ -172,10 +170,6 @@ class StateSpaceModel(AbstractModel):
         block = block_for(max(_IN_A_BLOCK // n, 1), size)
         widths = array_shape(self.prior.layout.n_values), KEY_DATA
         return Program(function, (shared,), widths, block, "looped")
-
-    def _likelihood(self, n: int) -> Program:
-        rows = np.arange(len(self._timeline.of_row))
-        return self._program(bootstrap.likelihood, self._system(self._timeline, rows, n), n)
 
     def _row_by_row(self, n: int) -> Program:
         line = self._timeline

@@ -1,4 +1,4 @@
-"""Experiments laid end to end, as steps and the *nodes* at which the particles stop between them."""
+"""Experiments laid end to end: steps, and the *nodes* at which the particles stop between them."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
