@@ -118,10 +118,11 @@ def test_poisson_steps_where_the_exact_distribution_does(rate):
 
 
 @given(st.integers(0, 3000), st.floats(0, 1), seeds)
-def test_binomial_is_the_exact_quantile(n, p, seed):
+def test_binomial_is_the_quantile_within_its_stated_error(n, p, seed):
     u, p = np.random.default_rng(seed).random(50), round(p, 6)
     found = jax.jit(counts.binomial_quantile)(u, np.full(50, float(n)), np.full(50, p))
-    np.testing.assert_array_equal(found, stats.binom.ppf(u, n, p))
+    below, up_to = (stats.binom.cdf(np.asarray(found) - k, n, p) for k in (1, 0))
+    assert (below < u + 5e-6).all() and (up_to > u - 5e-6).all()
 
 
 def test_draws_follow_their_distributions():

@@ -91,6 +91,7 @@ def binomial(key: Array, n: ArrayLike, p: ArrayLike) -> Float[Array, "..."]:
     return binomial_quantile(uniform(key, n.shape), n, p)
 
 
+@jax.jit
 def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     valid, mirrored = (n >= 0) & (n < jnp.inf) & (p >= 0) & (p <= 1), p > 0.5
     n = jnp.where(valid, n, 0)
@@ -156,7 +157,12 @@ def euler_multinomial(
 def gamma(key: Array, concentration: ArrayLike) -> Float[Array, "..."]:
     """Gamma draws of scale 1, by Marsaglia and Tsang's (2000) method. NaN for an invalid shape."""
     shape = jnp.asarray(concentration, float)
-    u, d = uniform(key, (2 * _TRIES + 1, *shape.shape)), shape + 2 / 3
+    return _gamma_from(uniform(key, (2 * _TRIES + 1, *shape.shape)), shape)
+
+
+@jax.jit
+def _gamma_from(u: Array, shape: Array) -> Array:
+    d = shape + 2 / 3
     found = d  # With probability 3e-9, no try succeeds.
     for i in range(_TRIES):
         x = _normal_quantile(u[2 * i])

@@ -18,12 +18,11 @@ from imisjax.results.result import Result
 from imisjax.running.setting import budget_of, setting
 from imisjax.search.earlier import require_parameters
 from imisjax.search.objective import Objective
-from imisjax.search.profiles import Quantities, Walk, walk_profiles
+from imisjax.search.profiles import BETTER, Quantities, Walk, walk_profiles
 from imisjax.tables.tabulation import flat_columns
 
 _FAR = 1e4
-_BETTER = 0.05
-"""Nats above the fit, from which a point is reported as a better one."""
+"""Times the prior's spread: how far out a quantity must stay positive, to be walked in logs."""
 
 
 def profile_likelihood(
@@ -71,15 +70,11 @@ def profile_likelihood(
             raise ValueError("The model is impossible at the fit's point. Pass this model's fit.")
         target, fall = target.with_checked_derivatives(x), chdtri(1, 1 - level) / 2
         labels, of = _quantities(target, x, names)
-        walks = walk_profiles(
+        walks, x_top, top = walk_profiles(
             target, of, x[0], fall, lambda x: objective.values(x, rng)[0], rng, line.mention
         )
-        top, x_top = max(
-            ((v, x) for w in walks for v, x in zip(w.value, w.x, strict=True)),
-            key=lambda seen: seen[0],
-        )
         point = target.layout.one(target.constrain(x_top[None]).values[0])
-        better = Best(point, float(top)) if top > at_the_fit + _BETTER else None
+        better = Best(point, top) if top > at_the_fit + BETTER else None
         ends = [[walk.end(top - fall) for walk in walks[side::2]] for side in (0, 1)]
         table = np.column_stack([of.at(x_top[None] if better else x)[0], *ends])
         table = np.where(of.in_logs[:, None] & np.isfinite(table), np.exp(table), table)

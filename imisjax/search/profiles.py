@@ -25,6 +25,8 @@ _STUCK = 4
 """Steps in a row that the quantity does not follow, after which it is at its support's end."""
 _FARTHEST, _FARTHEST_IN_LOGS = 1e5, 25.0
 """Where a support without an end is given up: in the prior's spreads, and in powers of e."""
+BETTER = 0.05
+"""Nats above the fit, from which a point counts as a better one."""
 _BEYOND = 1.3
 """Of the fall to the threshold: how far a walk goes before it turns to find the crossing."""
 
@@ -126,8 +128,11 @@ def walk_profiles(
     value_at: Callable[[Points], Vector],
     rng: np.random.Generator,
     tell: Callable[[str], None],
-) -> list[Walk]:
-    """From the fit `x`, until each has fallen by `fall` below the highest value that any saw."""
+) -> tuple[list[Walk], Points, float]:
+    """From the fit `x`, until each has fallen by `fall` below the highest value that any saw.
+
+    Also returns that highest point, and its value.
+    """
     top = float(value_at(x[None])[0])
     walks = [Walk(i, sign, of, x, top) for i in range(len(of.spread)) for sign in (-1, 1)]
     while target.budget.allows_more():
@@ -141,11 +146,16 @@ def walk_profiles(
         if target.budget.exhausted:
             break
         is_outside = target.constrain(ends).log_prior == -np.inf
-        top = max(top, values.max())
+        if values.max() > top:
+            rivals = ends[[values.argmax()]]
+            if values.max() > top + BETTER:  # Another optimum, whose own top sets the threshold.
+                rivals = np.r_[rivals, climb(target, rivals, rng).x]
+            heights = np.r_[values.max(), value_at(rivals[1:])]
+            x, top = rivals[heights.argmax()], float(heights.max())
         for k, walk in enumerate(plans):
             reached = walk.g[-1] if is_outside[k] else g[k] if np.isfinite(g[k]) else goal[k]
             walk.take(goal[k], reached, ends[k], values[k], fall)
-    return walks
+    return walks, x, top
 
 
 def _climbed(
