@@ -3,10 +3,13 @@ theme: readthedocs
 nav:
   - index.md
   - models.md
+  - populations.md
+  - state-space.md
   - formats.md
   - data.md
   - methods.md
   - results.md
+  - best-fit.md
   - running.md
   - limits.md
   - benchmarks.md

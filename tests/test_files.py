@@ -32,6 +32,8 @@ def test_a_result_comes_back_whole(tmp_path):
         before, after = getattr(result, field.name), getattr(loaded, field.name)
         if isinstance(before, pd.DataFrame):
             pd.testing.assert_frame_equal(before, after)
+        elif field.name == "best":
+            np.testing.assert_equal(vars(before), vars(after))
         elif field.name == "modes":
             np.testing.assert_equal([vars(m) for m in before], [vars(m) for m in after])
         else:
@@ -63,7 +65,12 @@ def test_a_cut_off_or_newer_result_is_refused(tmp_path):
         imis.load(newer)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_stored_fit_opens():
+    fit = imis.load(STORED / "fit-4.nc")
+    assert fit.point["mu"] == pytest.approx(known.Y.mean()) and len(fit.starts) == 4
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_result_of_each_format_opens(version):
     known.assert_conjugate(result := imis.load(STORED / f"result-{version}.nc"))
     np.testing.assert_equal(

@@ -49,11 +49,14 @@ def test_the_readmes_commands():
     }
 
 
-@pytest.mark.parametrize("page", ["index", "models", "formats", "methods", "running"])
+PAGES = "index models populations state-space formats methods best-fit running"
+
+
+@pytest.mark.parametrize("page", PAGES.split())
 def test_the_manuals_code(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for table in blocks(f"docs/{page}.md", "csv"):
-        (tmp_path / "growth.csv").write_text(table)
+        (tmp_path / ("growth.csv" if page == "index" else "records.csv")).write_text(table)
     (tmp_path / "page.py").write_text("\n".join(blocks(f"docs/{page}.md", "python")))
     names = runpy.run_path("page.py", run_name="__main__")
     assert names["result"].converged if "result" in names else "model" in names

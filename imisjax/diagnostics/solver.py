@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from imisjax.evaluation.likelihood import Likelihood, Status
+from imisjax.evaluation.likelihood import Likelihood, Status, new_seeds
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.weights import log_evidence, resample
@@ -26,8 +26,9 @@ def solver_error(target: Target, particles: Particles, rng: np.random.Generator)
     if not np.isfinite(particles.log_weights).any() or (finer := target.model.refined()) is None:
         return None
     exact = Likelihood(finer)
-    largest = _error_within(target, exact, particles, rng)
-    if largest is None:
+    if finer.population:
+        largest = _error_of_subjects(target, exact, particles, rng)
+    elif (largest := _error_within(target, exact, particles, rng)) is None:
         largest = _error_beyond(target, exact, particles, rng, out_of_steps=False)
     if largest is None:
         return None
@@ -48,6 +49,17 @@ def cut_by_max_steps(target: Target, particles: Particles, rng: np.random.Genera
         "The solver ran out of steps just past the edge of the sample, which cuts part of the "
         f"posterior off. {OUT_OF_STEPS_ADVICE}"
     ]
+
+
+def _error_of_subjects(
+    target: Target, finer: Likelihood, particles: Particles, rng: np.random.Generator
+) -> float | None:
+    """At some draws of the effects, since two estimates would differ by their noise."""
+    values = target.constrain(particles.x[resample(particles.log_weights, _POINTS, rng)]).values
+    u = target.likelihood.integral.estimates(values, new_seeds(rng, _POINTS)).u[:, None]
+    exact, rough = (own.integral.joint(values, u) for own in (finer, target.likelihood))
+    change = abs(np.where(np.isfinite(exact - rough), exact - rough, 0).sum((1, 2)))
+    return float(change.max()) if np.minimum(change, 1).mean() > _TOLERATED else None
 
 
 def _error_within(

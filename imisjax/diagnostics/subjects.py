@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from imisjax.evaluation.blocks import run
 from imisjax.evaluation.likelihood import Likelihood, new_seeds
 from imisjax.evaluation.subjects.integral import Estimates, Integral
 from imisjax.evaluation.subjects.joint import Values
@@ -12,8 +11,6 @@ from imisjax.tables.tabulation import flat_columns
 
 _POOR, _OFTEN = 2.5, 0.05
 """Effective draws, and the share of the posterior at which a subject may have no more."""
-_CHECKED, _TOLERATED = 8, 0.03
-"""Draws that are solved again far more exactly, and by how many nats they may move."""
 
 
 class Subjects(NamedTuple):
@@ -48,13 +45,6 @@ def of_subjects(likelihood: Likelihood, values: Values, rng: np.random.Generator
             f"The effects of subject {listed} could not be integrated out: a few draws carry all "
             "the weight. Check that subject's data and doses, or allow the noise heavier tails."
         )
-    if (exact := population.exact_score()) is not None:
-        change = run(exact, whole[:_CHECKED]) - run(population.score, whole[:_CHECKED])
-        if (moved := abs(np.nansum(change, 1)).mean()) > _TOLERATED:
-            doubts.append(
-                "The solver is not exact enough here: with a far tighter tolerance, the log "
-                f"likelihood moves by {moved:.2g}. Lower rtol."
-            )
     return Subjects(fields, doubts)
 
 

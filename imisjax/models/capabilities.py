@@ -137,8 +137,6 @@ class Population:
     """Takes `values` and a seed, and gives `u`."""
     score: Program[Any]
     """Takes `whole`, and gives each subject's log likelihood."""
-    exact_score: Callable[[], Program[Any] | None]
-    """The same with a far more exact solver."""
     solve: Program[Any] | None
     """Takes `whole`, and gives the states at the rows. None if the shared parameters move them."""
     rescore: Callable[[Any, Any], Program[Any]]

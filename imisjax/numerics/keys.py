@@ -3,6 +3,7 @@
 On a CPU, JAX runs Threefry's rounds as a loop over whole arrays. Here they are written out.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -23,6 +24,11 @@ def threefry(
     return _encrypted(key, use, jnp.arange(math.prod(shape), dtype="uint32").reshape(shape))
 
 
+def split(key: UInt32[Array, "2"], shape: Sequence[int]) -> UInt32[Array, "... 2"]:
+    return jnp.stack(threefry(key, shape, _SPLIT), -1)
+
+
+@functools.partial(jax.jit, static_argnums=1)
 def _encrypted(key: Array, use: int, counter: Array) -> tuple[Array, Array]:
     k0, k1 = key[0], key[1]
     schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
@@ -47,7 +53,7 @@ def _bits(key: Array, width: int, shape: Sequence[int]) -> Array:
 _FUSED = define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="threefry2x32")),
-    split=lambda key, shape: jnp.stack(threefry(key, shape, _SPLIT), -1),
+    split=split,
     random_bits=_bits,
     fold_in=lambda key, data: jnp.stack(_encrypted(key, _FOLD, jnp.asarray(data, "uint32")), -1),
     name="fused_threefry",

@@ -85,8 +85,8 @@ def fit(
     at_rows = None
     for ax, (index, label) in zip(axes, panels, strict=True):
         (seen_at, columns), prediction = courses.observed(index), predictions[index]
-        drawn = prediction.observations if noise else prediction.observables
-        drawn = _by_scalar(columns, drawn)[label]
+        shown = prediction.observations if noise else prediction.observables
+        drawn = _by_scalar(columns, shown)[label]
         if times is None and _differs_within_a_time(courses, index, label):
             at_rows = at_rows or _cells(model, result, noise)
             own = at_rows[label].experiment == index

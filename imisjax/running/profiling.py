@@ -80,7 +80,7 @@ def profile_likelihood(
         table = np.where(of.in_logs[:, None] & np.isfinite(table), np.exp(table), table)
         intervals = pd.DataFrame(table, pd.Index(labels, name="name"), ["estimate", "low", "high"])
         curves = {
-            label: _curve(target, *walks[2 * i : 2 * i + 2], of.in_logs[i])
+            label: _curve(target, walks[2 * i], walks[2 * i + 1], of.in_logs[i])
             for i, label in enumerate(labels)
         }
     notes = list(_warnings(intervals, better, at_the_fit))

@@ -164,7 +164,8 @@ class _Run:
         if self.latest.state.stage != DONE:
             return None
         particles = self.method.progress(self.latest.state).particles
-        return solver_error(self.target, particles, self._context(len(self.latest.history)).rng)
+        context = self._context(len(self.latest.history), self.latest.state)
+        return solver_error(context.target, particles, context.rng)
 
     def _refine(self) -> bool:
         """Go over to a more exact solver, if there is one and a limit leaves room to use it."""

@@ -105,8 +105,9 @@ class Walk:
             self.is_open = self._n_stuck >= _STUCK or abs(g - self.g[0]) > self.reach
         if (distance := self.sign * (g - self.g[0])) > 0 and g not in self.g:
             place = np.searchsorted(self.sign * (np.array(self.g) - self.g[0]), distance)
-            for known, new in ((self.g, g), (self.x, x), (self.value, value)):
-                known.insert(place, new)  # type: ignore[attr-defined]
+            self.g.insert(place, g)
+            self.x.insert(place, x)
+            self.value.insert(place, value)
         elif not is_onward:
             self._n_steps = _MOST_STEPS
 

@@ -68,7 +68,7 @@ def stock(
             jax.tree.map(lambda a: a.reshape(_SCRAMBLINGS, -1, n_draws, *a.shape[1:]), new)
         )
         stored = jax.tree.map(lambda *a: np.hstack(a).reshape(-1, *a[0].shape[2:]), *parts)
-        bank = Bank(*stored[:2], Runner(population.rescore(stored[0], stored[2])), 0.0)
+        bank = Bank(stored[0], stored[1], Runner(population.rescore(stored[0], stored[2])), 0.0)
         if not (served := typical[bank.trial(typical)[0]]).size or 2 * len(served) < len(typical):
             return None
         error, size = _error(bank, served[:6]), len(bank.u) * n_draws // _SCRAMBLINGS

@@ -65,9 +65,11 @@ class Integral:
         found = Estimates(
             np.full((n, shape[0]), -np.inf), np.zeros((n, *shape)), np.zeros((n, shape[0]))
         )
+        if not n:
+            return found
         with np.errstate(all="ignore"):
-            focus = self.focus or (n and _anchored(self.joint, values, _PLAIN_DRAWS, 5))
-            size = max(_IN_A_PIECE // (focus.n_draws * shape[0]), 1) if focus else 1
+            focus = self.focus or _anchored(self.joint, values, _PLAIN_DRAWS, 5)
+            size = max(_IN_A_PIECE // (focus.n_draws * shape[0]), 1)
             for start in range(0, n, size):
                 rows = slice(start, start + size)
                 rngs = [np.random.default_rng(seed) for seed in np.asarray(seeds[rows], np.uint32)]

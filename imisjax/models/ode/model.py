@@ -136,7 +136,7 @@ class ODEModel(AbstractModel):
 
         if self._effects:
             self.population = self._effects.population(
-                self._schedules, self._observer, self._solver, self._finer
+                self._schedules, self._observer, self._solver
             )
             self.random_likelihood = RandomLikelihood("check the subjects that fit poorly")
         self.remarks += [text for schedule in self._schedules for text in schedule.remarks]
@@ -212,9 +212,7 @@ class ODEModel(AbstractModel):
         solver = self._solver_for(equations, replace(self._solver.options, max_steps=steps))
         shared = self._trace_draw(functions), observer
         program = solver.program(dynamics.forecast, shared, (self._whole(1), KEY_DATA))
-        subject = self._effects and self._effects.population(
-            [schedule], observer, solver, self._finer
-        )
+        subject = self._effects and self._effects.population([schedule], observer, solver)
         legs = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(equations.legs))
         is_new = isinstance(experiment, Experiment)
         stream = (
@@ -232,13 +230,6 @@ class ODEModel(AbstractModel):
         return self._solver.settings()
 
     def refined(self) -> Self | None:
-        if self.population or (solver := self._finer()) is None:
-            return None
-        finer = copy.copy(self)
-        finer._solver = solver
-        return finer
-
-    def _finer(self) -> Solver | None:
         options = self._solver.options
         tightest = max(_TIGHTEST, 8 * float(np.finfo(array_shape().dtype).eps))
         if options.rtol <= tightest and options.longest < 1:
@@ -255,7 +246,11 @@ class ODEModel(AbstractModel):
         )
         if self._solver.methods is None:
             options = replace(options, engine="diffrax")
-        return self._solver_for(self._solver.equations, options)
+        finer = copy.copy(self)
+        finer._solver = solver = self._solver_for(self._solver.equations, options)
+        if self._effects:
+            finer.population = self._effects.population(self._schedules, self._observer, solver)
+        return finer
 
     def coarsened(self) -> Self:
         options = self._solver.options

@@ -1,7 +1,7 @@
 """The distributions of each subject's effects, and the programs that a population offers."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -40,9 +40,7 @@ _IN_A_BLOCK = 8192
 
 
 class Effects:
-    """Attributes:
-    whole: A prior of the shared parameters and one subject's effects, for the model's functions.
-    """
+    """`whole` is a prior of the shared parameters and one subject's effects, for the solver."""
 
     def __init__(
         self, function: Callable[[Point], Any], shared: Prior, schedules: Sequence[Schedule]
@@ -70,11 +68,7 @@ class Effects:
         self._is_anchored = "values" not in reaching(self._place, *labels)[0]
 
     def population(
-        self,
-        schedules: Sequence[Schedule],
-        observer: Observer,
-        solver: Solver,
-        finer: Callable[[], Solver | None],
+        self, schedules: Sequence[Schedule], observer: Observer, solver: Solver
     ) -> Population:
         given, n = _covariates(schedules), len(schedules)
         covariates = {name: given[name].astype(kind) for name, kind in self._kinds.items()}
@@ -82,9 +76,9 @@ class Effects:
         values, u = array_shape(self._shared.layout.n_values), array_shape(n, self.layout.dimension)
         whole, block = array_shape(n, self.whole.layout.n_values), max(_IN_A_BLOCK // n, 1)
 
-        def solving(function: Callable[..., Any], solver: Solver) -> Program:
+        def solving(function: Callable[..., Any]) -> Program:
             program = solver.program(function, observer, (whole,))
-            return Program(**vars(program) | {"block": min(program.block, block)})
+            return replace(program, block=min(program.block, block))
 
         def rescore(u: np.ndarray, states: Any) -> Program:
             size = u.shape[1] * max(len(observer.rows.time), n)
@@ -102,9 +96,8 @@ class Effects:
             place=Program(_place, (each,), (values, u), block, "small"),
             locate=Program(_locate, (each,), (whole,), block, "light"),
             draw=Program(_draw, (each,), (values, KEY_DATA), block, "small"),
-            score=solving(_score, solver),
-            exact_score=lambda: (exact := finer()) and solving(_score, exact),
-            solve=solving(_solve, solver) if self._is_anchored and not reaches else None,
+            score=solving(_score),
+            solve=solving(_solve) if self._is_anchored and not reaches else None,
             rescore=rescore,
         )
 

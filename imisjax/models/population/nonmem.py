@@ -201,17 +201,17 @@ def _on_one_clock(records: Records, events: pd.DataFrame) -> np.ndarray:
 
 
 def _dose(event: Any, time: float, span: float, own: dict[str, Any]) -> Dose:
-    steady = [False, True, "add"][int(event.steady)]
+    steady: bool | str = "add" if event.steady == 2 else bool(event.steady)
     if not event.amount:  # A constant infusion, which ends here.
         return Dose(
             time, event.rate * span, duration=span, every=span, lag=-span, steady_state=steady
-        )  # type: ignore[arg-type]
+        )
     own["rate"] = own["rate"] if event.rate == -1 else event.rate if event.rate > 0 else None
     own["duration"] = own["duration"] if event.rate == -2 else None
     every = event.every if event.more or steady else None
     return Dose(
         time, event.amount, every=every, count=int(event.more) + 1, steady_state=steady, **own
-    )  # type: ignore[arg-type]
+    )
 
 
 def _covariates(

@@ -68,6 +68,7 @@ class Records:
     def numbers(self, name: str, empty: float = np.nan, rows: Any = True) -> np.ndarray:
         """Only `rows` are read."""
         found, wanted = np.full(len(self), empty), np.broadcast_to(rows, len(self))
+        cell: Any
         for row, cell in enumerate(self._cells.get(_name(name), ())):
             if not wanted[row] or pd.isna(cell):
                 continue

@@ -12,7 +12,7 @@ from imisjax.models.observation.tables import Observations
 from imisjax.models.priors.prior import Layout
 from imisjax.models.state_space.timeline import Nodes, Steps
 from imisjax.numerics import counts
-from imisjax.numerics.keys import fused_key, threefry
+from imisjax.numerics.keys import fused_key, split
 from imisjax.solving.equations import State, take
 from imisjax.tracing.traced import Traced
 
@@ -36,7 +36,7 @@ class System:
 
 
 def _seeds(seed: Array, *shape: int) -> Array:
-    return jnp.stack(threefry(seed, shape), -1)
+    return split(seed, shape)
 
 
 def systematic(weights: Float[Array, " n"], u: Array) -> Int[Array, " n"]:
