@@ -20,8 +20,8 @@ from imisjax.search.starts import nothing_finite, spread_out, survey_prior
 from imisjax.strategies import Newton
 
 _SURVEY = 256
-_STEPS = 40
-"""Of the lanes, in a round."""
+_STEPS, _STEPS_BETWEEN_RECORDS = 40, 8
+"""Of the lanes: in a round, and before their ends are valued, which is best done in a batch."""
 _LANE_WORK, _FEWEST_LANES = 5e8, 8
 """Operations in one step of all lanes, beyond which there are fewer of them."""
 _WORTH_FINISHING = 4.0
@@ -149,7 +149,8 @@ class _Group:
         self, objective: Objective, rng: np.random.Generator, n_starts: int | None, index: int
     ) -> None:
         self.objective, self.rng, self.left = objective, rng, n_starts or np.inf
-        self._index, self._families, self._rounds, target = index, index, 0, objective.rough
+        self._index, self._families, self._rounds = index, index, 0
+        target = objective.loose if index else objective.rough
         x, assessed = survey_prior(target, rng, _SURVEY, 4)
         if not np.isfinite(assessed.log_posterior).any():
             raise nothing_finite(target, x, assessed.status)
@@ -157,7 +158,7 @@ class _Group:
         self.target = target.with_checked_derivatives(self._best[:8]).no_slower_than(self._best)
         self.done = self._waiting = self._under_way = self._new(x[:0], np.empty(0, str))
         self._lanes: Lanes | None = None
-        self._finished, self._top_height = 0, -np.inf
+        self._finished, self._top_height, self._top_before_finishing = 0, -np.inf, -np.inf
         self._held = 0 if n_starts is None else n_starts // 3
         """Starts that restarts must leave for the shotgun."""
         self._fallback = self._new(x[[assessed.log_posterior.argmax()]], np.array(["prior"]))
@@ -179,7 +180,6 @@ class _Group:
     def close(self) -> None:
         """Climbs that were under way count if they have come near the best."""
         if (lanes := self._lanes) is not None and len(rows := np.flatnonzero(lanes.going)):
-            rows = rows[np.argsort(-lanes.height[rows])]
             floor = self._top_height - _WORTH_FINISHING
             self._record(replace(self._under_way, x=lanes.x)[rows[lanes.height[rows] > floor]])
         if not np.isfinite(self.done.top):
@@ -197,15 +197,12 @@ class _Group:
         offers = [(s, n) for s, n in offers if not (in_lanes and isinstance(s, Newton))]
         share, self._held = min(1.0, (self._held or self.left) / sum(n for _, n in offers)), 0
         offers = [(s, max(int(n * share), 1)) for s, n in offers]
-        with target.budget.up_to(_SEARCH_SHARE):
-            shots = fire_all(target, offers, self._best, self.done.x[:0], is_first, self.rng)[0]
+        shots = fire_all(target, offers, self._best, self.done.x[:0], is_first, self.rng)[0]
         order = np.argsort(-shots.log_posterior, kind="stable")
         rows = order[: int(min(np.isfinite(shots.log_posterior).sum(), self.left))]
         new = self._new(shots.start[rows], shots.strategy[rows])
-        self._waiting, self.left = (
-            self._waiting + replace(new, x=shots.x[rows]),
-            self.left - len(new),
-        )
+        self._waiting += replace(new, x=shots.x[rows])
+        self.left -= len(new)
 
     def _next(self, n: int) -> Climbs:
         """The shotgun's candidates first, and then restarts."""
@@ -222,8 +219,8 @@ class _Group:
             each = self.target.model.cost * self.target.dimension
             self._under_way = self._next(int(np.clip(_LANE_WORK / each, _FEWEST_LANES, LANES)))
             self._lanes = Lanes(self.target, self._under_way.x)
-        lanes = self._lanes
-        for _ in range(_STEPS):
+        lanes, ended = self._lanes, self.done[:0]
+        for step in range(1, _STEPS + 1):
             if len(new := self._next(len(idle := np.flatnonzero(~lanes.going)))):
                 self._under_way[idle[: len(new)]] = new
                 lanes.fill(idle[: len(new)], new.x)
@@ -231,10 +228,12 @@ class _Group:
                 break
             over = lanes.step(max(self._top_height, lanes.height.max()))
             self._top_height = max(self._top_height, lanes.height[over].max(initial=-np.inf))
-            if len(over):
-                ended = replace(self._under_way, x=lanes.x)[over]
-                ended.ended[:] = np.where(np.isfinite(lanes.height[over]), CONVERGED, FAILED)
+            how = np.where(np.isfinite(lanes.height), CONVERGED, FAILED)
+            ended += replace(self._under_way, x=lanes.x, ended=how)[over]
+            if step % _STEPS_BETWEEN_RECORDS == 0:
                 self._record(ended)
+                ended = ended[:0]
+        self._record(ended)
 
     def _at_once(self) -> None:
         n = 8 if self.target.has_curvature else 2
@@ -247,13 +246,13 @@ class _Group:
         with self.target.budget.in_full():
             log_likelihood, value = self.objective.values(climbs.x, self.rng)
         self.done += replace(climbs, log_likelihood=log_likelihood, value=value)
+        self._top_before_finishing = value.max(initial=self._top_before_finishing)
 
     def _finish(self) -> None:
         """Take the new climbs that are near the best to the top of the objective itself."""
         done, exact = self.done, self.objective.exact
-        is_near = np.isfinite(done.value) & (done.value > done.top - _WORTH_FINISHING)
-        rows, self._finished = np.flatnonzero(is_near[self._finished :]) + self._finished, len(done)
-        if not len(rows):
+        is_near = done.value > self._top_before_finishing - _WORTH_FINISHING
+        if not len(rows := np.flatnonzero(is_near[self._finished :]) + self._finished):
             return
         exact = replace(exact, uses_derivatives=self.target.uses_derivatives)
         if self._lanes is not None:
@@ -264,3 +263,5 @@ class _Group:
             log_likelihood, value = self.objective.values(x, self.rng)
         higher = replace(done[rows], x=x, log_likelihood=log_likelihood, value=value)
         done[rows[value > done.value[rows]]] = higher[value > done.value[rows]]
+        if exact.budget.left():  # Or else they are taken up again with the limit's last share.
+            self._finished = len(done)

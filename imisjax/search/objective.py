@@ -1,6 +1,7 @@
 """The likelihood, or the posterior's density on the user's scale, as a surface to climb."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from imisjax.models.base import AbstractModel
 from imisjax.search.peaks import heights
 
 OBJECTIVES = ("likelihood", "posterior")
-_PULL = 1.0
-"""The weight of the prior while searching. It keeps climbs off the plateaus at its edges."""
+_LOOSE = 0.05
+"""The weight of the prior in `loose`. Climbs are still held off the walls as firmly as ever."""
 _WALL = 3e-4
 """The weight of the barrier while finishing. A fit at a wall loses about this many nats."""
 
@@ -21,7 +22,9 @@ _WALL = 3e-4
 @dataclass(frozen=True)
 class Objective:
     rough: Target
-    """For searching."""
+    """For searching. The prior counts in full, which keeps climbs off the plateaus at its edges."""
+    loose: Target
+    """For searching where the prior is against the data."""
     exact: Target
     """For finishing a climb."""
 
@@ -32,10 +35,15 @@ class Objective:
         if name not in OBJECTIVES:
             raise ValueError(f'objective must be "likelihood" or "posterior", not {name!r}.')
         counts = name == "posterior"
-        pulled = model.prior.for_optimising(counts, _PULL, 0.0, model.starts)
-        exact = model.with_prior(model.prior.for_optimising(counts, 0.0, _WALL))
-        rough = for_a_search(model).with_prior(pulled)
-        return cls(Target(rough, budget, workers), Target(exact, budget, workers))
+        cheap = for_a_search(model)
+
+        def target(of: AbstractModel, *weights: Any) -> Target:
+            return Target(of.with_prior(model.prior.for_optimising(*weights)), budget, workers)
+
+        loose = rough = target(cheap, False, 1.0, 0.0, model.starts)
+        if not model.prior.layout.marked("flat").all():
+            loose = target(cheap, counts, _LOOSE, 1 - _LOOSE, model.starts)
+        return cls(rough, loose, target(model, counts, 0.0, _WALL))
 
     def values(self, x: Points, rng: np.random.Generator) -> tuple[Vector, Vector]:
         """The log likelihood, and the objective."""

@@ -14,8 +14,8 @@ from jaxtyping import Float
 from imisjax.evaluation.subjects.joint import Joint, Values
 
 _WIDTH = 1.0
-_SOFTEST = 0.25
-"""The least curvature that is believed, so that a frame grows at most twofold in a step."""
+_SOFTEST = 0.1
+"""The least curvature that is believed, so that a frame grows about threefold at most in a step."""
 _SHORT_STEP, _SHARES = 3.0, np.array([1.0, 0.5, 0.15, 0.03])
 """In standard deviations, a step that is taken untried; and the shares of a step that are tried."""
 _STARTS, _CANDIDATES, _MOST_STEPS = 20, 64, 25
@@ -78,7 +78,9 @@ def improved(joint: Joint, values: Values, old: Normals, *, carefully: bool) -> 
         mean = np.take_along_axis(u, best[:, None, :, None], 1)[:, 0]
         height = np.take_along_axis(f, best[..., None], -1)[..., 0]
     else:
-        share = _SHORT_STEP / np.maximum(length, _SHORT_STEP)
+        # The quadratic holds as far as the old frame reaches, however narrow the new one is.
+        reach = np.minimum(length, np.linalg.norm(turn @ z[..., None], axis=(-2, -1)))
+        share = _SHORT_STEP / np.maximum(reach, _SHORT_STEP)
         mean, height = old.mean + share[..., None] * step, f[..., 0] + share * length**2 / 2
     return Normals(mean, factor, height + np.linalg.slogdet(factor)[1])
 
