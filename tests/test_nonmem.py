@@ -104,6 +104,23 @@ def test_the_other_engines_reach_the_steady_state(engine):
     np.testing.assert_allclose(found, 100 * np.exp(-4 * RATE) / -np.expm1(-12 * RATE), 1e-4)
 
 
+def test_doses_that_are_given_together_reach_their_steady_state_together():
+    def saturating(doses):
+        model = imis.ODEModel(
+            {"top": dist.LogNormal(0, 1)},
+            lambda t, y, p: {"x": -p["top"] * y["x"] / (1 + y["x"])},
+            lambda p: {"x": 0.0},
+            lambda t, y, p: {"x": dist.Normal(y["x"], 1)},
+            imis.Experiment({"time": [1.0], "x": [1.0]}, t0=0, doses={"x": doses}),
+        )
+        return imis.predict(model, {"top": [1.0]}).states["x"][0, 0]
+
+    # Over one interval, x + log x falls by 3, from the trough plus 2 to the trough.
+    peak, half = 2 / -np.expm1(-1), imis.Dose(0, 1, every=3, steady_state=True)
+    found = saturating([half, half])
+    assert found + np.log(found) == pytest.approx(peak + np.log(peak) - 1, rel=1e-4)
+
+
 def test_a_gradient_passes_through_the_steady_state():
     t, dose = np.array([2.0, 7, 11]), imis.Dose(0, 100, every=12, steady_state=True)
     data = {"time": t, "level": 100 * np.exp(-0.1 * t) / -np.expm1(-1.2)}

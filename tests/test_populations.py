@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 import imisjax as imis
 from benchmarks import problems
+from imisjax.evaluation.target import Target
 from imisjax.report import write_report
 from tests import known
 
@@ -188,6 +189,23 @@ def test_predictions_files_arviz_and_the_report(fitted, tmp_path):
     write_report(result, tmp_path / "fit.html", "lines", model)
     page = (tmp_path / "fit.html").read_text()
     assert "Visual predictive check" in page and "&lt;3&gt;" in page and "<3>" not in page
+
+
+def test_a_spread_near_zero_is_integrated_as_well_as_any():
+    points = {"mu": np.full(8, 1.0), "omega": np.geomspace(1e-4, 2, 8)}
+    target = Target(lines())
+    focused = target.focused(
+        target.from_points({"mu": np.linspace(0.5, 1.5, 32), "omega": np.full(32, 0.6)})
+    )
+    found = focused.likelihood.integral.estimates(
+        target.layout.pack(points), np.arange(16).reshape(8, 2)
+    )
+    np.testing.assert_allclose(found.log_likelihood, exactly(*points.values())[0], atol=0.5)
+
+
+def test_a_limit_that_is_met_in_the_search_still_gives_a_result():
+    result = imis.sample(lines(), max_evaluations=40)
+    assert not result.converged and result.effects["rate"].shape == (4000, 8)
 
 
 def test_a_populations_best_fit():

@@ -36,7 +36,8 @@ def deriving(
         found = call_user("derived", function, copy.deepcopy(model.prior.fixed) | p)
         if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
             raise ValueError('derived() must return a dict by name, such as {"R0": beta / gamma}.')
-        for name in found.keys() & layout.shapes.keys():
+        effects = model.population.layout.shapes if model.population else {}
+        for name in found.keys() & (layout.shapes | effects).keys():
             raise ValueError(f'derived() returns "{name}", which is a parameter. Rename it.')
         names[:] = found
         return {name: as_array(value) for name, value in found.items()}

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from imisjax.evaluation import filtering
+from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.methods.auto_state import AutoState, Stage
@@ -35,10 +36,14 @@ def first_focus(context: Context, state: AutoState) -> AutoState:
     mixture, rng = replace(state.proposal.mixture, tail=0.0), context.rng
     focus = rng.permutation(mixture.sample(rng, rng.multinomial(_TYPICAL, mixture.shares)))
     target = context.target.focused(focus)
-    if not len(draws := Particles.evaluate(target, target.draw_prior(rng, _PRIOR_DRAWS), rng)):
-        return state
-    draws = replace(draws, log_cover=np.log(len(draws)) + draws.log_prior)
-    return replace(state, focus=focus, archive=Archive.of_prior(draws), prior_draws=draws)
+    if is_late := target.budget.left() < _PRIOR_DRAWS + _TYPICAL:  # The run needs some result.
+        target = replace(target, budget=Budget())
+    draws = Particles.evaluate(target, target.draw_prior(rng, _PRIOR_DRAWS), rng)
+    draws = replace(draws, log_cover=np.log(max(len(draws), 1)) + draws.log_prior)
+    archive = Archive.of_prior(draws)
+    if is_late:
+        archive = archive.add(state.proposal, state.proposal.draw(target, _TYPICAL, rng))
+    return replace(state, focus=focus, archive=archive, prior_draws=draws)
 
 
 def refocused(context: Context, state: AutoState) -> AutoState:

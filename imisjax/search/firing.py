@@ -107,7 +107,8 @@ def paper_strategies(model: AbstractModel) -> tuple[Strategy, ...]:
     if model.n_summaries:
         return (SummarySubsets(-(-7 * model.n_summaries // 11), 3),)
     choices = NLS(), TwoStage(), Profiling()
-    return tuple(s for s in choices if s.objection(model) is None) or (Gradient(), Evolution())
+    general = (Evolution(),) if model.random_likelihood else (Gradient(), Evolution())
+    return tuple(s for s in choices if s.objection(model) is None) or general
 
 
 def prepare(target: Target, strategies: Sequence[Strategy]) -> None:

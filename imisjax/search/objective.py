@@ -49,8 +49,5 @@ class Objective:
         """The log likelihood, and the objective."""
         height, log_prior = heights(self.exact, x, rng), self.exact.constrain(x).log_prior
         barrier = _WALL / 2 * (x[:, self.exact.layout.marked("bounded")] ** 2).sum(1)
-        is_finite = np.isfinite(height)
-        with np.errstate(invalid="ignore"):
-            return tuple(
-                np.where(is_finite, v, -np.inf) for v in (height - log_prior, height + barrier)
-            )  # type: ignore[return-value]
+        log_prior, barrier = (np.where(height > -np.inf, part, 0) for part in (log_prior, barrier))
+        return height - log_prior, height + barrier

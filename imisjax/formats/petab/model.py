@@ -46,6 +46,8 @@ def from_petab(
         prior: Replaces the priors that it names. A number fixes its parameter.
         **ode_options: Other arguments of `ODEModel`, such as `rtol` or `derived`.
     """
+    if ode_options.get("effects") is not None:
+        raise ValueError("A PEtab problem has no subjects. For effects, use from_sbml.")
     index = read_index(Path(path))
     network, remarks = read_network(index.model), list[str]()
     tables = read_tables(index, remarks)

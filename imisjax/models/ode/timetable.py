@@ -163,12 +163,13 @@ def _one(
     }
     if catalogue.moving:
         inputs[GIVEN] = np.zeros((len(end), len(catalogue.moving), len(TABLED)))
+        is_dosed = ~hidden | (np.arange(len(end)) == 0)  # The first looks for doses before t0.
         for place, dose in zip(catalogue.places(schedule), schedule.moving, strict=True):
             stop = min(
                 (t for t in schedule.restarts if dose.state and t > dose.time), default=np.inf
             )
             begun = start >= dose.time if dose.steady_state else True
-            inputs[GIVEN][~hidden & begun & (start < stop), place] = dose.row
+            inputs[GIVEN][is_dosed & begun & (start < stop), place] = dose.row
         for dose, place in zip(schedule.moving, catalogue.places(schedule), strict=True):
             if dose.steady_state and dose.time == t0:  # It has not begun on the opening leg.
                 inputs[GIVEN][n_hidden, place] = 0
@@ -232,6 +233,9 @@ def _with_restarts(legs: Legs, schedule: Schedule, catalogue: Catalogue) -> Legs
         if not len(ending) or (at := ending[-1]) == len(legs.end) - 1:
             continue  # No row follows it.
         is_first = legs.restart[at - 1] != Restart.CYCLE or not at
+        if not is_first and legs.start[at - 1] == dose.time - dose.every:
+            legs.inputs[GIVEN][at - 1, place] = dose.row  # Doses that are given together.
+            continue
         rows = np.r_[: at + 1, at + 1, at + 1, at + 1 : len(legs.end)]
         legs = jax.tree.map(lambda column: column[rows], legs)  # noqa: B023
         cycle, after = at + 1, at + 2
