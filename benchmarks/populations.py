@@ -14,6 +14,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 from scipy import stats
+from scipy.special import logsumexp, softmax
 
 import imisjax as imis
 from benchmarks import problems
@@ -71,9 +72,27 @@ def answers(options):
     return answers_of(builders, options)
 
 
+def ranks_by_quadrature(model, result, truth):
+    """A second route: V's effect is integrated in closed form, and k's on a grid."""
+    drawn = np.log(np.column_stack(list(result.draws.values())))
+    proposal = stats.multivariate_t(drawn.mean(0), np.cov(drawn.T), 5, seed=0)
+    x, z, n = proposal.rvs(3000), np.linspace(-6, 6, 121), len(TIMES)
+    k, volume, omega_k, omega_v, sd = np.exp(x).T[..., None, None]
+    logs = np.log(100 / model.time_courses.columns["level"]).reshape(-1, 1, n)
+    misses = logs - np.log(volume)[..., None] - (k * np.exp(omega_k * z))[..., None] * TIMES
+    spread = sd**2 + n * omega_v**2
+    squares = ((misses**2).sum(-1) - omega_v**2 / spread * misses.sum(-1) ** 2) / sd**2
+    each = logsumexp(-(squares + z**2 + np.log(spread * sd ** (2 * n - 2))) / 2, -1)
+    priors = sum(
+        np.asarray(d.log_prob(np.exp(own))) + own
+        for d, own in zip(PRIOR.values(), x.T, strict=True)
+    )
+    return softmax(each.sum(1) + priors - proposal.logpdf(x)) @ (x < np.log(list(truth.values())))
+
+
 def calibration(options):
     """Over data sets drawn from the prior, the truth's rank among the draws must be uniform."""
-    ranks, n_converged = [], 0
+    ranks, exact, n_converged = [], [], 0
     for seed in range(options.data_sets):
         keys = jax.random.split(jax.random.key(seed), len(PRIOR))
         truth = {
@@ -83,15 +102,22 @@ def calibration(options):
         result = imis.sample(model, seed=seed, n_draws=1000)
         own = {"the first subject's k": (result.effects["k_i"][:, 0] < k[0]).mean()}
         ranks.append({name: (result.draws[name] < truth[name]).mean() for name in truth} | own)
+        exact.append(dict(zip(truth, ranks_by_quadrature(model, result, truth), strict=True)))
         n_converged += result.converged
-        print(
-            seed, result.converged, f"{result.seconds:.0f} s", result.settings["bank"], flush=True
-        )
+    exact, half = pd.DataFrame(exact), len(ranks) // 2
+
+    def uniformity(column):
+        parts = column[:half], column[half:], column
+        return ", ".join(f"{stats.kstest(part, 'uniform').pvalue:.3f}" for part in parts)
+
     for name, column in pd.DataFrame(ranks).items():
-        p_value = stats.kstest(column, "uniform").pvalue
         yield {
             "quantity": name,
-            "Kolmogorov-Smirnov p": f"{p_value:.2f}",
+            "Kolmogorov-Smirnov p: first half, second, all": uniformity(column),
+            "by quadrature": uniformity(exact[name]) if name in exact else "",
+            "mean difference in rank": f"{(column - exact[name]).mean():+.3f}"
+            if name in exact
+            else "",
             "converged": f"{n_converged} of {len(ranks)}",
         }
 
@@ -206,7 +232,7 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=parts, default=["answers"])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--n-draws", type=int, default=10_000)
-    parser.add_argument("--data-sets", type=int, default=50)
+    parser.add_argument("--data-sets", type=int, default=100)
     parser.add_argument("--nuts-draws", type=int, default=500)
     parser.add_argument("--rscript", help="of an R that has nlmixr2")
     parser.add_argument("--one", help=argparse.SUPPRESS)
