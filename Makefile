@@ -13,12 +13,13 @@ test: lint docs
 test-notebooks: $(VENV)/.dev
 	$(BIN)/pytest -n 2 tests/test_notebooks.py
 
-# The newest Python brings the newest JAX and ArviZ.
+# The newest Python brings the newest JAX and ArviZ. These files test little of either.
+STEADY := as_authored.py as_meant.py black_box.py kernels.py nonmem.py solver_check.py tables.py
 test-newest:
 	@newest=$$($(PYTHON) .ci/newest_python.py); \
 	if [ -z "$$newest" ]; then echo "No newer Python here."; exit; fi; \
 	$(MAKE) lint PYTHON="$$newest" VENV=.venv-newest && \
-	.venv-newest/bin/pytest -n 2 --dist loadfile -m "not once"
+	.venv-newest/bin/pytest -n 2 --dist loadfile -m "not once" $(addprefix --ignore=tests/test_,$(STEADY))
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

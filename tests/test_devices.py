@@ -34,10 +34,12 @@ def assert_agrees_with_one_device(process, n_devices):
     np.testing.assert_allclose(found, [result.log_evidence, *result.draws["rate"]], rtol=1e-6)
 
 
+@pytest.mark.once
 def test_virtual_devices(python):
     assert_agrees_with_one_device(python("-c", FIT, env={"JAX_NUM_CPU_DEVICES": "3"}), 3)
 
 
+@pytest.mark.once
 def test_two_processes_on_loopback(python):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -95,6 +97,7 @@ def test_hot_programs_lower_for_cuda_without_host_callbacks():
         assert "stablehlo." in text and not re.search(r"custom_call @\w*callback", text)
 
 
+@pytest.mark.once
 def test_32_bit_mode_is_right_on_fhn_one(python, shared):
     arguments = "-m", "imisjax", "run", "fhn-one", "--json", "--data", shared / "fhn_model1.csv"
     found = json.loads(known.output_of(python(*arguments, env={"JAX_ENABLE_X64": "0"})))

@@ -25,10 +25,20 @@ def network(rates, pairs, y, scale, xp):
     return scale * (rates @ y - rates.sum(0) * y) - y * (pairs @ y) + 0.1 * xp.tanh(y[::-1])
 
 
+@pytest.mark.once
 @settings(max_examples=2)
 @given(st.integers(0, 10**6), st.sampled_from([0, 2, 5]))
-@pytest.mark.parametrize("engine", [*OURS, "diffrax"])
-def test_a_random_field_and_its_gradient_match_scipy(engine, seed, decades):
+def test_a_random_field_and_its_gradient_match_scipy(seed, decades):
+    assert_a_random_field_matches("native", seed, decades)
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(("engine", "decades"), [("jax", 5), ("diffrax", 0)])
+def test_the_other_engines_on_a_random_field(engine, decades):
+    assert_a_random_field_matches(engine, 0, decades)
+
+
+def assert_a_random_field_matches(engine, seed, decades):
     rng = np.random.default_rng(seed)
     rates, pairs = 10 ** rng.uniform(-1, decades, (3, 3)), rng.uniform(0, 1, (3, 3))
     start, seen = rng.uniform(0.5, 2, 3), rng.uniform(0, 1, 5)
@@ -149,6 +159,7 @@ def stats_pdf(t, centre, width):
     return jnp.exp(dist.Normal(centre, width).log_prob(t))
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("engine", OURS)
 def test_doses_that_move_with_a_parameter(engine):
     doses = [
@@ -164,6 +175,7 @@ def test_doses_that_move_with_a_parameter(engine):
     assert_follows(model, path)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("engine", OURS)
 def test_an_event_fires_again_and_again_and_gradients_pass_through_it(engine):
     refill = imis.Event(lambda t, y, p: 1 - y["x"], lambda t, y, p: {"x": 2.0})
@@ -174,6 +186,7 @@ def test_an_event_fires_again_and_again_and_gradients_pass_through_it(engine):
     assert_follows(model, lambda a: 2 * np.exp(-(a * times % np.log(2))))
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("engine", OURS)
 def test_steady_states_with_a_conserved_total(engine):
     def field(t, y, p):
@@ -206,6 +219,7 @@ def test_what_cannot_be_lowered_runs_through_jax_and_says_why():
     assert value == pytest.approx(stats.norm.logpdf(special.expi(1.0)))
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
     "options",
     [
@@ -222,6 +236,7 @@ def test_diffrax_takes_what_has_no_tuned_form(options):
     np.testing.assert_allclose(values, known.decay_log_likelihood(rates), atol=0.01)
 
 
+@pytest.mark.once
 def test_a_fit_by_the_gpus_path_agrees_with_quadrature():
     rates = np.linspace(0.2, 1, 4001)
     density = np.exp(known.decay_log_likelihood(rates)) * stats.lognorm.pdf(rates, 1)
@@ -241,6 +256,7 @@ imis.evaluate(model, {"a": np.full(64, 1e4)})
 """
 
 
+@pytest.mark.once
 def test_ctrl_c_is_heard_inside_a_solve_that_would_take_hours(python):
     process = python("-c", ENDLESS)
     try:

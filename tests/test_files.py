@@ -137,6 +137,7 @@ imis.sample(stopping_after(int(sys.argv[2]) or 10**8, kill), checkpoint=sys.argv
 """
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("n_calls", [1100, 5000, 0], ids=["searching", "drawing", "writing"])
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path, python, n_calls):
     known.output_of(python("-c", KILLED, tmp_path / "run", n_calls), -signal.SIGKILL)

@@ -22,8 +22,9 @@ def test_every_fourth_case_of_the_petab_suite(shared, version):
 
 
 @pytest.mark.once
-def test_every_sixteenth_case_of_the_sbml_suite(shared):
-    for folder in sorted((shared / "sbml_test_suite").glob("0*"))[::16]:
+def test_some_cases_of_the_sbml_suite(shared):
+    """`benchmarks.formats` runs them all."""
+    for folder in sorted((shared / "sbml_test_suite").glob("0*"))[::48]:
         assert formats.sbml_case(folder) <= 1, folder.name
 
 
@@ -34,6 +35,7 @@ def test_a_published_problem_gives_its_nominal_value(shared, name):
     assert value == pytest.approx(formats.nominal_reference(folder), abs=0.01)
 
 
+@pytest.mark.once
 def test_a_published_posterior_is_right(shared):
     (folder,) = (shared / "petab").glob("Perelson_*")
     result = imis.sample(formats.published(folder), n_draws=10_000)

@@ -50,6 +50,7 @@ assert result.converged and not any("z[" in w or "direction" in w for w in resul
 """
 
 
+@pytest.mark.once
 def test_linear_algebra_does_not_deadlock_and_latents_draw_no_warning(python):
     known.output_of(python("-c", FACTORISING))
 

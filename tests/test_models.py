@@ -13,6 +13,7 @@ from benchmarks.problems import SCHOOL_EFFECTS, SCHOOL_ERRORS
 from tests import known
 
 
+@pytest.mark.once
 def test_every_kind_of_prior_comes_back_under_a_flat_likelihood():
     covariance = np.array([[1.0, 0.8], [0.8, 2.0]])
     prior = {
@@ -66,6 +67,7 @@ def schools(centred):
         numpyro.sample("y", dist.Normal(effect, SCHOOL_ERRORS), obs=SCHOOL_EFFECTS)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("centred", [True, False])
 def test_eight_schools_from_numpyro(centred):
     def marginal(tau):
@@ -117,6 +119,7 @@ def test_a_dependent_support_from_numpyro():
     known.assert_evidence(result, np.log((np.log(3) + special.exp1(3) - special.exp1(1)) / 2))
 
 
+@pytest.mark.once
 def test_a_likelihood_without_derivatives_is_searched_without_them():
     def log_likelihood(p):
         shape = jax.ShapeDtypeStruct((), float)

@@ -40,6 +40,7 @@ def test_the_unrolled_solver_matches_diffrax_and_scipy(shared):
     np.testing.assert_allclose(ours, fhn_likelihood(path)(c), rtol=1e-4)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
     "solver",
     [None, diffrax.Dopri5(), diffrax.Kvaerno3(), diffrax.Euler(), diffrax.ImplicitEuler()],

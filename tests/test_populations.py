@@ -152,6 +152,7 @@ def test_a_model_from_sbml_takes_effects():
     assert imis.evaluate(model, {"k": [1.5]})[0] == pytest.approx(exact, abs=0.05)
 
 
+@pytest.mark.once
 def test_a_subject_whose_weights_are_poor_is_named(monkeypatch):
     """Its data confine two effects to a thin ring, which no few draws can follow."""
     monkeypatch.setattr("imisjax.evaluation.subjects.integral._MOST_DRAWS", 32)  # To be quick.

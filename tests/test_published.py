@@ -36,12 +36,11 @@ def test_auto_is_right(shared, name):
         assert any(abs(mode.location["c"] - 11.971) < 0.01 for mode in result.modes)
 
 
-@pytest.mark.parametrize(
-    ("name", "n_draws"), [("fhn-one", 10_000), ("eyam", 10_000), ("theta-ricker", 3000)]
-)
-def test_shopt_is_right_at_the_papers_settings(shared, name, n_draws):
+@pytest.mark.parametrize("name", ["fhn-one", "eyam"])
+def test_shopt_is_right_at_the_papers_settings(shared, name):
+    """`benchmarks.paper` runs the others."""
     problem = problems.standard(shared)[name]
-    result = imis.sample(problem.model(), EXAMPLES[name].method("shopt"), n_draws=n_draws)
+    result = imis.sample(problem.model(), EXAMPLES[name].method("shopt"), n_draws=10_000)
     assert problems.faults(result, problem.reference()) == []
 
 

@@ -31,6 +31,7 @@ def test_the_density_of_any_subset_matches_scipy(seed, subset):
     )
 
 
+@pytest.mark.once
 def test_normal_summaries_approach_the_closed_form():
     exact, points = known.plain_log_likelihood({"mu": 1.0}), {"mu": np.ones(200)}
     errors = [

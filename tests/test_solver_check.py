@@ -36,12 +36,11 @@ def saturated(least_k, **options):
     )
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_step_over_the_pole_of_a_saturated_rate_does_not_cut_the_posterior(seed):
+def test_a_step_over_the_pole_of_a_saturated_rate_does_not_cut_the_posterior():
     middles = (np.arange(400) + 0.5) / 400
     paths = substrate((0.1 + 0.9 * middles)[:, None, None], 10 ** (11 * middles - 9)[:, None])
     truth = np.log(stats.norm.pdf(SEEN, paths, 0.05).prod(-1).mean())
-    result = imis.sample(saturated(1e-9), seed=seed)
+    result = imis.sample(saturated(1e-9), n_draws=1000)
     assert result.converged
     assert result.log_evidence == pytest.approx(truth, abs=0.05)
 

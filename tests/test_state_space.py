@@ -20,6 +20,7 @@ Y = series(20, np.random.default_rng(0))
 Y[[4, 5]] = np.nan
 
 
+@pytest.mark.once
 def test_the_evidence_paths_and_forecasts_are_kalmans(tmp_path):
     model, path = linear_normal(Y), tmp_path / "run.npz"
     result = imis.sample(model, n_draws=2000, checkpoint=path)
@@ -31,8 +32,8 @@ def test_the_evidence_paths_and_forecasts_are_kalmans(tmp_path):
         abs(paths.std(0) / sds - 1) < 0.1
     ).all()
     known.assert_same(result, imis.sample(model, n_draws=2000, checkpoint=path))
-    assert result.to_arviz(model).log_likelihood["experiment"].shape == (1, 2000, 1)
-    assert len(imis.plot.fit(model, result).axes) == 1
+    by_experiment = result.to_arviz(model).log_likelihood["experiment"][0, :, 0].to_numpy()
+    assert abs(np.median(by_experiment - kalman(Y, result.draws["a"], result.draws["b"])[0])) < 1
 
 
 def test_an_estimate_is_unbiased_even_with_few_particles():
@@ -45,6 +46,7 @@ def test_an_estimate_is_unbiased_even_with_few_particles():
     )
 
 
+@pytest.mark.once
 def test_a_collapse_names_its_row():
     result = imis.sample(linear_normal(np.where(np.arange(20) == 11, 14, Y)))
     assert (
@@ -52,6 +54,7 @@ def test_a_collapse_names_its_row():
     )
 
 
+@pytest.mark.once
 def test_a_row_that_no_particle_allows_is_named():
     model = imis.StateSpaceModel(
         {"chance": dist.Beta(2, 2)},

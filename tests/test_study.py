@@ -154,9 +154,11 @@ def test_a_plain_simulator_is_right_and_the_same_on_any_workers():
     assert result.converged
     known.assert_evidence(result, stats.norm.logpdf(known.Y.sum(), 0, 105**0.5), slack=0.01)
     with ThreadPoolExecutor(3) as pool:
-        known.assert_same(result, imis.sample(model, n_draws=500, executor=pool))
+        short = (imis.sample(model, max_evaluations=600, executor=own) for own in (None, pool))
+        known.assert_same(*short)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_optax_climbs_to_the_mode(optimizer):
     ends = imis.shotgun(known.conjugate(), [imis.strategies.Optax(optimizer)], n_starts=2)

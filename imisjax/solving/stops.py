@@ -131,7 +131,9 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
         is_held = equations.holds_time & take(legs.hidden, leg)
         stops.append(jnp.where(is_held, jnp.inf, jump)[None])
 
-    steps = lane.steps + fired
+    steps, h = lane.steps + fired, jnp.minimum(lane.h, lane.span)
+    if equations.restarts:  # A cycle must take the same steps from the same state, to settle.
+        h = jnp.where(ends_leg & repeats, (take(legs.end, leg) - now) / 16, h)
     phase = jnp.where(fired, Phase.ARRIVED.value, Phase.RUNNING.value)
     phase = jnp.where(steps >= control.max_steps, Phase.OUT_OF_STEPS.value, phase)
     return lane._replace(
@@ -142,8 +144,7 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
         elapsed=jnp.zeros(()),
         y=y,
         peak={name: jnp.maximum(lane.peak[name], abs(stop_gradient(y[name]))) for name in y},
-        # Each cycle takes the same steps from the same state, or it could never settle.
-        h=jnp.where(ends_leg & repeats, (lane.stop - now) / 16, jnp.minimum(lane.h, lane.span)),
+        h=h,
         steps=steps,
         clocks=clocks,
         levels=levels,
