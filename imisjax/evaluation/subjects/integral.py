@@ -166,9 +166,8 @@ def _moved(joint: Joint, focus: Focus, values: Values) -> tuple[Normals, np.ndar
     """The nearest anchor's modes, carried to each point; and which of them are real."""
     modes = focus.modes.at(_distances(focus, values).argmin(1))
     is_there, (n, k) = modes.log_mass > -np.inf, modes.log_mass.shape[:2]
-    is_there[:, 0], modes = True, modes.shaped(n * k)
-    for left in reversed(range(focus.n_steps)):
-        modes = laplace.improved(joint, values.repeat(k, 0), modes, carefully=left > 1)
+    is_there[:, 0] = True
+    modes = laplace.carried(joint, values.repeat(k, 0), modes.shaped(n * k), focus.n_steps)
     modes = modes.shaped(n, k)
     return modes._replace(log_mass=np.where(is_there, modes.log_mass, -np.inf)), is_there
 

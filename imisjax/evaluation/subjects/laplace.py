@@ -85,6 +85,20 @@ def improved(joint: Joint, values: Values, old: Normals, *, carefully: bool) -> 
     return Normals(mean, factor, height + np.linalg.slogdet(factor)[1])
 
 
+def carried(joint: Joint, values: Values, old: Normals, n_steps: int) -> Normals:
+    """From other points' normals. A point whose last step went as far as it may gets two more."""
+    new = old
+    for left in reversed(range(n_steps)):
+        old, new = new, improved(joint, values, new, carefully=left > 1)
+    step = np.linalg.solve(old.factor, (new.mean - old.mean)[..., None])
+    if (is_far := (np.linalg.norm(step, axis=(-2, -1)) > 0.99 * _SHORT_STEP).any(1)).any():
+        far = improved(joint, values[is_far], new.at(is_far), carefully=True)
+        far = improved(joint, values[is_far], far, carefully=False)
+        for part, better in zip(new, far, strict=True):
+            part[is_far] = better
+    return new
+
+
 def climbed(joint: Joint, values: Values, rng: np.random.Generator, n_starts: int = 1) -> Normals:
     """For each point, so many climbs: from the best of some prior draws, and from others."""
     u = joint.some_draws(values, _CANDIDATES, rng)
