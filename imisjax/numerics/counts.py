@@ -144,8 +144,8 @@ def euler_multinomial(
 
     The first axis is over the routes, so the answer can be unpacked as `rates` was given.
     """
-    each = jnp.broadcast_arrays(jnp.asarray(n, float), *(jnp.asarray(r, float) for r in rates))  # type: ignore[union-attr]
-    n, *each = (jnp.where(part >= 0, part, jnp.nan) for part in each)
+    given = jnp.broadcast_arrays(jnp.asarray(n, float), *(jnp.asarray(r, float) for r in rates))  # type: ignore[union-attr]
+    n, *each = (jnp.where(part >= 0, part, jnp.nan) for part in given)
     u, later = uniform(key, (len(each), *n.shape)), [sum(each[i:]) for i in range(len(each))]
     left, found = binomial_quantile(u[-1], n, -jnp.expm1(-later[0] * dt)), []
     for i, rate in enumerate(each[:-1]):

@@ -58,7 +58,7 @@ class _Bound:
         values, log_prior, _ = self.target.constrain(x)
         q = normals.mean.shape[-1]
         u = normals.placed(np.sqrt(q) * np.r_[np.eye(q), -np.eye(q)])
-        entropy = np.linalg.slogdet(normals.factor)[1] + q / 2 * np.log(2 * np.pi * np.e)
+        entropy = np.linalg.slogdet(normals.factor)[1] + q / 2 * (np.log(2 * np.pi) + 1)
         total = log_prior + (self.joint(values, u).mean(1) + entropy).sum(1)
         return np.where(np.isfinite(total), total, -np.inf)
 
