@@ -191,6 +191,7 @@ def test_two_kinds_of_measurement(shared):
         ("EVID", [1, 5, 0]), ("SS", [0, 3, 0]), ("CMT", [1, -1, 1]), ("CMT", [1, 2, 1]),
         ("RATE", [0, -2, 0]), ("PCMT", [0, 2, 0]), ("DATE", [".", "1/2/24", "."]),
         ("TIME", [5, 1, 6]), ("TIME", [0, "8:30", 9]), ("MDV", [1, 100, 0]), ("ID", [1, ".", 1]),
+        ("ID", [1, "Total", 2]),
     ],
 )  # fmt: skip
 def test_what_is_not_understood_is_refused_by_row_and_column(column, cells):

@@ -192,6 +192,13 @@ def test_predictions_files_arviz_and_the_report(fitted, tmp_path):
     assert "Visual predictive check" in page and "&lt;3&gt;" in page and "<3>" not in page
 
 
+def test_a_small_studys_predictive_check_has_bands_and_a_whole_legend(fitted):
+    figure = imis.plot.vpc(*fitted)
+    figure.draw_without_rendering()
+    assert np.ptp(figure.axes[0].collections[0].get_paths()[0].vertices[:, 0]) == np.ptp(TIMES)
+    assert figure.legends[0].get_window_extent().width < figure.bbox.width
+
+
 def test_a_spread_near_zero_is_integrated_as_well_as_any():
     points = {"mu": np.full(8, 1.0), "omega": np.geomspace(1e-4, 2, 8)}
     target = Target(lines())

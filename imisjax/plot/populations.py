@@ -114,6 +114,8 @@ def vpc(model: AbstractModel, result: Result, *, figure: Figure | None = None) -
         which = np.searchsorted(np.quantile(time, np.linspace(0, 1, n_bins + 1)[1:-1]), time)
         bins = [which == k for k in np.unique(which)]
         at = [np.median(time[own]) for own in bins]
+        if len(bins) == 1:  # A band needs two ends.
+            bins, at = bins * 2, [time.min(), time.max()]
         ax.plot(time, seen, ".", color=style.GREY, ms=3, alpha=0.6, label="data")
         for level in _PERCENTILES:
             each = [np.nanpercentile(simulated[:, own], level, 1) for own in bins]

@@ -85,7 +85,8 @@ def legend_above(figure: Figure, axes: Sequence[Axes]) -> None:
         handles, labels = ax.get_legend_handles_labels()
         entries = dict(zip(labels, handles, strict=True)) | entries
     where: Any = "outside upper center" if figure.get_constrained_layout() else "upper center"
-    across = min(len(entries), max(2, int(figure.bbox.width / figure.dpi / 1.5)))
+    inches = max(1.5, 0.6 + 0.075 * max(map(len, entries), default=0))
+    across = min(len(entries), max(2, int(figure.bbox.width / figure.dpi / inches)))
     figure.legend(entries.values(), list(entries), loc=where, ncols=across, frameon=False)
 
 

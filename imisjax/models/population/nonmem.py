@@ -74,6 +74,9 @@ def experiments_from(
     known = {name: records.numbers(name) for name in names}
     subjects = pd.Series(records.labels("ID"))
     records.refuse(subjects.to_numpy() == "", "ID", "it is empty. Fill it in")
+    is_text = pd.to_numeric(subjects, errors="coerce").isna().to_numpy()
+    if is_text.sum() == 1 < len(subjects):  # Such as a row of totals.
+        records.refuse(is_text, "ID", "{} is the only ID that is not a number. Drop or number it")
     returns = subjects.duplicated() & (subjects != subjects.shift())
     records.refuse(returns.to_numpy(), "ID", "{} comes again after another ID. Sort or renumber")
     kind = _Censored if "cens" in readings else Experiment
