@@ -72,6 +72,7 @@ def answers(options):
     return answers_of(builders, options)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def ranks_by_quadrature(model, result, truth):
     """A second route: V's effect is integrated in closed form, and k's on a grid."""
     drawn = np.log(np.column_stack(list(result.draws.values())))
@@ -87,7 +88,8 @@ def ranks_by_quadrature(model, result, truth):
         np.asarray(d.log_prob(np.exp(own))) + own
         for d, own in zip(PRIOR.values(), x.T, strict=True)
     )
-    return softmax(each.sum(1) + priors - proposal.logpdf(x)) @ (x < np.log(list(truth.values())))
+    log_weights = np.nan_to_num(each.sum(1) + priors - proposal.logpdf(x), nan=-np.inf)
+    return softmax(log_weights) @ (x < np.log(list(truth.values())))
 
 
 def calibration(options):

@@ -130,11 +130,13 @@ class Integral:
             serves, rough = bank.trial(values)
             block = 1 + (luck[serves, 1] * (len(bank.u) - 1)).astype(int)
             keep(left[serves], bank.u[block], bank.log_weights(values[serves], block))
+            # Nearby, it may score a point low only since a spread is too narrow to hold its draws.
+            is_far = (abs(values - focus.anchors[0]) > focus.unit).any(1)
             left = left[~serves]
-            left = left[thinned(rough[~serves])]
+            left = left[thinned(np.where(is_far, rough, np.inf)[~serves])]
         if len(left):
             proposals, rough = _proposals(self.joint, focus, values[left])
-            kept = thinned(rough) if bank is None else slice(None)
+            kept = thinned(rough)  # By the same luck, so a point is thinned only once.
             left, proposals = left[kept], Proposals(*(part[kept] for part in proposals))
         if len(left):
             own = [rngs[i] for i in left]
