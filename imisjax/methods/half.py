@@ -9,6 +9,7 @@ from imisjax.numerics.chains import effective_sizes, normal_scores
 from imisjax.sampling import spreading
 from imisjax.sampling.kernels import Scene
 from imisjax.sampling.kernels.base import work_of
+from imisjax.sampling.learning import Pupil, lesson_work, taught
 from imisjax.sampling.reference import Reference
 from imisjax.sampling.tempering import Ladder, Pool, Round, run_round
 from imisjax.search.restarts import LANES, Ends, climb_again
@@ -25,6 +26,7 @@ _LEFT_BEHIND = 2.0
 _LONG = 150
 """Sweeps in a round. Between the draws that a refit uses and those that the evidence then uses lie
 nearly half of them, by when the chains have forgotten those draws."""
+_LEVELS, _TEACH, _FIRST = 3, 1.0, 15
 FEWEST_ROUNDS = 3
 _FIRST_CLIMBS = 60
 """Steps for each parameter, in the first search by restarts."""
@@ -53,6 +55,7 @@ class Half:
     work: float = 0.0
     known_top: float = -np.inf
     """The highest peak that chains have started from."""
+    pupil: Pupil | None = None
 
     @property
     def top(self) -> float:
@@ -79,9 +82,17 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
         return half
     reference, pool = half.reference, (half.pool.x, half.pool.log_posterior)
     is_frozen = plan == Plan.SETTLE and half.rounds[-1].n_sweeps < _LONG
-    if half.n_rounds % 3 == 1 and not is_frozen:
-        reference = reference.in_best_coordinates(*pool, target.layout.marked("flat"), rng)
-    scene = Scene(target, reference if is_frozen else reference.fitted(*pool, rng), pool[0], rng)
+    pupil = half.pupil
+    if pupil is None and not is_frozen:
+        if half.n_rounds % 3 == 1:
+            reference = reference.in_best_coordinates(*pool, target.layout.marked("flat"), rng)
+        reference = reference.fitted(*pool, rng)
+        if half.n_rounds >= 1 and len(half.ladder.powers) > _LEVELS and not target.n_integers:
+            pupil = Pupil.new(target, half.pool.x, rng)
+    if pupil and not is_frozen:
+        pupil = taught(pupil, target, half.pool, max(_TEACH * work, _FIRST * lesson_work(target, pupil.bent)[1]), rng)
+    half = replace(half, pupil=pupil)
+    scene = Scene(target, replace(reference, bent=pupil and pupil.bent), pool[0], rng)
     slowness = np.ones(target.dimension)
     if half.rounds:
         slowness = effective_sizes(normal_scores(half.rounds[-1].x)) ** -2.0
@@ -136,6 +147,6 @@ def _explore(half: Half, target: Target, work: float, rng: np.random.Generator) 
         return half
     (reference, ladder, path), half = found, replace(half, known_top=half.top)
     if is_new or half.reference is None or half.pool is None:
-        return replace(half, reference=reference, pool=path, ladder=ladder.with_powers(), rounds=())
+        return replace(half, reference=reference, pool=path, ladder=ladder.with_powers(), rounds=(), pupil=None)
     mixed = half.pool.mixed(path, _NEW / 4, _POOL, rng)
     return replace(half, reference=half.reference.joined(reference, _NEW / 2), pool=mixed)

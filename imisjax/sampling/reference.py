@@ -9,15 +9,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics.gaussian import cholesky
 from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.weights import log_sum
+from imisjax.sampling.bent import Bent, inward, log_volume, outward
 from imisjax.sampling.fitting import fit_to_sample
 
-_TAIL = 0.08
+_TAIL, _BENT = 0.08, 0.9
+"""The share of each component's heavy tails; and that of the network, if there is one."""
 _TRIAL = 3000
 """Draws that each choice of coordinates is fitted to, before one is chosen."""
 _HALF_THE_PRIOR = 0.6
@@ -29,6 +31,7 @@ class Reference:
     mixture: Mixture
     boxed: np.ndarray
     """The coordinates that the mixture takes as shares of the way from wall to wall."""
+    bent: Bent | None = None
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Reference":
@@ -41,19 +44,13 @@ class Reference:
         return cls.of(Mixture(np.ones(1), *shape, target.n_integers, _TAIL))
 
     def inward(self, x: Points) -> Points:
-        y = x.copy()
-        y[:, self.boxed] = ndtr(x[:, self.boxed])
-        return y
+        return inward(x, self.boxed)
 
     def outward(self, y: Points) -> Points:
-        """NaN beyond a wall."""
-        x = y.copy()
-        x[:, self.boxed] = ndtri(y[:, self.boxed])
-        return x
+        return outward(y, self.boxed)
 
     def log_volume(self, x: Points) -> Vector:
-        """Of `inward`."""
-        return -0.5 * (x[:, self.boxed] ** 2 + np.log(2 * np.pi)).sum(1)
+        return log_volume(x, self.boxed)
 
     def slope_inward(self, x: Points, gradient: Points) -> Points:
         """The gradient of a log density, as it is in the mixture's coordinates."""
@@ -72,12 +69,21 @@ class Reference:
     def log_joint(self, x: Points) -> Float[np.ndarray, "k n"]:
         return self.mixture.log_joint(self.inward(x)) + self.log_volume(x)
 
+    def log_densities(self, x: Points) -> tuple[Vector, Vector, Float[np.ndarray, "k n"]]:
+        """The whole's, the network's, and each component's part of the mixture's."""
+        mixed = log_sum(joint := self.log_joint(x))
+        if self.bent is None:
+            return mixed, mixed, joint - mixed
+        bent = self.bent.log_density(x)
+        return np.logaddexp(mixed + np.log1p(-_BENT), bent + np.log(_BENT)), bent, joint - mixed
+
     def log_density(self, x: Points) -> Vector:
-        return log_sum(self.log_joint(x))
+        return self.log_densities(x)[0]
 
     def draw(self, n: int, rng: np.random.Generator) -> Points:
-        counts = rng.multinomial(n, self.mixture.shares)
-        return self.outward(rng.permutation(self.mixture.sample(rng, counts)))
+        bent = self.bent.draw(rng.binomial(n, _BENT), rng) if self.bent else self.mixture.means[:0]
+        counts = rng.multinomial(n - len(bent), self.mixture.shares)
+        return rng.permutation(np.r_[bent, self.outward(self.mixture.sample(rng, counts))])
 
     def with_boxed(self, boxed: np.ndarray) -> "Reference":
         """Each component, carried over by the slopes at its mean."""

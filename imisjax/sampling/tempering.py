@@ -147,10 +147,11 @@ class _Explorer:
     """Applies each kernel for its share of the work, and notes how far it moves the chains."""
 
     def __init__(self, scene: Scene, ladder: Ladder, slowness: Vector) -> None:
-        self.scene, self.kernels, self.n = scene, kernels_for(scene.target), ladder.x.shape[1]
+        self.scene, self.n = scene, ladder.x.shape[1]
+        self.kernels = kernels_for(scene.target, scene.reference.bent is not None)
         first = np.full(len(ladder.powers), _FIRST_SIZE)
         self.sizes = {name: ladder.sizes.get(name, first).copy() for name in self.kernels}
-        self.shares = {name: ladder.shares.get(name, 1.0) for name in self.kernels}
+        self.shares = {name: ladder.shares.get(name, 0.3) for name in self.kernels}
         self.power = ladder.powers.repeat(self.n)
         self.metric = slowness / np.maximum(scene.pool.var(0), 1e-300)
         self.rises = np.diff(np.r_[0, ladder.powers]).repeat(self.n)

@@ -4,13 +4,14 @@ from imisjax.evaluation.target import Target
 from imisjax.sampling.kernels.base import Chains, Kernel, Scene
 from imisjax.sampling.kernels.differences import Differences, IntegerSteps
 from imisjax.sampling.kernels.manifold import LongManifold, Manifold
+from imisjax.sampling.kernels.quantiles import Quantiles
 from imisjax.sampling.kernels.rotations import CrankNicolson, Hamiltonian
 from imisjax.sampling.kernels.trajectories import Trajectories
 
 __all__ = ["Chains", "Kernel", "Scene", "kernels_for"]
 
 
-def kernels_for(target: Target) -> dict[str, Kernel]:
+def kernels_for(target: Target, is_bent: bool = False) -> dict[str, Kernel]:
     """All that the model allows. Checkpoints know them by these names."""
     has_reals = target.dimension > target.n_integers
     has_gradient = has_reals and target.has_cheap_gradient
@@ -18,10 +19,11 @@ def kernels_for(target: Target) -> dict[str, Kernel]:
         "differences": (Differences(in_all=True), True),
         "sparse differences": (Differences(in_all=False), target.dimension > 2),
         "integer steps": (IntegerSteps(), target.n_integers > 0),
-        "crank-nicolson": (CrankNicolson(), has_reals),
-        "hamiltonian": (Hamiltonian(), has_gradient),
+        "quantiles": (Quantiles(), is_bent),
+        "crank-nicolson": (CrankNicolson(), has_reals and not is_bent),
+        "hamiltonian": (Hamiltonian(), has_gradient and not is_bent),
         "trajectories": (Trajectories(), has_gradient),
-        "manifold": (Manifold(), has_reals and target.least_squares is not None),
+        "manifold": (Manifold(), has_reals and target.least_squares is not None and not is_bent),
         "long manifold": (LongManifold(), has_reals and target.least_squares is not None),
     }
     return {name: kernel for name, (kernel, fits) in offered.items() if fits}

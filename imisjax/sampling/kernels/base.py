@@ -26,8 +26,10 @@ class Chains(NamedTuple):
     log_posterior: Vector
     """For a random likelihood, the estimate that the point was accepted with."""
     log_q: Vector
+    log_bent: Vector
+    """The density of q's network."""
     log_owned: Float[np.ndarray, "n components"]
-    """Each component's part of q at the point."""
+    """Each component's part of q's mixture at the point."""
 
     @property
     def log_w(self) -> Vector:
@@ -75,10 +77,12 @@ class Scene:
         return self.place(x, self.target.log_posterior(x, new_seeds(self.rng, len(x))))
 
     def place(self, x: Points, log_posterior: Vector) -> Chains:
-        joint, possible = self.reference.log_joint(x), log_posterior > -np.inf
-        self.work += joint.size * (x.shape[1] + 10) ** 2 / 2
-        log_q = np.where(possible, log_sum(joint), 0.0)
-        return Chains(x, log_posterior, log_q, np.where(possible, joint - log_q, 0.0).T.copy())
+        log_q, log_bent, log_owned = (
+            np.where(log_posterior > -np.inf, own, 0.0) for own in self.reference.log_densities(x)
+        )
+        self.work += log_owned.size * (x.shape[1] + 10) ** 2 / 2
+        self.work += len(x) * self.reference.bent.network.cost if self.reference.bent else 0
+        return Chains(x, log_posterior, log_q, log_bent, log_owned.T.copy())
 
     def charge(self, n: int, passes: float = 1) -> None:
         self.work += work_of(self.target, n, passes)

@@ -1,0 +1,50 @@
+"""Adam, in the principal axes of the gradient's rows and columns (SOAP: Vyas and others, 2024)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+_MOMENTUM, _MEMORY, _AXES_MEMORY = 0.9, 0.99, 0.98
+
+
+@dataclass(frozen=True)
+class Soap:
+    """For a stack of matrices, each with its own axes."""
+
+    mean: np.ndarray
+    square: np.ndarray
+    """Both are moving averages of the gradient, in the axes."""
+    scatters: tuple[np.ndarray, ...]
+    axes: tuple[np.ndarray, ...]
+    n_steps: int = 0
+
+    @classmethod
+    def like(cls, matrices: np.ndarray) -> "Soap":
+        n, *sides = matrices.shape
+        axes = tuple(np.tile(np.eye(side, dtype=matrices.dtype), (n, 1, 1)) for side in sides)
+        return cls(0 * matrices, 0 * matrices, tuple(0 * own for own in axes), axes)
+
+    def told(self, gradient: np.ndarray) -> "Soap":
+        turned = self.axes[0].mT @ gradient @ self.axes[1]
+        across = gradient.mT.copy()
+        return replace(
+            self,
+            mean=_MOMENTUM * self.mean + (1 - _MOMENTUM) * turned,
+            square=_MEMORY * self.square + (1 - _MEMORY) * turned**2 + 1e-24,
+            scatters=(
+                _AXES_MEMORY * self.scatters[0] + gradient @ across,
+                _AXES_MEMORY * self.scatters[1] + across @ gradient,
+            ),
+            n_steps=self.n_steps + 1,
+        )
+
+    def step(self, rate: float) -> np.ndarray:
+        """Uphill, by about `rate` along each axis on which the gradients agree."""
+        rate *= (1 - _MEMORY**self.n_steps) ** 0.5
+        return self.axes[0] @ (float(rate) * self.mean / np.sqrt(self.square)) @ self.axes[1].mT
+
+    def realigned(self) -> "Soap":
+        axes = tuple(np.linalg.eigh(own)[1] for own in self.scatters)
+        left, right = axes[0].mT @ self.axes[0], self.axes[1].mT @ axes[1]
+        mean, square = left @ self.mean @ right, left**2 @ self.square @ right**2
+        return replace(self, mean=mean, square=square, axes=axes)
