@@ -26,7 +26,7 @@ _LEFT_BEHIND = 2.0
 _LONG = 150
 """Sweeps in a round. Between the draws that a refit uses and those that the evidence then uses lie
 nearly half of them, by when the chains have forgotten those draws."""
-_LEVELS, _TEACH, _FIRST = 3, 1.0, 15
+_LEVELS, _TEACH, _FIRST = 1, 1.0, 15
 FEWEST_ROUNDS = 3
 _FIRST_CLIMBS = 60
 """Steps for each parameter, in the first search by restarts."""

@@ -44,18 +44,21 @@ def nested_r_hat(groups: list[Paths]) -> Float[np.ndarray, " d"]:
 
 
 def bennett(
-    below: Float[np.ndarray, "time chains"], above: Float[np.ndarray, "time chains"]
+    below: Float[np.ndarray, "many chains"],
+    above: Float[np.ndarray, "time chains"],
+    lean: float = 1,
 ) -> Float[np.ndarray, " chains"]:
     """The log ratio of two levels' normalising constants (Bennett, 1976), from each chain.
 
     The arguments are the log ratio of their densities, at each level's draws. What is returned is
-    the estimate from all chains, plus each chain's influence on it.
+    the estimate from all chains, plus each chain's influence on it. Any `lean` gives the same
+    limit. The best is the number of independent draws below for each one above.
     """
 
-    def imbalance(log_ratio: float) -> np.ndarray:
-        return expit(below - log_ratio) - expit(log_ratio - above)
+    def imbalance(at: float) -> np.ndarray:
+        return lean * expit(below - at).mean(0) - expit(at - above).mean(0)
 
-    low, high = min(np.median(below), above.min()) - 40, max(below.max(), above.max()) + 40
+    low, high = min(below.max(), above.min()) - 40, max(below.max(), above.max()) + 40
     root = brentq(lambda at: imbalance(at).sum(), low, high, xtol=1e-6, maxiter=2000, disp=False)
-    slope = sum((expit(side - root) * expit(root - side)).mean() for side in (below, above))
-    return root + imbalance(root).mean(0) / max(slope, 1e-12)
+    one, other = ((expit(side - root) * expit(root - side)).mean() for side in (below, above))
+    return root - np.log(lean) + imbalance(root) / max(lean * one + other, 1e-12)

@@ -33,7 +33,7 @@ _CEILING = 3.0
 _CHAINS_PULL = 0.15
 _RATE, _WARMING, _COOLING = 0.02, 50, 2000
 """The highest rate, the steps that reach it, and those after which it begins to fall."""
-_MEMORY = 0.7
+_MEMORY, _WIDENED, _WIDER, _CYCLE = 0.0, 0.0, 2.5, 1
 
 
 @dataclass(frozen=True)
@@ -65,16 +65,20 @@ def taught(
     n, each = lesson_work(target, pupil.bent)
     bent, optimisers, kept = pupil.bent, pupil.optimisers, list[tuple[np.ndarray, ...]]()
     known = inward(pool.x, bent.boxed), pool.log_posterior - log_volume(pool.x, bent.boxed)
+    network = bent.network
     n_lessons = max(round(work / each), 1)
     for lesson in range(n_lessons):
-        network = bent.network
-        y = network.place(rng.random((target.dimension, 2, n)))
-        x, log_q = outward(y, bent.boxed), network.log_density(y)
+        u, e = rng.random((target.dimension, 2, n)), _WIDENED / target.dimension
+        z = rng.logistic(size=u[:, 1].shape) * np.where(rng.random(u[:, 1].shape) < e, _WIDER, 1)
+        u[:, 1] = expit(z)
+        extra = np.log(1 - e + e / _WIDER * (np.cosh(z / 2) / np.cosh(z / 2 / _WIDER)) ** 2).sum(0)
+        y = bent.network.place(u)
+        x, log_q = outward(y, bent.boxed), bent.network.log_density(y) + extra
         log_w = target.log_posterior(x) - log_volume(x, bent.boxed) - log_q
         if target.budget.exhausted:
             break
         log_w = np.where(np.isfinite(log_w), log_w, -np.inf)
-        level = _level(log_w)
+        level = _level(log_w, _pull(-extra).mean())
         kept = [*kept[1 - _KEPT :], (y, _pull(log_w - level), np.nan_to_num(log_q))]
         y, pull, log_q = map(np.concatenate, zip(*kept, strict=True))
         # The draws that pull hardest are chosen most often, and count for less to make up.
@@ -90,9 +94,11 @@ def taught(
             gradients = network.pulled_back(np.r_[y[rows], known[0][old]], pulls)
             optimisers = tuple(map(Soap.told, optimisers, gradients))
             age = optimisers[0].n_steps
-            rate = _RATE * min(age / _WARMING, 1, (_COOLING / age) ** 0.5, 2*(1.02 - (lesson + i/_STEPS) / n_lessons))
+            rate = _RATE * min(age / _WARMING, 1, (_COOLING / age) ** 0.5, 1 if not _CYCLE else 2*(1.02 - (lesson + i/_STEPS) / n_lessons))
             network = network.stepped(tuple(own.step(rate) for own in optimisers))
-        bent, optimisers = replace(bent, network=network), tuple(map(Soap.realigned, optimisers))
+            if i % 4 == 3:
+                bent = replace(bent, network=bent.network.stepped(tuple((1 - _MEMORY) * (a - b) for a, b in zip(network.weights, bent.network.weights))))
+        optimisers = tuple(map(Soap.realigned, optimisers))
         threads.check_stop()
     return Pupil(bent, optimisers)
 
@@ -101,10 +107,10 @@ def _pull(log_w: Vector | float) -> Vector:
     return expit(np.subtract(log_w, _CEILING))
 
 
-def _level(log_w: Vector) -> float:
+def _level(log_w: Vector, goal) -> float:
     """The log of a mean weight that no few draws can sway: the pulls about it balance."""
     log_w = np.maximum(log_w, max(log_w.max(), -1e12) - 1e6)
-    return brentq(lambda c: _pull(log_w - c).mean() - _pull(0), log_w.min() - 1, log_w.max() + 1)
+    return brentq(lambda c: _pull(log_w - c).mean() - goal, log_w.min() - 5, log_w.max() + 5)
 
 
 def _loosest_first(y: Points) -> np.ndarray:

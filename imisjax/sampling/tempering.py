@@ -5,7 +5,6 @@ and the odd in turn (Syed and others, 2022), and the level of power zero draws a
 A *chain* is one column of levels. Given q, the chains are independent.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from jaxtyping import Float
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Vector
 from imisjax.numerics.chains import bennett
-from imisjax.numerics.weights import pareto_k
+from imisjax.numerics.weights import log_sum, pareto_k
 from imisjax.sampling.kernels import Chains, Scene, kernels_for
 
 _FEWEST_SWEEPS = 12
@@ -29,9 +28,10 @@ _LEAST_SHARE = 0.05
 _POOLED = 0.8
 """The share of a round that the next reference is fitted to, at the upper third of the levels.
 One that was fitted to where the chains now stand would flatter them, and lower the evidence."""
-_MOST_WEIGHTS = 512
-_BANK, _MOST_MISSES = 16, 200
-"""Sweeps' worth of fresh draws that are evaluated at once, and empty such batches to bear."""
+_BANK, _MOST_FRESH = 16, 256
+"""Fresh draws for each chain: the fewest that are evaluated at once, and the most in a sweep."""
+_FRESH, _REFUSAL, _LEAN = 1.0, 0.5, 4
+DEBUG = {}
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,13 @@ class Ladder:
     """For each kernel, at each level."""
     shares: dict[str, float]
     """Of the work."""
+    is_closed: bool = False
+    """To fresh draws."""
 
     @classmethod
     def at(cls, x: np.ndarray, log_posterior: Vector) -> "Ladder":
         """The posterior's level alone. Its chains do not swap, so each stays in its own basin."""
-        return cls(np.ones(1), x[None], log_posterior[None], {}, {})
+        return cls(np.ones(1), x[None], log_posterior[None], {}, {}, True)
 
     def with_powers(self, powers: Vector | tuple[float, ...] = _FIRST_POWERS) -> "Ladder":
         """Each level takes over the chains of the old one nearest in rank."""
@@ -98,48 +100,53 @@ def run_round(
 
     Kernels are judged by the distance that they move, with each coordinate's `slowness` as weight.
     """
-    n_levels, n, d = ladder.x.shape
-    lowest = np.r_[0, :n_levels]  # A copy holds the place of the fresh draws.
-    chains = scene.place(ladder.x[lowest].reshape(-1, d), ladder.log_posterior[lowest].ravel())
-    explorer, powers = _Explorer(scene, ladder, slowness), np.r_[0, ladder.powers]
-    tried = _draws_of_q(scene, n) if n_levels > 1 else None
-    fresh, tries, rejections = _fresh_draws(scene, n, tried), np.zeros(n), np.zeros(n_levels)
-    path, weights, n_sweeps = _Thinned(n_kept), _Thinned(_MOST_WEIGHTS), 0
-    upper = slice(-n * -(-n_levels // 3), None)
+    (n_levels, n, d), powers = ladder.x.shape, ladder.powers
+    chains = scene.place(ladder.x.reshape(-1, d).copy(), ladder.log_posterior.flatten())
+    explorer, feed = _Explorer(scene, ladder, slowness), _Feed(scene, n)
+    path, weights, n_sweeps = _Thinned(n_kept), list[tuple[np.ndarray, np.ndarray]](), 0
+    upper, rejections = slice(-n * -(-n_levels // 3), None), np.zeros(n_levels - 1)
     while scene.work < work or n_sweeps < _FEWEST_SWEEPS:
         is_settling = scene.work < _SETTLING * work or n_sweeps < _SETTLING * _FEWEST_SWEEPS
-        before = chains.x[n:].copy(), chains.log_posterior[n:].copy()
-        explorer.sweep(chains.at(slice(n, None)), is_settling or n_levels == 1)
-        drawn = next(fresh, None) if n_levels > 1 else (chains.at(slice(n)), 1)
-        if drawn is None or scene.target.budget.exhausted:  # A refused call is no rejection.
-            chains.x[n:], chains.log_posterior[n:] = before
+        before = chains.x.copy(), chains.log_posterior.copy()
+        explorer.sweep(chains, is_settling or ladder.is_closed)
+        n_sweeps += 1
+        if not ladder.is_closed:
+            if is_settling:
+                feed.afford(_FRESH * explorer.spent_on_all_levels / n_sweeps)
+            fresh = feed.next()
+        if scene.target.budget.exhausted:  # A refused call is no rejection.
+            chains.x[:], chains.log_posterior[:] = before
             break
-        chains.at(slice(n)).take(drawn[0], np.arange(n))
-        n_sweeps, tries = n_sweeps + 1, tries + drawn[1]
-        if n_levels > 1:
+        if not ladder.is_closed:
             if not is_settling:
-                weights.add(chains.log_w.reshape(-1, n))
+                weights.append((fresh.log_w.reshape(-1, n), chains.log_w.reshape(-1, n)))
+            feed.offer(chains, fresh, powers)
             rejections += _swap(chains, powers, scene.rng)
         path.add(np.column_stack([chains.x[upper], chains.log_posterior[upper]]))
-    if n_sweeps < _FEWEST_SWEEPS or not (weights.kept or n_levels == 1):
+    if n_sweeps < _FEWEST_SWEEPS:
         return None
 
-    x, log_posterior = chains.x[n:].reshape(ladder.x.shape), chains.log_posterior[n:]
-    ladder = Ladder(ladder.powers, x, log_posterior.reshape(-1, n), *explorer.tuning())
+    x, log_posterior = chains.x.reshape(ladder.x.shape), chains.log_posterior.reshape(-1, n)
+    ladder = Ladder(powers, x, log_posterior, *explorer.tuning(), ladder.is_closed)
     kept = np.array(path.kept)
     top, early = kept[:, -n:].copy(), kept[: int(_POOLED * len(kept))].reshape(-1, d + 1)
-    found = Round(top[..., :d], top[..., d], np.full(n, np.nan), np.nan, scene.work, tried)
+    found = Round(top[..., :d], top[..., d], np.full(n, np.nan), np.nan, scene.work, feed.tried)
     pool = Pool(early[:, :d], early[:, d])
-    if n_levels == 1:
+    if ladder.is_closed:
         return ladder, found, pool
-    log_w, rises = np.array(weights.kept), np.diff(powers)
-    steps = [bennett(rise * log_w[:, i], rise * log_w[:, i + 1]) for i, rise in enumerate(rises)]
-    # The lowest level is q where the posterior is not zero. `tries` measures q's mass there.
-    log_share = -np.log(tries.mean() / n_sweeps) - (tries / tries.mean() - 1)
-    k = float(np.median([pareto_k(rise * log_w[:, i].ravel()) for i, rise in enumerate(rises)]))
-    found = replace(found, log_evidences=sum(steps) + log_share, pareto_k=k, n_sweeps=n_sweeps)
+    if not any(np.isfinite(own).any() for own, _ in weights):
+        return None
+    fresh_w, log_w = (np.array(side) for side in zip(*weights, strict=True))
+    rises, below = np.diff(np.r_[0, powers]), [fresh_w.reshape(-1, n), *log_w.swapaxes(0, 1)[:-1]]
+    leans = [_LEAN * fresh_w.shape[1], *[1] * (n_levels - 1)]
+    steps = [bennett(rise * below[i], rise * log_w[:, i], leans[i]) for i, rise in enumerate(rises)]
+    k = np.median([pareto_k(rise * own.ravel()) for rise, own in zip(rises, below, strict=True)])
+    found = replace(found, log_evidences=sum(steps), pareto_k=float(k), n_sweeps=n_sweeps)
+    DEBUG.update(N=feed.n_each, refusals=(feed.refusals/n_sweeps).round(2), IS=float(log_sum(fresh_w.ravel())-np.log(fresh_w.size)), q=np.quantile(log_w[:,-1]-sum(steps).mean(),[.5,.8,.9,.97]).round(1), kl=(log_w[:,-1]-sum(steps).mean()).mean().round(1))
     if respace:
-        ladder = ladder.with_powers(_respaced(powers, rejections / n_sweeps))
+        ladder = ladder.with_powers(
+            _respaced(powers, feed.refusals / n_sweeps, rejections / n_sweeps)
+        )
     return ladder, found, pool
 
 
@@ -157,6 +164,10 @@ class _Explorer:
         self.rises = np.diff(np.r_[0, ladder.powers]).repeat(self.n)
         self.spent, self.calls = (dict.fromkeys(self.kernels, 0.0) for _ in range(2))
         self.moved = {name: np.zeros(2) for name in self.kernels}
+
+    @property
+    def spent_on_all_levels(self) -> float:
+        return sum(own for name, own in self.spent.items() if not self.kernels[name].only_at_the_posterior)
 
     def sweep(self, chains: Chains, is_tuning: bool) -> None:
         n, n_moves = self.n, 0
@@ -202,27 +213,45 @@ class _Thinned:
             self.kept, self._stride = self.kept[1::2], 2 * self._stride
 
 
-def _draws_of_q(scene: Scene, n: int) -> Particles:
-    drawn = Particles.evaluate(scene.target, scene.reference.draw(_BANK * n, scene.rng), scene.rng)
-    scene.charge(np.isfinite(drawn.log_prior).sum())
-    return drawn
+class _Feed:
+    """Fresh draws of q, several for each chain in each sweep, and the lowest level's choice."""
 
+    def __init__(self, scene: Scene, n: int) -> None:
+        self.scene, self.n, self.n_each = scene, n, 1
+        self.tried: Particles | None = None
+        self.refusals: Vector | float = 0.0
+        """Summed over sweeps: how often each level would refuse its lot, from power zero up."""
+        self._bank: Chains | None = None
+        self._work_of_each = np.inf
 
-def _fresh_draws(
-    scene: Scene, n: int, drawn: Particles | None
-) -> Iterator[tuple[Chains, np.ndarray]]:
-    """Draws of q at which the posterior is not zero, `n` at a time, and the tries each took."""
-    bank, tries, n_missed = None, np.empty(0, int), 0
-    while drawn and n_missed < _MOST_MISSES * _BANK * n:
-        hits = np.flatnonzero(drawn.log_posterior > -np.inf)
-        gaps = np.diff([-1 - n_missed, *hits, len(drawn)])
-        tries, n_missed = np.r_[tries, gaps[:-1]], gaps[-1] - 1
-        new = scene.place(drawn.x[hits], drawn.log_posterior[hits])
-        bank = Chains(*map(np.concatenate, zip(bank, new, strict=True))) if bank else new
-        while len(tries) >= n:
-            yield bank.at(slice(n)), tries[:n]
-            bank, tries = bank.at(slice(n, None)), tries[n:]
-        drawn = _draws_of_q(scene, n)
+    def afford(self, work: float) -> None:
+        self.n_each = int(np.clip(work / self._work_of_each / self.n, 1, _MOST_FRESH))
+
+    def next(self) -> Chains:
+        scene, size = self.scene, self.n_each * self.n
+        if self._bank is None or len(self._bank.x) < size:
+            work, n = scene.work, size * max(_BANK // self.n_each, 1)
+            drawn = Particles.evaluate(scene.target, scene.reference.draw(n, scene.rng), scene.rng)
+            scene.charge(np.isfinite(drawn.log_prior).sum())
+            scene.work += n * scene.reference.bent.network.cost if scene.reference.bent else 0
+            self._bank, self.tried = scene.place(drawn.x, drawn.log_posterior), self.tried or drawn
+            self._work_of_each = (scene.work - work) / n
+        fresh, self._bank = self._bank.at(slice(size)), self._bank.at(slice(size, None))
+        return fresh
+
+    def offer(self, chains: Chains, fresh: Chains, powers: Vector) -> None:
+        """Multiple-try Metropolis with independent tries (Liu, Liang and Wong, 2000)."""
+        n, rng, powers = self.n, self.scene.rng, np.r_[1e-9, powers][:, None]
+        own = chains.log_w.reshape(-1, n)
+        own, offered = powers * np.r_[own[:1], own], powers[:, None] * fresh.log_w.reshape(-1, n)
+        top = np.maximum(own, offered.max(1))
+        own, offered = np.exp(own - top), np.exp(offered - top[:, None])
+        totals = offered.cumsum(1)
+        picks = (totals[:, :-1] < totals[:, -1:] * rng.random(n)).sum(1)
+        rest = totals[:, -1] - np.take_along_axis(offered, picks[:, None], 1)[:, 0]
+        chance = totals[:, -1] / np.maximum(rest + own, totals[:, -1])
+        chains.at(slice(n)).take(fresh.at(n * picks[1] + np.arange(n)), rng.random(n) < chance[1])
+        self.refusals += 1 - chance.mean(1)
 
 
 def _swap(chains: Chains, powers: Vector, rng: np.random.Generator) -> Vector:
@@ -239,8 +268,11 @@ def _swap(chains: Chains, powers: Vector, rng: np.random.Generator) -> Vector:
     return rejections
 
 
-def _respaced(powers: Vector, rejections: Vector) -> Vector:
-    """Powers between which all swaps would be rejected alike."""
-    barrier = np.r_[0, np.cumsum(rejections + 1e-3)]
-    n = int(np.clip(np.ceil(barrier[-1] / _REJECTION), 2, _MOST_LEVELS))
-    return np.interp(np.linspace(0, barrier[-1], n + 1)[1:], barrier, powers)
+def _respaced(powers: Vector, refusals: Vector, rejections: Vector) -> Vector:
+    """From the highest power that fresh draws reach, with all swaps rejected alike."""
+    powers, refusals = np.r_[0, powers], np.maximum.accumulate(refusals)
+    lowest = np.interp(refusals[0] + _REFUSAL * (1 - refusals[0]), refusals, powers)
+    barrier = np.cumsum(np.r_[0, 2 * refusals[1], rejections + 1e-3])
+    begin = np.interp(lowest, powers, barrier)
+    n = int(min(np.ceil((barrier[-1] - begin) / _REJECTION - 0.2), _MOST_LEVELS))
+    return np.interp(np.linspace(barrier[-1], begin, n + 1)[::-1], barrier, powers)
