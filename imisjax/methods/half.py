@@ -6,10 +6,9 @@ import numpy as np
 
 from imisjax.evaluation.target import Target
 from imisjax.numerics.chains import effective_sizes, normal_scores
-from imisjax.sampling import spreading
+from imisjax.sampling import learning, spreading
 from imisjax.sampling.kernels import Scene
 from imisjax.sampling.kernels.base import work_of
-from imisjax.sampling.learning import Pupil, lesson_work, taught
 from imisjax.sampling.reference import Reference
 from imisjax.sampling.tempering import Ladder, Pool, Round, run_round
 from imisjax.search.restarts import LANES, Ends, climb_again
@@ -26,7 +25,6 @@ _LEFT_BEHIND = 2.0
 _LONG = 150
 """Sweeps in a round. Between the draws that a refit uses and those that the evidence then uses lie
 nearly half of them, by when the chains have forgotten those draws."""
-_LEVELS, _TEACH, _FIRST = 1, 1.0, 15
 FEWEST_ROUNDS = 3
 _FIRST_CLIMBS = 60
 """Steps for each parameter, in the first search by restarts."""
@@ -55,7 +53,8 @@ class Half:
     work: float = 0.0
     known_top: float = -np.inf
     """The highest peak that chains have started from."""
-    pupil: Pupil | None = None
+    optimisers: learning.Optimisers = ()
+    """Of the reference's network. The work of teaching it, about as much again, is not counted."""
 
     @property
     def top(self) -> float:
@@ -80,19 +79,13 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
         half = _explore(half, target, work, rng)
     if half.ladder is None or half.reference is None or half.pool is None:
         return half
-    reference, pool = half.reference, (half.pool.x, half.pool.log_posterior)
-    is_frozen = plan == Plan.SETTLE and half.rounds[-1].n_sweeps < _LONG
-    pupil = half.pupil
-    if pupil is None and not is_frozen:
-        if half.n_rounds % 3 == 1:
-            reference = reference.in_best_coordinates(*pool, target.layout.marked("flat"), rng)
-        reference = reference.fitted(*pool, rng)
-        if half.n_rounds >= 1 and len(half.ladder.powers) > _LEVELS and not target.n_integers:
-            pupil = Pupil.new(target, half.pool.x, rng)
-    if pupil and not is_frozen:
-        pupil = taught(pupil, target, half.pool, max(_TEACH * work, _FIRST * lesson_work(target, pupil.bent)[1]), rng)
-    half = replace(half, pupil=pupil)
-    scene = Scene(target, replace(reference, bent=pupil and pupil.bent), pool[0], rng)
+    is_frozen = plan == Plan.SETTLE and (
+        half.rounds[-1].n_sweeps < _LONG or half.reference.bent is not None
+    )
+    if not is_frozen:
+        half = _refitted(half, target, work, rng)
+    assert half.reference and half.pool and half.ladder
+    scene = Scene(target, half.reference, half.pool.x, rng)
     slowness = np.ones(target.dimension)
     if half.rounds:
         slowness = effective_sizes(normal_scores(half.rounds[-1].x)) ** -2.0
@@ -105,7 +98,6 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
     rounds = _window((*half.rounds, found[1]), total)
     return replace(
         half,
-        reference=scene.reference,
         pool=half.pool.mixed(found[2], _NEW, _POOL, rng),
         ladder=found[0],
         rounds=rounds[-n_settled:] if n_settled >= FEWEST_ROUNDS else rounds,
@@ -113,6 +105,24 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
         n_rounds=half.n_rounds + 1,
         work=total,
     )
+
+
+def _refitted(half: Half, target: Target, work: float, rng: np.random.Generator) -> Half:
+    """A network joins the mixture once the levels that it could save have cost as much as its
+    first lessons. From then on the mixture stays as it is, and guards what the network drops."""
+    assert half.reference and half.pool and half.ladder
+    reference, pool, optimisers = half.reference, half.pool, half.optimisers
+    if (bent := reference.bent) is None:
+        if half.n_rounds % 3 == 1:
+            flat = target.layout.marked("flat")
+            reference = reference.in_best_coordinates(pool.x, pool.log_posterior, flat, rng)
+        reference = reference.fitted(pool.x, pool.log_posterior, rng)
+        at_stake = half.work * (len(half.ladder.powers) - 1) * bool(half.rounds)
+        if at_stake < learning.least_work(target) or not learning.can_learn(target):
+            return replace(half, reference=reference)
+        bent, optimisers = learning.untaught(target, pool.x, rng)
+    bent, optimisers = learning.taught(bent, optimisers, target, pool, work, rng)
+    return replace(half, reference=replace(reference, bent=bent), optimisers=optimisers)
 
 
 def _window(rounds: tuple[Round, ...], total: float) -> tuple[Round, ...]:
@@ -147,6 +157,6 @@ def _explore(half: Half, target: Target, work: float, rng: np.random.Generator) 
         return half
     (reference, ladder, path), half = found, replace(half, known_top=half.top)
     if is_new or half.reference is None or half.pool is None:
-        return replace(half, reference=reference, pool=path, ladder=ladder.with_powers(), rounds=(), pupil=None)
+        return replace(half, reference=reference, pool=path, ladder=ladder.with_powers(), rounds=())
     mixed = half.pool.mixed(path, _NEW / 4, _POOL, rng)
     return replace(half, reference=half.reference.joined(reference, _NEW / 2), pool=mixed)

@@ -75,7 +75,7 @@ def conclude(context: Context, state: AutoState, so_far: Outcome) -> Outcome:
     particles = so_far.estimate.particles
     sample = particles[resample(particles.log_weights, 4000, rng)]
     in_scores = half.reference.with_boxed(np.zeros(target.dimension, bool))
-    if half.reference.boxed.any():
+    if half.reference.boxed.any() or half.reference.bent:
         in_scores = in_scores.fitted(sample.x, sample.log_posterior, rng)
     random = target.model.random_likelihood
     advice = "Allow it longer, narrow those priors, fix parameters, or pass Auto(effort=4)."

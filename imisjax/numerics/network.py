@@ -96,11 +96,6 @@ class Network:
         weights = tuple(part.astype(_f32) for part in (first, second, last))
         return cls(order, mean, factor, walls[:, order].clip(mean - reach, mean + reach), weights)
 
-    @property
-    def cost(self) -> float:
-        """Of one point's density, in the operations that a model's `cost` counts."""
-        return len(self.order) * (2000.0 + 10 * len(self.order))
-
     def log_density(self, x: Points) -> Vector:
         total, within = np.full(len(x), -np.inf), x[:, self.order]
         inside = np.flatnonzero(((within >= self.walls[0]) & (within <= self.walls[1])).all(1))
@@ -189,6 +184,11 @@ class Network:
         inputs = np.vstack([centred / self._sd[:, None], np.ones(len(x))])
         z, walls = (centred - expected) / sd, (limits - expected) / sd
         return inputs.astype(_f32), z.astype(_f32), walls[:, :, None].astype(_f32)
+
+
+def cost_of_a_density(d: int) -> float:
+    """At one point, in the operations that a model's `cost` counts."""
+    return d * (2000.0 + 10 * d)
 
 
 def _layers(weights: Any, inputs: np.ndarray, with_slopes: bool = False) -> tuple[Any, ...]:

@@ -16,6 +16,9 @@ from imisjax.methods.base import Estimate
 from imisjax.methods.half import Half
 from imisjax.methods.paper import PaperState
 from imisjax.numerics.mixture import Mixture
+from imisjax.numerics.network import Network
+from imisjax.numerics.soap import Soap
+from imisjax.sampling.bent import Bent
 from imisjax.sampling.proposal import Archive, Proposal
 from imisjax.sampling.reference import Reference
 from imisjax.sampling.tempering import Ladder, Pool, Round
@@ -79,12 +82,16 @@ RECORDS = {
         Search, "peaks shots rounds quiet_rounds n_scouted n_followed n_calls limited"
     ),
     "ends": _record(Ends, "x height lanes"),
-    "reference": _record(Reference, "mixture boxed"),
+    "reference": _record(Reference, "mixture boxed bent"),
+    "bent": _record(Bent, "network boxed"),
+    "network": _record(Network, "order mean factor walls weights"),
+    "optimiser": _record(Soap, "mean square scatters axes n_steps"),
     "pool": _record(Pool, "x log_posterior"),
     "ladder": _record(Ladder, "powers x log_posterior sizes shares"),
     "round": _record(Round, "x log_posterior log_evidences pareto_k work tried n_sweeps"),
     "half": _record(
-        Half, "search ends reference pool ladder rounds n_rounds n_settled work known_top"
+        Half,
+        "search ends reference pool ladder rounds n_rounds n_settled work known_top optimisers",
     ),
     "estimate": _record(
         Estimate, "particles n_components ess error pareto_k n_chains r_hat shortfall"

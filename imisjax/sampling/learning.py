@@ -7,8 +7,9 @@ rest, as in noise-contrastive estimation (Gutmann and Hyvarinen, 2012). A few of
 in each batch draw it into arms that it has not reached.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -16,101 +17,115 @@ from scipy.special import expit
 
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics import threads
-from imisjax.numerics.network import Network
+from imisjax.numerics.network import Network, cost_of_a_density
 from imisjax.numerics.soap import Soap
-from imisjax.sampling.kernels.base import work_of
 from imisjax.sampling.bent import Bent, inward, log_volume, outward
+from imisjax.sampling.kernels.base import work_of
 from imisjax.sampling.tempering import Pool
 
-_STEPS, _BATCH, _FROM_CHAINS = 24, 512, 32
-"""Steps in a lesson, points in a step, and how many of those are the chains'."""
+_STEPS, _FRESH, _FROM_CHAINS = 24, 480, 32
+"""Steps in a lesson; and in each step, the network's own draws and the chains' points."""
 _PASSES = 2.5
 """Densities that one point of a step costs."""
 _DRAWS, _KEPT = (256, 2048), 8
 """The fewest and the most fresh draws in a lesson, and the lessons that each is used in."""
+_FEWEST_LESSONS = 12
 _CEILING = 3.0
 """A draw pulls in proportion to its weight, up to about this many nats above the mean."""
 _CHAINS_PULL = 0.15
+"""Without it the network shrinks onto the part that it knows best."""
 _RATE, _WARMING, _COOLING = 0.02, 50, 2000
 """The highest rate, the steps that reach it, and those after which it begins to fall."""
-_MEMORY, _WIDENED, _WIDER, _CYCLE = 0.0, 0.0, 2.5, 1
+_MOST_DIMENSIONS = 100
+"""The optimiser's memory grows with the cube."""
+
+Optimisers = tuple[Soap, ...]
 
 
-@dataclass(frozen=True)
-class Pupil:
-    bent: Bent
-    optimisers: tuple[Soap, ...]
+class _Examples(NamedTuple):
+    """The network's draws, each with its density when it was drawn, and its weight's pull."""
 
-    @classmethod
-    def new(cls, target: Target, x: Points, rng: np.random.Generator) -> "Pupil":
-        boxed = target.layout.marked("flat")
-        y = inward(x, boxed)
-        walls = np.where(boxed, [[0], [1]], [[-np.inf], [np.inf]])
-        network = Network.about(y, walls, _loosest_first(y), rng)
-        return cls(Bent(network, boxed), tuple(Soap.like(own) for own in network.weights))
+    y: Points
+    log_q: Vector
+    pull: Vector
 
 
-def lesson_work(target: Target, bent: Bent) -> tuple[int, float]:
-    """The fresh draws in a lesson, which cost about as much as its steps; and all its work."""
-    steps = _STEPS * _BATCH * _PASSES * bent.network.cost
-    each = work_of(target, 1) - work_of(target, 0) + 2 * bent.network.cost
+def can_learn(target: Target) -> bool:
+    return not (target.noisy or target.n_integers or target.dimension > _MOST_DIMENSIONS)
+
+
+def least_work(target: Target) -> float:
+    return _FEWEST_LESSONS * _lesson(target)[1]
+
+
+def untaught(target: Target, x: Points, rng: np.random.Generator) -> tuple[Bent, Optimisers]:
+    boxed = target.layout.marked("flat")
+    y, walls = inward(x, boxed), np.where(boxed, [[0], [1]], [[-np.inf], [np.inf]])
+    network = Network.about(y, walls, _loosest_first(y), rng)
+    return Bent(network, boxed), tuple(map(Soap.like, network.weights))
+
+
+def taught(
+    bent: Bent,
+    optimisers: Optimisers,
+    target: Target,
+    pool: Pool,
+    work: float,
+    rng: np.random.Generator,
+) -> tuple[Bent, Optimisers]:
+    """After lessons of about this much work. The rate falls to nothing over their later half."""
+    (n, each), network, boxed, recent = _lesson(target), bent.network, bent.boxed, list[_Examples]()
+    known, height = inward(pool.x, boxed), pool.log_posterior - log_volume(pool.x, boxed)
+    n_lessons = max(round(work / each), _FEWEST_LESSONS)
+    for lesson in range(n_lessons):
+        y = network.place(rng.random((target.dimension, 2, n)))
+        x, log_q = outward(y, boxed), np.nan_to_num(network.log_density(y))
+        log_w = target.log_posterior(x) - log_volume(x, boxed) - log_q
+        if target.budget.exhausted:
+            break
+        log_w = np.where(np.isfinite(log_w), log_w, -np.inf)
+        level = _level(log_w)
+        recent = [*recent[1 - _KEPT :], _Examples(y, log_q, _pull(log_w - level))]
+        examples = _Examples(*map(np.concatenate, zip(*recent, strict=True)))
+        # The draws that pull hardest are chosen most often, and count for less to make up.
+        need = abs(examples.pull - _pull(0)) + _pull(0) / 2
+        for step, rows in enumerate(rng.choice(len(need), (_STEPS, _FRESH), p=need / need.sum())):
+            batch = _Examples(*(part[rows] for part in examples))
+            old = rng.integers(len(known), size=_FROM_CHAINS)
+            pulls = partial(_pulls, batch, need.mean() / need[rows], height[old] - level)
+            gradients = network.pulled_back(np.r_[batch.y, known[old]], pulls)
+            optimisers = tuple(map(Soap.told, optimisers, gradients))
+            age, left = optimisers[0].n_steps, 1.02 - (lesson + step / _STEPS) / n_lessons
+            rate = _RATE * min(age / _WARMING, 1, (_COOLING / age) ** 0.5, 2 * left)
+            network = network.stepped(tuple(own.step(rate) for own in optimisers))
+        optimisers = tuple(map(Soap.realigned, optimisers))
+        threads.check_stop()
+    return replace(bent, network=network), optimisers
+
+
+def _lesson(target: Target) -> tuple[int, float]:
+    """The fresh draws in one, which cost about as much as its steps; and all its work."""
+    density = cost_of_a_density(target.dimension)
+    steps = _STEPS * (_FRESH + _FROM_CHAINS) * _PASSES * density
+    each = work_of(target, 1) - work_of(target, 0) + 2 * density
     n = int(np.clip(steps / each, *_DRAWS))
     return n, steps + n * each
 
 
-def taught(
-    pupil: Pupil, target: Target, pool: Pool, work: float, rng: np.random.Generator
-) -> Pupil:
-    """After lessons of about this much work."""
-    n, each = lesson_work(target, pupil.bent)
-    bent, optimisers, kept = pupil.bent, pupil.optimisers, list[tuple[np.ndarray, ...]]()
-    known = inward(pool.x, bent.boxed), pool.log_posterior - log_volume(pool.x, bent.boxed)
-    network = bent.network
-    n_lessons = max(round(work / each), 1)
-    for lesson in range(n_lessons):
-        u, e = rng.random((target.dimension, 2, n)), _WIDENED / target.dimension
-        z = rng.logistic(size=u[:, 1].shape) * np.where(rng.random(u[:, 1].shape) < e, _WIDER, 1)
-        u[:, 1] = expit(z)
-        extra = np.log(1 - e + e / _WIDER * (np.cosh(z / 2) / np.cosh(z / 2 / _WIDER)) ** 2).sum(0)
-        y = bent.network.place(u)
-        x, log_q = outward(y, bent.boxed), bent.network.log_density(y) + extra
-        log_w = target.log_posterior(x) - log_volume(x, bent.boxed) - log_q
-        if target.budget.exhausted:
-            break
-        log_w = np.where(np.isfinite(log_w), log_w, -np.inf)
-        level = _level(log_w, _pull(-extra).mean())
-        kept = [*kept[1 - _KEPT :], (y, _pull(log_w - level), np.nan_to_num(log_q))]
-        y, pull, log_q = map(np.concatenate, zip(*kept, strict=True))
-        # The draws that pull hardest are chosen most often, and count for less to make up.
-        need = abs(pull - _pull(0)) + _pull(0) / 2
-        chosen = rng.choice(len(y), (_STEPS, _BATCH - _FROM_CHAINS), p=need / need.sum())
-        for i, (rows, old) in enumerate(zip(chosen, rng.integers(len(pool.x), size=(_STEPS, _FROM_CHAINS)))):
-
-            def pulls(now: Vector) -> Vector:
-                fresh = (pull[rows] - _pull(now[: len(rows)] - log_q[rows])) / need[rows]
-                chains = _pull(known[1][old] - now[len(rows) :] - level) - _pull(0)
-                return np.r_[need.mean() * fresh, _CHAINS_PULL * chains]
-
-            gradients = network.pulled_back(np.r_[y[rows], known[0][old]], pulls)
-            optimisers = tuple(map(Soap.told, optimisers, gradients))
-            age = optimisers[0].n_steps
-            rate = _RATE * min(age / _WARMING, 1, (_COOLING / age) ** 0.5, 1 if not _CYCLE else 2*(1.02 - (lesson + i/_STEPS) / n_lessons))
-            network = network.stepped(tuple(own.step(rate) for own in optimisers))
-            if i % 4 == 3:
-                bent = replace(bent, network=bent.network.stepped(tuple((1 - _MEMORY) * (a - b) for a, b in zip(network.weights, bent.network.weights))))
-        optimisers = tuple(map(Soap.realigned, optimisers))
-        threads.check_stop()
-    return Pupil(bent, optimisers)
+def _pulls(batch: _Examples, counts: Vector, of_chains: Vector, now: Vector) -> Vector:
+    """A point stops pulling once the network's log density there, `now`, is the posterior's."""
+    fresh = counts * (batch.pull - _pull(now[:_FRESH] - batch.log_q))
+    return np.r_[fresh, _CHAINS_PULL * (_pull(of_chains - now[_FRESH:]) - _pull(0))]
 
 
 def _pull(log_w: Vector | float) -> Vector:
     return expit(np.subtract(log_w, _CEILING))
 
 
-def _level(log_w: Vector, goal) -> float:
+def _level(log_w: Vector) -> float:
     """The log of a mean weight that no few draws can sway: the pulls about it balance."""
     log_w = np.maximum(log_w, max(log_w.max(), -1e12) - 1e6)
-    return brentq(lambda c: _pull(log_w - c).mean() - goal, log_w.min() - 5, log_w.max() + 5)
+    return brentq(lambda c: _pull(log_w - c).mean() - _pull(0), log_w.min() - 1, log_w.max() + 1)
 
 
 def _loosest_first(y: Points) -> np.ndarray:

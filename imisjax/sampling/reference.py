@@ -1,4 +1,4 @@
-"""The distribution that tempering starts from: a mixture, in the coordinates that suit it.
+"""The distribution that tempering starts from: a mixture, and where that is poor a network too.
 
 A parameter that is uniform on some scale has normal scores as its coordinate. Those make a flat
 direction easy, but they bend a sheet that is flat between the prior's walls, such as one along
@@ -14,6 +14,7 @@ from scipy.special import ndtr
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics.gaussian import cholesky
 from imisjax.numerics.mixture import Mixture
+from imisjax.numerics.network import cost_of_a_density
 from imisjax.numerics.weights import log_sum
 from imisjax.sampling.bent import Bent, inward, log_volume, outward
 from imisjax.sampling.fitting import fit_to_sample
@@ -42,6 +43,11 @@ class Reference:
         covariance = np.atleast_2d(np.cov(x.T)) + np.diag((1e-9 * target.scale) ** 2)
         shape = x.mean(0)[None], cholesky(covariance)[None]
         return cls.of(Mixture(np.ones(1), *shape, target.n_integers, _TAIL))
+
+    @property
+    def network_cost(self) -> float:
+        """Of one density or draw."""
+        return cost_of_a_density(len(self.boxed)) if self.bent else 0.0
 
     def inward(self, x: Points) -> Points:
         return inward(x, self.boxed)
@@ -86,7 +92,7 @@ class Reference:
         return rng.permutation(np.r_[bent, self.outward(self.mixture.sample(rng, counts))])
 
     def with_boxed(self, boxed: np.ndarray) -> "Reference":
-        """Each component, carried over by the slopes at its mean."""
+        """The mixture alone, with each component carried over by the slopes at its mean."""
         means = self.mixture.means
         x = self.outward(np.where(self.boxed, np.clip(means, 1e-4, 1 - 1e-4), means))
         slopes = _normal(np.clip(x, -4, 4)) ** (boxed.astype(int) - self.boxed)

@@ -1,7 +1,7 @@
 """One round of non-reversible parallel tempering, from a reference q to the posterior p.
 
 Level by level, chains keep q^(1 - power) p^power. Neighbouring levels swap points, the even pairs
-and the odd in turn (Syed and others, 2022), and the level of power zero draws afresh each time.
+and the odd in turn (Syed and others, 2022), and the lowest level chooses among fresh draws of q.
 A *chain* is one column of levels. Given q, the chains are independent.
 """
 
@@ -13,7 +13,8 @@ from jaxtyping import Float
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Vector
 from imisjax.numerics.chains import bennett
-from imisjax.numerics.weights import log_sum, pareto_k
+from imisjax.numerics.weights import pareto_k
+from imisjax.sampling.feeding import Feed
 from imisjax.sampling.kernels import Chains, Scene, kernels_for
 
 _FEWEST_SWEEPS = 12
@@ -22,21 +23,22 @@ _SETTLING = 0.25
 """The first share of a round: sizes are tuned in it, and the evidence does not use it."""
 _REJECTION, _MOST_LEVELS = 0.5, 32
 """Half of the swaps should fail: that gives the most round trips for the work."""
-_FIRST_POWERS, _FIRST_SIZE = (0.1, 0.3, 0.6, 1.0), 0.1
+_FIRST_POWERS, _FIRST_SIZE, _FIRST_SHARE = (0.1, 0.3, 0.6, 1.0), 0.1, 0.3
 _LEAST_SHARE = 0.05
 """Of the work, for a kernel that seems useless, since it may be what frees a stuck chain."""
 _POOLED = 0.8
 """The share of a round that the next reference is fitted to, at the upper third of the levels.
 One that was fitted to where the chains now stand would flatter them, and lower the evidence."""
-_BANK, _MOST_FRESH = 16, 256
-"""Fresh draws for each chain: the fewest that are evaluated at once, and the most in a sweep."""
-_FRESH, _REFUSAL, _LEAN = 1.0, 0.5, 4
-DEBUG = {}
+_MOST_WEIGHTS = 512
+_FEEDING = 2.0
+"""The work of the fresh draws, in that of one level's kernels."""
+_LEAN = 4
+"""Sweeps in which a chain gives one independent weight, roughly. No mean depends on it."""
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """Where the chains stand at each level but the lowest, and how they are moved."""
+    """Where the chains stand at each level, and how they are moved."""
 
     powers: Vector
     x: Float[np.ndarray, "levels chains d"]
@@ -46,11 +48,11 @@ class Ladder:
     shares: dict[str, float]
     """Of the work."""
     is_closed: bool = False
-    """To fresh draws."""
+    """To fresh draws, so that each chain stays in its own basin."""
 
     @classmethod
     def at(cls, x: np.ndarray, log_posterior: Vector) -> "Ladder":
-        """The posterior's level alone. Its chains do not swap, so each stays in its own basin."""
+        """The posterior's level alone, closed."""
         return cls(np.ones(1), x[None], log_posterior[None], {}, {}, True)
 
     def with_powers(self, powers: Vector | tuple[float, ...] = _FIRST_POWERS) -> "Ladder":
@@ -96,33 +98,33 @@ class Pool:
 def run_round(
     scene: Scene, ladder: Ladder, work: float, n_kept: int, slowness: Vector, respace: bool = True
 ) -> tuple[Ladder, Round, Pool] | None:
-    """Sweep until `work` is done, and respace the levels. None if a limit left too few sweeps.
+    """Sweep until `work` is done, and respace the levels.
 
     Kernels are judged by the distance that they move, with each coordinate's `slowness` as weight.
+    None is returned if a limit left too few sweeps, or if the posterior is zero at every draw of q.
     """
     (n_levels, n, d), powers = ladder.x.shape, ladder.powers
     chains = scene.place(ladder.x.reshape(-1, d).copy(), ladder.log_posterior.flatten())
-    explorer, feed = _Explorer(scene, ladder, slowness), _Feed(scene, n)
-    path, weights, n_sweeps = _Thinned(n_kept), list[tuple[np.ndarray, np.ndarray]](), 0
+    explorer, feed = _Explorer(scene, ladder, slowness), Feed(scene, n, powers)
+    path, weights, n_sweeps = _Thinned(n_kept), _Thinned(_MOST_WEIGHTS), 0
     upper, rejections = slice(-n * -(-n_levels // 3), None), np.zeros(n_levels - 1)
     while scene.work < work or n_sweeps < _FEWEST_SWEEPS:
         is_settling = scene.work < _SETTLING * work or n_sweeps < _SETTLING * _FEWEST_SWEEPS
         before = chains.x.copy(), chains.log_posterior.copy()
         explorer.sweep(chains, is_settling or ladder.is_closed)
-        n_sweeps += 1
-        if not ladder.is_closed:
-            if is_settling:
-                feed.afford(_FRESH * explorer.spent_on_all_levels / n_sweeps)
-            fresh = feed.next()
+        if is_settling:
+            feed.afford(_FEEDING * explorer.work_at_each_level / (n_sweeps + 1))
+        fresh = None if ladder.is_closed else feed.next()
         if scene.target.budget.exhausted:  # A refused call is no rejection.
             chains.x[:], chains.log_posterior[:] = before
             break
-        if not ladder.is_closed:
+        if fresh:
             if not is_settling:
-                weights.append((fresh.log_w.reshape(-1, n), chains.log_w.reshape(-1, n)))
-            feed.offer(chains, fresh, powers)
+                weights.add(np.r_[fresh.log_w, chains.log_w].reshape(-1, n))
+            feed.offer(fresh, chains)
             rejections += _swap(chains, powers, scene.rng)
         path.add(np.column_stack([chains.x[upper], chains.log_posterior[upper]]))
+        n_sweeps += 1
     if n_sweeps < _FEWEST_SWEEPS:
         return None
 
@@ -134,20 +136,23 @@ def run_round(
     pool = Pool(early[:, :d], early[:, d])
     if ladder.is_closed:
         return ladder, found, pool
-    if not any(np.isfinite(own).any() for own, _ in weights):
+    if not any(np.isfinite(own[:-n_levels]).any() for own in weights.kept):
         return None
-    fresh_w, log_w = (np.array(side) for side in zip(*weights, strict=True))
-    rises, below = np.diff(np.r_[0, powers]), [fresh_w.reshape(-1, n), *log_w.swapaxes(0, 1)[:-1]]
-    leans = [_LEAN * fresh_w.shape[1], *[1] * (n_levels - 1)]
-    steps = [bennett(rise * below[i], rise * log_w[:, i], leans[i]) for i, rise in enumerate(rises)]
-    k = np.median([pareto_k(rise * own.ravel()) for rise, own in zip(rises, below, strict=True)])
-    found = replace(found, log_evidences=sum(steps), pareto_k=float(k), n_sweeps=n_sweeps)
-    DEBUG.update(N=feed.n_each, refusals=(feed.refusals/n_sweeps).round(2), IS=float(log_sum(fresh_w.ravel())-np.log(fresh_w.size)), q=np.quantile(log_w[:,-1]-sum(steps).mean(),[.5,.8,.9,.97]).round(1), kl=(log_w[:,-1]-sum(steps).mean()).mean().round(1))
+    log_evidences, k = _evidence(np.array(weights.kept), powers)
+    found = replace(found, log_evidences=log_evidences, pareto_k=k, n_sweeps=n_sweeps)
     if respace:
-        ladder = ladder.with_powers(
-            _respaced(powers, feed.refusals / n_sweeps, rejections / n_sweeps)
-        )
-    return ladder, found, pool
+        powers = _respaced(powers, feed.refusals / n_sweeps, rejections / n_sweeps)
+    return ladder.with_powers(powers), found, pool
+
+
+def _evidence(log_w: Float[np.ndarray, "time rows chains"], powers: Vector) -> tuple[Vector, float]:
+    """A round's pseudo-values and Pareto k. The rows are the fresh draws, and then the levels."""
+    fresh, levels = log_w[:, : -len(powers)], log_w[:, -len(powers) :].swapaxes(0, 1)
+    below, rises = [fresh.reshape(-1, log_w.shape[2]), *levels[:-1]], np.diff(np.r_[0, powers])
+    leans = [_LEAN * fresh.shape[1], *np.ones(len(powers) - 1)]
+    steps = [bennett(rise * below[i], rise * levels[i], leans[i]) for i, rise in enumerate(rises)]
+    k = np.median([pareto_k(rise * below[i].ravel()) for i, rise in enumerate(rises)])
+    return np.sum(steps, axis=0), float(k)
 
 
 class _Explorer:
@@ -158,7 +163,7 @@ class _Explorer:
         self.kernels = kernels_for(scene.target, scene.reference.bent is not None)
         first = np.full(len(ladder.powers), _FIRST_SIZE)
         self.sizes = {name: ladder.sizes.get(name, first).copy() for name in self.kernels}
-        self.shares = {name: ladder.shares.get(name, 0.3) for name in self.kernels}
+        self.shares = {name: ladder.shares.get(name, _FIRST_SHARE) for name in self.kernels}
         self.power = ladder.powers.repeat(self.n)
         self.metric = slowness / np.maximum(scene.pool.var(0), 1e-300)
         self.rises = np.diff(np.r_[0, ladder.powers]).repeat(self.n)
@@ -166,8 +171,9 @@ class _Explorer:
         self.moved = {name: np.zeros(2) for name in self.kernels}
 
     @property
-    def spent_on_all_levels(self) -> float:
-        return sum(own for name, own in self.spent.items() if not self.kernels[name].only_at_the_posterior)
+    def work_at_each_level(self) -> float:
+        shared = (name for name, kernel in self.kernels.items() if not kernel.only_at_the_posterior)
+        return sum(self.spent[name] for name in shared) * self.n / len(self.power)
 
     def sweep(self, chains: Chains, is_tuning: bool) -> None:
         n, n_moves = self.n, 0
@@ -213,47 +219,6 @@ class _Thinned:
             self.kept, self._stride = self.kept[1::2], 2 * self._stride
 
 
-class _Feed:
-    """Fresh draws of q, several for each chain in each sweep, and the lowest level's choice."""
-
-    def __init__(self, scene: Scene, n: int) -> None:
-        self.scene, self.n, self.n_each = scene, n, 1
-        self.tried: Particles | None = None
-        self.refusals: Vector | float = 0.0
-        """Summed over sweeps: how often each level would refuse its lot, from power zero up."""
-        self._bank: Chains | None = None
-        self._work_of_each = np.inf
-
-    def afford(self, work: float) -> None:
-        self.n_each = int(np.clip(work / self._work_of_each / self.n, 1, _MOST_FRESH))
-
-    def next(self) -> Chains:
-        scene, size = self.scene, self.n_each * self.n
-        if self._bank is None or len(self._bank.x) < size:
-            work, n = scene.work, size * max(_BANK // self.n_each, 1)
-            drawn = Particles.evaluate(scene.target, scene.reference.draw(n, scene.rng), scene.rng)
-            scene.charge(np.isfinite(drawn.log_prior).sum())
-            scene.work += n * scene.reference.bent.network.cost if scene.reference.bent else 0
-            self._bank, self.tried = scene.place(drawn.x, drawn.log_posterior), self.tried or drawn
-            self._work_of_each = (scene.work - work) / n
-        fresh, self._bank = self._bank.at(slice(size)), self._bank.at(slice(size, None))
-        return fresh
-
-    def offer(self, chains: Chains, fresh: Chains, powers: Vector) -> None:
-        """Multiple-try Metropolis with independent tries (Liu, Liang and Wong, 2000)."""
-        n, rng, powers = self.n, self.scene.rng, np.r_[1e-9, powers][:, None]
-        own = chains.log_w.reshape(-1, n)
-        own, offered = powers * np.r_[own[:1], own], powers[:, None] * fresh.log_w.reshape(-1, n)
-        top = np.maximum(own, offered.max(1))
-        own, offered = np.exp(own - top), np.exp(offered - top[:, None])
-        totals = offered.cumsum(1)
-        picks = (totals[:, :-1] < totals[:, -1:] * rng.random(n)).sum(1)
-        rest = totals[:, -1] - np.take_along_axis(offered, picks[:, None], 1)[:, 0]
-        chance = totals[:, -1] / np.maximum(rest + own, totals[:, -1])
-        chains.at(slice(n)).take(fresh.at(n * picks[1] + np.arange(n)), rng.random(n) < chance[1])
-        self.refusals += 1 - chance.mean(1)
-
-
 def _swap(chains: Chains, powers: Vector, rng: np.random.Generator) -> Vector:
     """The even pairs of levels and then the odd. Returns each pair's chance of a rejection."""
     log_w, rises = chains.log_w, np.diff(powers)[:, None]
@@ -271,8 +236,8 @@ def _swap(chains: Chains, powers: Vector, rng: np.random.Generator) -> Vector:
 def _respaced(powers: Vector, refusals: Vector, rejections: Vector) -> Vector:
     """From the highest power that fresh draws reach, with all swaps rejected alike."""
     powers, refusals = np.r_[0, powers], np.maximum.accumulate(refusals)
-    lowest = np.interp(refusals[0] + _REFUSAL * (1 - refusals[0]), refusals, powers)
-    barrier = np.cumsum(np.r_[0, 2 * refusals[1], rejections + 1e-3])
+    lowest = np.interp(refusals[0] + _REJECTION * (1 - refusals[0]), refusals, powers)
+    barrier = np.cumsum(np.r_[0, 2 * refusals[1], rejections] + 1e-3)  # One try fails more often.
     begin = np.interp(lowest, powers, barrier)
-    n = int(min(np.ceil((barrier[-1] - begin) / _REJECTION - 0.2), _MOST_LEVELS))
+    n = int(min(np.ceil((barrier[-1] - begin) / _REJECTION - 0.2), _MOST_LEVELS - 1))
     return np.interp(np.linspace(barrier[-1], begin, n + 1)[::-1], barrier, powers)

@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Points, Target, Vector
-from imisjax.numerics.weights import log_sum
 from imisjax.sampling.reference import Reference
 
 GRADIENT = 3
@@ -81,7 +80,7 @@ class Scene:
             np.where(log_posterior > -np.inf, own, 0.0) for own in self.reference.log_densities(x)
         )
         self.work += log_owned.size * (x.shape[1] + 10) ** 2 / 2
-        self.work += len(x) * self.reference.bent.network.cost if self.reference.bent else 0
+        self.work += len(x) * self.reference.network_cost
         return Chains(x, log_posterior, log_q, log_bent, log_owned.T.copy())
 
     def charge(self, n: int, passes: float = 1) -> None:

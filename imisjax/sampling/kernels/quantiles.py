@@ -17,6 +17,6 @@ class Quantiles(Kernel):
         angle = np.pi / 2 * np.stack([turn**2, turn], 1)  # Another logistic is a jump.
         z = ndtri(bent.locate(chains.x, rng))
         x = bent.place(ndtr(z * np.cos(angle) + rng.standard_normal(z.shape) * np.sin(angle)))
-        scene.work += 2 * n * bent.network.cost + work_of(scene.target, 0) * d / 4
+        scene.work += 2 * n * scene.reference.network_cost + work_of(scene.target, 0) * d / 4
         new = scene.evaluate(x)
         return scene.accept(chains, new, power, chains.log_bent - new.log_bent)
