@@ -87,7 +87,7 @@ RECORDS = {
     "network": _record(Network, "order mean factor walls weights"),
     "optimiser": _record(Soap, "mean square scatters axes n_steps"),
     "pool": _record(Pool, "x log_posterior"),
-    "ladder": _record(Ladder, "powers x log_posterior sizes shares"),
+    "ladder": _record(Ladder, "powers x log_posterior sizes shares waits"),
     "round": _record(Round, "x log_posterior log_evidences pareto_k work tried n_sweeps"),
     "half": _record(
         Half,

@@ -5,7 +5,7 @@ and the odd in turn (Syed and others, 2022), and the lowest level chooses among 
 A *chain* is one column of levels. Given q, the chains are independent.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -47,19 +47,22 @@ class Ladder:
     """For each kernel, at each level."""
     shares: dict[str, float]
     """Of the work."""
+    waits: dict[str, float] = field(default_factory=dict)
+    """The work before each kernel's next turn. One call of a kernel may outlast a short round."""
     is_closed: bool = False
     """To fresh draws, so that each chain stays in its own basin."""
 
     @classmethod
     def at(cls, x: np.ndarray, log_posterior: Vector) -> "Ladder":
         """The posterior's level alone, closed."""
-        return cls(np.ones(1), x[None], log_posterior[None], {}, {}, True)
+        return cls(np.ones(1), x[None], log_posterior[None], {}, {}, is_closed=True)
 
     def with_powers(self, powers: Vector | tuple[float, ...] = _FIRST_POWERS) -> "Ladder":
         """Each level takes over the chains of the old one nearest in rank."""
         rows = np.round(np.linspace(len(self.powers) - 1, 0, len(powers))).astype(int)[::-1]
         sizes = {name: size[rows] for name, size in self.sizes.items()}
-        return Ladder(np.array(powers), self.x[rows], self.log_posterior[rows], sizes, self.shares)
+        x, log_posterior = self.x[rows], self.log_posterior[rows]
+        return Ladder(np.array(powers), x, log_posterior, sizes, self.shares, self.waits)
 
 
 @dataclass(frozen=True)
@@ -164,6 +167,7 @@ class _Explorer:
         first = np.full(len(ladder.powers), _FIRST_SIZE)
         self.sizes = {name: ladder.sizes.get(name, first).copy() for name in self.kernels}
         self.shares = {name: ladder.shares.get(name, _FIRST_SHARE) for name in self.kernels}
+        self.waits = {name: ladder.waits.get(name, 0.0) for name in self.kernels}
         self.power = ladder.powers.repeat(self.n)
         self.metric = slowness / np.maximum(scene.pool.var(0), 1e-300)
         self.rises = np.diff(np.r_[0, ladder.powers]).repeat(self.n)
@@ -178,7 +182,7 @@ class _Explorer:
     def sweep(self, chains: Chains, is_tuning: bool) -> None:
         n, n_moves = self.n, 0
         while n_moves < _MOVES_IN_A_SWEEP and not self.scene.target.budget.exhausted:
-            name = min(self.kernels, key=lambda name: self.spent[name] / self.shares[name])
+            name = min(self.kernels, key=self._turn)
             kernel, size = self.kernels[name], self.sizes[name]
             rows = slice(-n if kernel.only_at_the_posterior else 0, None)
             work, start, log_w = self.scene.work, chains.x[-n:].copy(), chains.log_w
@@ -197,12 +201,19 @@ class _Explorer:
                     size * np.exp(3 * miss / self.calls[name] ** 0.5), kernel.largest
                 )
 
-    def tuning(self) -> tuple[dict[str, Vector], dict[str, float]]:
+    def tuning(self) -> tuple[dict[str, Vector], dict[str, float], dict[str, float]]:
         """Half of the work goes by how far a kernel moves the slow coordinates for its cost, and
         half by how far it moves log w, which is what lets points pass between levels."""
-        worth = np.array([self.moved[name] / max(self.spent[name], 1) for name in self.kernels])
-        shares = np.maximum((worth / (worth.sum(0) + 1e-300)).mean(1), _LEAST_SHARE)
-        return self.sizes, dict(zip(self.kernels, shares.tolist(), strict=True))
+        used = [name for name in self.kernels if self.calls[name]]
+        worth = np.array([self.moved[name] / self.spent[name] for name in used])
+        room = sum(self.shares[name] for name in used) / sum(self.shares.values())
+        shares = np.maximum(room * (worth / (worth.sum(0) + 1e-300)).mean(1), _LEAST_SHARE)
+        now = min(map(self._turn, self.kernels))
+        waits = {name: self._turn(name) - now for name in self.kernels}
+        return self.sizes, self.shares | dict(zip(used, shares.tolist(), strict=True)), waits
+
+    def _turn(self, name: str) -> float:
+        return self.waits[name] + self.spent[name] / self.shares[name]
 
 
 class _Thinned:
