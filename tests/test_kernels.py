@@ -14,6 +14,8 @@ from imisjax.evaluation.target import Target
 from imisjax.numerics import chains as statistics
 from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.weights import effective_sample_size, resample
+from imisjax.sampling import learning
+from imisjax.sampling.feeding import Feed
 from imisjax.sampling.kernels import Scene, kernels_for
 from imisjax.sampling.reference import Reference
 from imisjax.sampling.tempering import Ladder, run_round
@@ -70,15 +72,35 @@ def exact_draws(scene, power, n):
         (bent, "trajectories", 1.0, 0.2),
         (bent_ode, "manifold", 0.7, 1.0),
         (bent_ode, "long manifold", 1.0, 1.0),
+        (bent_ode, "quantiles", 0.7, 0.4),
     ],
 )
 def test_a_kernel_moves_and_keeps_its_target(model, name, power, size):
     scene = scene_of(model(), np.random.default_rng(0))
+    if is_bent := name == "quantiles":
+        network, _ = learning.untaught(scene.target, 0.7 * scene.pool, scene.rng)
+        scene.reference = replace(scene.reference, bent=network)
     start, other = exact_draws(scene, power, N), exact_draws(scene, power, N)
-    chains, kernel = scene.evaluate(start.copy()), kernels_for(scene.target)[name]
+    chains, kernel = scene.evaluate(start.copy()), kernels_for(scene.target, is_bent)[name]
     with np.errstate(all="ignore"):
         for _ in range({"manifold": 6, "long manifold": 1}.get(name, 15)):
             kernel(scene, chains, np.full(N, power), np.full(N, size))
+    assert_moved_and_exact(scene, chains, start, other)
+
+
+@pytest.mark.parametrize("n_tries", [1, 6])
+def test_the_choice_among_fresh_draws_keeps_its_target(n_tries):
+    scene = scene_of(bent(), np.random.default_rng(0))
+    start, other = exact_draws(scene, 0.7, N), exact_draws(scene, 0.7, N)
+    chains, feed = scene.evaluate(start.copy()), Feed(scene, N, np.array([0.7]))
+    feed.n_tries = n_tries
+    with np.errstate(all="ignore"):
+        for _ in range(24 // n_tries):
+            feed.offer(feed.next(), chains)
+    assert_moved_and_exact(scene, chains, start, other)
+
+
+def assert_moved_and_exact(scene, chains, start, other):
     assert (chains.x != start).any(1).mean() > 0.5
     fresh = scene.evaluate(chains.x.copy())
     np.testing.assert_allclose(chains.log_posterior, fresh.log_posterior, atol=1e-3)
@@ -86,7 +108,7 @@ def test_a_kernel_moves_and_keeps_its_target(model, name, power, size):
     after, before = (
         np.column_stack([x, abs(x), scene.target.log_posterior(x)]) for x in (chains.x, other)
     )
-    # 49 tests in all, of draws whose resampling adds up to a third to their variance.
+    # 77 tests in all, of draws whose resampling adds up to a third to their variance.
     assert stats.ks_2samp(after, before).statistic.max() < 2.3 * np.sqrt(2 * 1.33 / N)
 
 
@@ -103,10 +125,11 @@ def test_a_round_from_a_poor_reference_that_spills_over_a_wall_gets_the_evidence
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)
-@given(st.floats(0.1, 2.5), st.floats(-300, 300))
-def test_bennett_gives_the_ratio_of_two_normals_within_its_error(gap, log_ratio):
-    low, high = np.random.default_rng(0).normal(size=(2, 100, 60))
-    found = statistics.bennett(*(log_ratio + gap * x - gap**2 / 2 for x in (low, high + gap)))
+@given(st.floats(0.1, 2.5), st.floats(-300, 300), st.integers(1, 20))
+def test_bennett_gives_the_ratio_of_two_normals_within_its_error(gap, log_ratio, lean):
+    rng = np.random.default_rng(0)
+    low, high = rng.normal(size=(100 * lean, 60)), rng.normal(gap, size=(100, 60))
+    found = statistics.bennett(*(log_ratio + gap * x - gap**2 / 2 for x in (low, high)), lean)
     assert abs(found.mean() - log_ratio) < 4 * stats.sem(found) < 0.15
 
 

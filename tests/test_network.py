@@ -1,0 +1,90 @@
+"""The reference's network: its density, draws and gradient, and what lessons teach it."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+
+from benchmarks import limits
+from imisjax.evaluation.target import Target
+from imisjax.numerics.network import Network
+from imisjax.numerics.weights import effective_sample_size
+from imisjax.running import schema
+from imisjax.sampling import learning
+from imisjax.sampling.tempering import Pool
+
+WALLS = np.array([[0, -np.inf], [1, np.inf]])
+
+
+def crooked(seed):
+    """Over a strip, with weights far from where they start."""
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([u := rng.random(200), 3 * u + rng.normal(size=200)])
+    network = Network.about(x, WALLS, rng.permutation(2), rng)
+    steps = tuple(rng.normal(0, 0.07, own.shape).astype(np.float32) for own in network.weights)
+    return network.stepped(steps), rng
+
+
+@settings(max_examples=4, deadline=None, derandomize=True)
+@given(st.integers(0, 1000))
+def test_the_density_sums_to_one_between_the_walls_and_is_that_of_the_draws(seed):
+    network, rng = crooked(seed)
+    grids = (np.arange(150) + 0.5) / 150, np.linspace(-20, 23, 861)
+    points = np.stack(np.meshgrid(*grids, indexing="ij"), -1).reshape(-1, 2)
+    mass = np.exp(network.log_density(points)) * 0.05 / 150
+    assert mass.sum() == pytest.approx(1, abs=0.01)
+    x = network.place(rng.random((2, 2, 40_000)))
+    for f in (lambda x: x[:, 0], lambda x: np.tanh(x[:, 1] - 1), lambda x: np.sin(x.prod(1))):
+        assert f(x).mean() == pytest.approx(mass @ f(points) / mass.sum(), abs=4 * stats.sem(f(x)))
+    assert network.log_density(np.array([[1.01, 0.0]]))[0] == -np.inf
+
+
+@settings(max_examples=4, deadline=None, derandomize=True)
+@given(st.integers(0, 1000))
+def test_a_draws_quantiles_are_uniform_and_lead_back_to_it(seed):
+    network, rng = crooked(seed)
+    x = network.place(rng.random((2, 2, 2000)))
+    uniforms = network.locate(x, rng)
+    assert np.quantile(abs(network.place(uniforms) - x), 0.99) < 1e-3
+    assert stats.kstest(uniforms.reshape(4, -1), "uniform", axis=1).pvalue.min() > 1e-4
+
+
+@pytest.mark.parametrize("layer", range(3))
+def test_the_gradient_matches_differences(layer):
+    network, rng = crooked(0)
+    x, pulls = network.place(rng.uniform(0.01, 0.99, (2, 2, 300))), rng.normal(size=300)
+    way = [rng.normal(size=own.shape) * (i == layer) for i, own in enumerate(network.weights)]
+    ahead, behind = (
+        pulls @ network.stepped(tuple(h * own for own in way)).log_density(x) for h in (1e-4, -1e-4)
+    )
+    slope = (network.pulled_back(x, lambda _: pulls)[layer] * way[layer]).sum()
+    assert slope == pytest.approx((ahead - behind) / 2e-4, rel=0.01)
+
+
+def test_lessons_learn_a_bent_sheet_from_a_few_points_and_survive_a_checkpoint():
+    model, truth = limits.bent_sheet(2)
+    target, rng = Target(model), np.random.default_rng(0)
+    x = target.draw_prior(rng, 3000)
+    x = x[np.argsort(-target.assess(x).log_likelihood)[:30]]
+    pool, state = Pool(x, target.log_posterior(x)), learning.untaught(target, x, rng)
+
+    def log_weights(bent):
+        x = bent.draw(20_000, rng)
+        return target.log_posterior(x) - bent.log_density(x)
+
+    with np.errstate(all="ignore"):
+        before = log_weights(state[0])
+        state = learning.taught(*state, target, pool, 3 * learning.least_work(target), rng)
+        after = log_weights(state[0])
+        arrays = {}
+        stored = schema.decode(json.loads(json.dumps(schema.encode(state, arrays))), arrays)
+        one, other = (
+            learning.taught(*own, target, pool, 0, np.random.default_rng(1))[0]
+            for own in (state, stored)
+        )
+    assert effective_sample_size(before) < 2000 < 10_000 < effective_sample_size(after)
+    assert special.logsumexp(after) - np.log(20_000) == pytest.approx(truth, abs=0.03)
+    np.testing.assert_array_equal(one.log_density(x), other.log_density(x))
