@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from benchmarks import limits
 from imisjax.evaluation.target import Target
-from imisjax.numerics.network import Network
+from imisjax.numerics.network import Network, _layers, _Parts
 from imisjax.numerics.weights import effective_sample_size
 from imisjax.running import schema
 from imisjax.sampling import learning
@@ -55,13 +55,19 @@ def test_a_draws_quantiles_are_uniform_and_lead_back_to_it(seed):
 @pytest.mark.parametrize("layer", range(3))
 def test_the_gradient_matches_differences(layer):
     network, rng = crooked(0)
-    x, pulls = network.place(rng.uniform(0.01, 0.99, (2, 2, 300))), rng.normal(size=300)
+    x = network.place(rng.uniform(0.01, 0.99, (2, 2, 300)))
+    # An output that is held at a limit is pulled back on purpose, though its true slope is zero.
+    inputs, _, walls = network._framed(x)
+    outputs = _layers(network.weights, inputs)[0]
+    x = x[(outputs == np.hstack(_Parts.of(outputs, walls)[:3])).all((0, 1))]
+    assert len(x) > 200
+    pulls = rng.normal(size=len(x))
     way = [rng.normal(size=own.shape) * (i == layer) for i, own in enumerate(network.weights)]
     ahead, behind = (
         pulls @ network.stepped(tuple(h * own for own in way)).log_density(x) for h in (1e-4, -1e-4)
     )
     slope = (network.pulled_back(x, lambda _: pulls)[layer] * way[layer]).sum()
-    assert slope == pytest.approx((ahead - behind) / 2e-4, rel=0.01)
+    assert slope == pytest.approx((ahead - behind) / 2e-4, rel=1e-3)
 
 
 def test_lessons_learn_a_bent_sheet_from_a_few_points_and_survive_a_checkpoint():
