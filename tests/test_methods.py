@@ -195,9 +195,11 @@ def test_a_climb_with_no_gradient_goes_along_a_bent_ridge_to_its_top():
     assert tops["a"] == pytest.approx(0, abs=1)  # A tenth of its sd.
 
 
-def test_a_black_boxs_curved_ridge_is_followed_and_is_one_mode():
+# A mixture alone made this ridge a tenth too short: in tempering on seed 0, and without it on 6.
+@pytest.mark.parametrize("seed", [0, 6])
+def test_a_black_boxs_curved_ridge_is_followed_and_is_one_mode(seed):
     prior = {"a": dist.Normal(0, 30), "b": dist.Normal(0, 30)}
-    result = imis.sample(imis.BlackBoxModel(prior, banana, vectorized=True))
+    result = imis.sample(imis.BlackBoxModel(prior, banana, vectorized=True), seed=seed)
     known.assert_evidence(result, 0.0)
     assert result.draws["a"].std() == pytest.approx(10, rel=0.05)
     assert result.modes[0].mass > 0.99

@@ -15,6 +15,7 @@ from imisjax.methods.auto_state import AutoState, Stage
 from imisjax.methods.base import DONE, Context, Estimate
 from imisjax.numerics.weights import K_LIMIT, effective_sample_size, normalise, pareto_k, resample
 from imisjax.sampling.fitting import n_free, refit
+from imisjax.sampling.learning import can_learn
 from imisjax.sampling.proposal import Proposal
 
 _LEAST_ESS = 2000
@@ -182,14 +183,17 @@ def _falls_short(target: Target, state: AutoState) -> bool:
 
 
 def _needs_a_second_opinion(context: Context, state: AutoState) -> bool:
-    """A posterior that runs into a box's walls may have branches, if it was not scouted."""
+    """A mixture stops short of a bent ridge's ends, and its weights do not show that. And a
+    posterior that runs into a box's walls may have branches, if it was not scouted."""
     target, particles = context.target, state.archive.particles
     if state.search.is_crowded(target):
+        return True
+    draws = particles.x[resample(particles.log_weights, 2000, context.rng)]
+    if can_learn(target) and state.search.peaks.bends_away(draws):
         return True
     too_expensive = target.model.python_likelihood or target.noisy
     if too_expensive or state.search.n_scouted or not target.layout.marked("flat").any():
         return False
-    draws = particles.x[resample(particles.log_weights, 2000, context.rng)]
     boxed = set(np.array(target.layout.free_labels)[target.layout.marked("flat")])
     return bool(boxed & open_sides(target, draws).keys())
 

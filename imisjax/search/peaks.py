@@ -22,6 +22,8 @@ _ON_A_CREST, _MOST_SEEKERS = 10.0, 64
 _JAGGED = 2.5
 _MOST_LOW_PEAKS = 8
 _MOST_NEW_PEAKS = 256
+_BENT = 5.0
+"""Standard deviations of the nearest peak, in the mean square over coordinates."""
 _PATH = np.array([0.004, 0.016, 0.06, 0.15, 0.3, 0.5, 0.7, 0.9])
 """Where a path is probed: closely at first, since a narrow peak has its valley next to it."""
 
@@ -80,6 +82,12 @@ class Peaks:
             factor = cholesky(self.covariance[head])
             rows = rows[squared_distances(self.x[rows], self.x[head], factor) > 9]
         return rows
+
+    def bends_away(self, draws: Points) -> bool:
+        """Whether a tenth of the draws lie far outside every peak's normal, as on a bent ridge."""
+        shapes = ((self.x[head], cholesky(self.covariance[head])) for head in self.heads)
+        nearest = np.min([squared_distances(draws, *shape) for shape in shapes], axis=0)
+        return bool(np.quantile(nearest, 0.9) > _BENT**2 * draws.shape[1])
 
     def names(self, rows: np.ndarray) -> tuple[str, ...]:
         return tuple(sorted(set(",".join(self.found_by[rows]).split(",")) - {""}))
