@@ -109,8 +109,8 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
 
 def _refitted(half: Half, target: Target, work: float, rng: np.random.Generator) -> Half:
     """A network joins the mixture once the levels that it could save have cost as much as its
-    first lessons, or at once on a bent ridge, whose ends chains alone are slow to fill. From then
-    on the mixture stays as it is, and guards what the network drops."""
+    first lessons, or at once on a bent ridge, whose ends are slow to fill without gradients. From
+    then on the mixture stays as it is, and guards what the network drops."""
     assert half.reference and half.pool and half.ladder
     reference, pool, optimisers = half.reference, half.pool, half.optimisers
     if (bent := reference.bent) is None:
@@ -119,8 +119,8 @@ def _refitted(half: Half, target: Target, work: float, rng: np.random.Generator)
             reference = reference.in_best_coordinates(pool.x, pool.log_posterior, flat, rng)
         reference = reference.fitted(pool.x, pool.log_posterior, rng)
         is_repaid = half.work * (len(half.ladder.powers) - 1) >= learning.least_work(target)
-        is_due = half.rounds and (is_repaid or half.search.peaks.bends_away(pool.x))
-        if not (is_due and learning.can_learn(target)):
+        is_needed = not target.has_cheap_gradient and half.search.peaks.bends_away(pool.x)
+        if not (half.rounds and (is_repaid or is_needed) and learning.can_learn(target)):
             return replace(half, reference=reference)
         bent, optimisers = learning.untaught(target, pool.x, rng)
     bent, optimisers = learning.taught(bent, optimisers, target, pool, work, rng)
