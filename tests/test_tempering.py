@@ -12,6 +12,7 @@ from scipy import special, stats
 import imisjax as imis
 from benchmarks import limits
 from imisjax.methods.half import Half
+from imisjax.methods.halves import _has_stalled
 from imisjax.methods.verdict import Verdict
 from imisjax.sampling.tempering import Round
 from imisjax.search.peaks import Peaks
@@ -134,3 +135,13 @@ def test_a_basin_of_the_stated_size_is_found_nineteen_times_in_twenty():
         for seed, centre in enumerate(centres)
     ]
     assert sum(found) >= stats.binom.ppf(0.002, 20, 0.95)
+
+
+@pytest.mark.parametrize(
+    ("shortfall", "rise", "has_stalled"),
+    [(2.5, 0.4, False), (2.5, 0.05, True), (100, 0.4, True), (100, 3, False)],
+)
+def test_a_run_that_still_finds_more_mass_goes_on(shortfall, rise, has_stalled):
+    work = 1.22 ** np.arange(30)  # The evidence rises by `rise` for each fourfold work.
+    trail = tuple((own, shortfall, rise * np.log(own) / np.log(4)) for own in work)
+    assert _has_stalled(trail) == has_stalled

@@ -28,8 +28,9 @@ _SEARCHING = 0.5
 """The work that a lagging half may have spent on the shotgun, for each unit spent on tempering."""
 _PATIENCE, _LOOK_BACK = 150, 4.0
 """The work, in shortest rounds, before a run may give up; and the factor of work that it looks
-back over. In that span the shortfall must fall by `_PROGRESS`, or the evidence rise by a nat."""
-_PROGRESS = 1.5
+back over. In that span the shortfall must fall by `_PROGRESS`, or the evidence rise."""
+_PROGRESS, _RISE = 1.5, 0.1
+"""The second is in nats, at a shortfall of 1. It grows with the noise, up to a nat."""
 _AMPLE = 16.0
 """Times the work that precision needs. Halves that still disagree by then will not come round."""
 
@@ -122,9 +123,9 @@ def _may_race(target: Target) -> bool:
 def _has_stalled(trail: tuple[tuple[float, float, float], ...]) -> bool:
     work, shortfall, log_evidence = np.array(trail).T
     then = max(work.searchsorted(work[-1] / _LOOK_BACK), 1)
-    if log_evidence[-1] > log_evidence[then:].min() + 1:
-        return False
     best, before = shortfall[-3:].min(), np.median(shortfall[then - 1 : then + 2])
+    if log_evidence[-1] > log_evidence[then:].min() + _RISE * np.clip(np.sqrt(best), 1, 10):
+        return False
     return bool(best < 1 / _AMPLE or best > before / _PROGRESS)
 
 
