@@ -189,3 +189,23 @@ def test_a_petab_fit_goes_back_into_its_tables_and_a_report(tmp_path):
 def test_bad_calls_name_the_cause(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize(("onset", "best", "warning"), [(0, -1, "fell by"), (-9, 1, "moves by")])
+def test_an_end_that_rests_on_the_solvers_error_gives_way(onset, best, warning):
+    """Two optima, of which a = 1 is higher but for a pulse that the solver steps over."""
+
+    def vector_field(t, y, p):
+        return {"x": jnp.where(p["a"] > onset, jnp.exp(-(((t - 4.321) / 0.01) ** 2)), 0.0)}
+
+    def observe(t, y, p):
+        means = {"x": 200 * y["x"], "square": 100 * p["a"] ** 2, "sign": p["a"]}
+        return {name: dist.Normal(mean, 1) for name, mean in means.items()}
+
+    data = {"time": [10], "x": [0], "square": [100], "sign": [1]}
+    prior = {"a": dist.Uniform(-2, 2)}
+    model = imis.ODEModel(prior, vector_field, lambda p: {"x": 0.0}, observe, data, t0=0)
+    fit = imis.optimize(model, n_starts=20)
+    assert fit.point["a"] == pytest.approx(best, abs=0.01)
+    assert warning in " ".join(fit.warnings)
+    assert fit.starts["log_likelihood"].is_monotonic_decreasing

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,8 @@ from imisjax.tables.tabulation import flat_columns
 
 _AT_A_WALL = 2.8
 """A normal score, beyond which a parameter is within 0.3% of its interval's end."""
+_VETTED = 32
+"""Ends that are solved again more exactly, if the best one does not bear that."""
 
 
 def optimize(
@@ -66,9 +69,9 @@ def optimize(
                 f"{len(climbs):,} climbs, best {climbs.top:.2f}, "
                 f"reached from {climbs.n_hits(same_value(exact))} independent starts"
             )
-        climbs = climbs[np.argsort(-climbs.value, kind="stable")]
         if not np.isfinite(climbs.top):
             raise ValueError("No climb ended in time. Raise max_evaluations or max_seconds.")
+        climbs, of_the_solver = _vetted(exact, climbs[np.argsort(-climbs.value, kind="stable")])
         values, n_best = exact.constrain(climbs.x[:1]).values, climbs.n_hits(same_value(exact))
         if n_observations is None and model.observations is not None:
             n_observations = sum(int(np.isfinite(part).sum()) for part in model.observations)
@@ -82,7 +85,7 @@ def optimize(
             n_parameters=exact.dimension,
             n_observations=n_observations and int(n_observations),
             at_bounds=_at_bounds(exact, climbs.x[0]),
-            warnings=[*_doubts(exact, values, climbs, n_best), *model.remarks],
+            warnings=[*_doubts(exact, n_best), *of_the_solver, *model.remarks],
             n_evaluations=budget.spent,
             prior_draws=exact.to_points(exact.prior_sample[:500]),
             log_scale=[p.name for p in exact.layout.parameters if p.logarithmic],
@@ -100,7 +103,7 @@ def optimize(
     return fit
 
 
-def _doubts(target: Target, values: np.ndarray, climbs: Climbs, n_best: int) -> Iterator[str]:
+def _doubts(target: Target, n_best: int) -> Iterator[str]:
     if n_best < 2:
         advice = "Raise the limit" if target.budget.refused else "Raise n_starts"
         yield (
@@ -112,13 +115,35 @@ def _doubts(target: Target, values: np.ndarray, climbs: Climbs, n_best: int) -> 
             "The likelihood is a random estimate, so the best point and its log likelihood are "
             "known only to within its noise."
         )
-    elif (finer := target.model.refined()) is not None:
-        change = abs(Likelihood(finer)(values, None)[0][0] - climbs.log_likelihood[0])
-        if same_value(target) < change < np.inf:
-            yield (
-                f"With a far tighter tolerance, the log likelihood there moves by {change:.2g}. "
-                "Lower rtol, and declare switches= at any brief input."
-            )
+
+
+def _vetted(target: Target, climbs: Climbs) -> tuple[Climbs, list[str]]:
+    """A search can climb the solver's own error. So the best end, which comes first, gives way to
+    one that bears a far tighter tolerance, if that one is then the higher."""
+    if target.noisy or (finer := target.model.refined()) is None:
+        return climbs, []
+    likelihood = Likelihood(finer)
+
+    def changes(n: int) -> np.ndarray:
+        ends = climbs[:n][np.isfinite(climbs.value[:n])]
+        change = likelihood(target.constrain(ends.x).values, None)[0] - ends.log_likelihood
+        change = np.where(np.isfinite(change) & (abs(change) > same_value(target)), change, 0)
+        return np.pad(change, (0, len(climbs) - len(change)))
+
+    if not changes(1)[0]:
+        return climbs, []
+    change, advice = changes(_VETTED), "Lower rtol, and declare switches= at any brief input."
+    order = np.argsort(-(climbs.value + change), kind="stable")
+    if order[0] >= _VETTED or change[order[0]]:
+        moved = f"the log likelihood there moves by {abs(change[0]):.2g}"
+        return climbs, [f"With a far tighter tolerance, {moved}. {advice}"]
+    ends = replace(
+        climbs, log_likelihood=climbs.log_likelihood + change, value=climbs.value + change
+    )
+    return ends[order], [
+        f"An end that seemed better fell by {-change[0]:.2g} with a far tighter tolerance, and is "
+        f"listed at that value. The search may have been misled there. {advice}"
+    ]
 
 
 def _at_bounds(target: Target, x: np.ndarray) -> dict[str, str]:
