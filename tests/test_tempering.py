@@ -1,6 +1,7 @@
 """Posteriors that a mixture does not fit, walls and seams, and what a search could have missed."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from scipy import special, stats
 
 import imisjax as imis
 from benchmarks import limits
-from imisjax.methods.half import Half
+from imisjax.evaluation.target import Target
+from imisjax.methods.half import Half, Plan, advance
 from imisjax.methods.halves import _has_stalled
 from imisjax.methods.verdict import Verdict
 from imisjax.sampling.tempering import Round
@@ -145,3 +147,22 @@ def test_a_run_that_still_finds_more_mass_goes_on(shortfall, rise, has_stalled):
     work = 1.22 ** np.arange(30)  # The evidence rises by `rise` for each fourfold work.
     trail = tuple((own, shortfall, rise * np.log(own) / np.log(4)) for own in work)
     assert _has_stalled(trail) == has_stalled
+
+
+def test_a_far_higher_peak_without_mass_does_not_void_what_a_half_has_learnt():
+    """A funnel's density has no top, so each new search finds a higher peak in its neck."""
+    (model, truth), rng = limits.funnel(10), np.random.default_rng(0)
+    target = Target(model)
+
+    def search_at(spread):
+        x = target.from_points({"spread": np.array([spread]), "x": np.zeros((1, 9))})
+        shape = np.diag(np.r_[1, np.full(9, spread**2)])[None]
+        peaks = Peaks(x, target.log_posterior(x), np.zeros(1, int), shape, *np.ones((3, 1)))
+        return replace(Search.none(10), peaks=peaks)
+
+    with np.errstate(all="ignore"):
+        own = advance(Half(search_at(0.5)), target, Plan.REFIT, 1000, rng)
+        assert (neck := search_at(1e-12)).peaks.top > own.top + 100
+        later = advance(replace(own, search=neck), target, Plan.EXPLORE, 1000, rng)
+    assert later.rounds[-1].log_evidences.mean() == pytest.approx(truth, abs=0.5)
+    assert np.isin(own.pool.x[:, 0], later.pool.x[:, 0]).any()

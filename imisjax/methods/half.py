@@ -158,7 +158,8 @@ def _explore(half: Half, target: Target, work: float, rng: np.random.Generator) 
     if (found := spreading.spread(target, *starts, n, shortest_round(target), is_new, rng)) is None:
         return half
     (reference, ladder, path), half = found, replace(half, known_top=half.top)
-    if is_new or half.reference is None or half.pool is None:
+    # A far better fit of residuals voids the rest. Another peak may hold no mass, as in a funnel.
+    if (is_new and target.least_squares) or half.reference is None or half.pool is None:
         return replace(half, reference=reference, pool=path, ladder=ladder.with_powers(), rounds=())
     mixed = half.pool.mixed(path, _NEW / 4, _POOL, rng)
     return replace(half, reference=half.reference.joined(reference, _NEW / 2), pool=mixed)
