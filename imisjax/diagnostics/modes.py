@@ -8,7 +8,7 @@ from imisjax.climbing.climbs import polish
 from imisjax.diagnostics.seams import across_seams
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
-from imisjax.numerics.gaussian import cholesky, squared_distances
+from imisjax.numerics.gaussian import squared_distances
 from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.weights import log_sum, normalise, resample
 from imisjax.results.mode import Mode
@@ -119,7 +119,7 @@ def _closest_head(peaks: Peaks, x: Points) -> np.ndarray:
     """The head whose own heavy-tailed approximation is highest at each point."""
     scores = []
     for head in peaks.heads:
-        squared = squared_distances(x, peaks.x[head], cholesky(peaks.covariance[head]))
+        squared = peaks.squared_distances(x, head)
         scores.append(peaks.height[head] - (x.shape[1] + 3) / 2 * np.log1p(squared / 3))
     return peaks.heads[np.argmax(scores, axis=0)]
 

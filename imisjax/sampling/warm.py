@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.numerics.mixture import Mixture
 from imisjax.sampling.fitting import fit_to_sample
 from imisjax.search.earlier import Start
@@ -24,7 +23,7 @@ def reshaped(mixture: Mixture, peaks: Peaks, start: Start, rng: np.random.Genera
     """
     m, d, moved = mixture.n_integers, peaks.x.shape[1], []
     for head in peaks.substantial if len(start.modes) else ():
-        distance = squared_distances(start.modes, peaks.x[head], cholesky(peaks.covariance[head]))
+        distance = peaks.squared_distances(start.modes, head)
         own = start.draws[start.mode_of_draw == (old := distance.argmin())]
         if distance[old] > _SAME_MODE * d or len(own) < _DRAWS_FOR_EACH_DIMENSION * d:
             return mixture

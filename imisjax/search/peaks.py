@@ -76,17 +76,19 @@ class Peaks:
     def substantial(self) -> np.ndarray:
         return self.heads[self.masses > min(SUBSTANTIAL, 0.1 / max(1, len(self.heads)))]
 
+    def squared_distances(self, x: Points, head: int) -> Vector:
+        """From a head, in the standard deviations of its own normal."""
+        return squared_distances(x, self.x[head], cholesky(self.covariance[head]))
+
     def apart_from(self, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Those of `rows` that draws about the `known` heads would not come upon."""
         for head in known:
-            factor = cholesky(self.covariance[head])
-            rows = rows[squared_distances(self.x[rows], self.x[head], factor) > 9]
+            rows = rows[self.squared_distances(self.x[rows], head) > 9]
         return rows
 
     def bends_away(self, draws: Points) -> bool:
         """Whether a tenth of the draws lie far outside every peak's normal, as on a bent ridge."""
-        shapes = ((self.x[head], cholesky(self.covariance[head])) for head in self.heads)
-        nearest = np.min([squared_distances(draws, *shape) for shape in shapes], axis=0)
+        nearest = np.min([self.squared_distances(draws, head) for head in self.heads], axis=0)
         return bool(np.quantile(nearest, 0.9) > _BENT**2 * draws.shape[1])
 
     def names(self, rows: np.ndarray) -> tuple[str, ...]:
