@@ -108,9 +108,7 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
 
 
 def _refitted(half: Half, target: Target, work: float, rng: np.random.Generator) -> Half:
-    """A network joins the mixture once the levels that it could save have cost as much as its
-    first lessons, or at once on a bent ridge, whose ends are slow to fill without gradients. From
-    then on the mixture stays as it is, and guards what the network drops."""
+    """Once a network has joined it, the mixture stays as it is, and guards what that drops."""
     assert half.reference and half.pool and half.ladder
     reference, pool, optimisers = half.reference, half.pool, half.optimisers
     if (bent := reference.bent) is None:
@@ -118,13 +116,22 @@ def _refitted(half: Half, target: Target, work: float, rng: np.random.Generator)
             flat = target.layout.marked("flat")
             reference = reference.in_best_coordinates(pool.x, pool.log_posterior, flat, rng)
         reference = reference.fitted(pool.x, pool.log_posterior, rng)
-        is_repaid = half.work * (len(half.ladder.powers) - 1) >= learning.least_work(target)
-        is_needed = not target.has_cheap_gradient and half.search.peaks.bends_away(pool.x)
-        if not (half.rounds and (is_repaid or is_needed) and learning.can_learn(target)):
+        if not _wants_a_network(half, target):
             return replace(half, reference=reference)
         bent, optimisers = learning.untaught(target, pool.x, rng)
     bent, optimisers = learning.taught(bent, optimisers, target, pool, work, rng)
     return replace(half, reference=replace(reference, bent=bent), optimisers=optimisers)
+
+
+def _wants_a_network(half: Half, target: Target) -> bool:
+    """Once the levels that it could save have cost as much as its first lessons; or at once on a
+    bent ridge, whose ends are slow to fill without gradients."""
+    assert half.pool and half.ladder
+    if not (half.rounds and learning.can_learn(target)):
+        return False
+    if half.work * (len(half.ladder.powers) - 1) >= learning.least_work(target):
+        return True
+    return not target.has_cheap_gradient and half.search.peaks.bends_away(half.pool.x)
 
 
 def _window(rounds: tuple[Round, ...], total: float) -> tuple[Round, ...]:
