@@ -19,7 +19,10 @@ class Subjects(NamedTuple):
     doubts: list[str]
 
 
-def of_subjects(likelihood: Likelihood, values: Values, rng: np.random.Generator) -> Subjects:
+def of_subjects(
+    likelihood: Likelihood, values: Values, rng: np.random.Generator, in_haste: bool = False
+) -> Subjects:
+    """`in_haste`, the copies of a point share one draw of the effects."""
     if (population := likelihood.model.population) is None:
         return Subjects({}, [])
     integral = (
@@ -27,7 +30,9 @@ def of_subjects(likelihood: Likelihood, values: Values, rng: np.random.Generator
         if likelihood.integral.focus
         else likelihood.integral.focused(values[:32])
     )
-    found = integral.estimates(values, new_seeds(rng, len(values)))
+    points, rows = np.unique(values, False, True, axis=0) if in_haste else (values, slice(None))
+    found = integral.estimates(points, new_seeds(rng, len(points)))
+    found = Estimates(*(part[rows] for part in found))
     whole = integral.joint.place(values, found.u[:, None])[0][:, 0]
     fields = {
         "effects": population.layout.unpack(whole[..., values.shape[1] :]),

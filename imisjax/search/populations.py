@@ -5,15 +5,20 @@ bound that those normals give, whose gradient needs no derivative of the normals
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from imisjax.evaluation.subjects import laplace
+from imisjax.evaluation.subjects.integral import weighed
+from imisjax.evaluation.subjects.joint import Densities, Draws
 from imisjax.evaluation.subjects.laplace import Normals
-from imisjax.evaluation.target import Points, Target, Vector
+from imisjax.evaluation.subjects.proposals import Proposals
+from imisjax.evaluation.target import Points, Target, Vector, finite
 from imisjax.numerics.gaussian import cholesky, invert_precision, squared_distances
 from imisjax.numerics.lbfgs import lbfgs
-from imisjax.numerics.optimum import Optimum
+from imisjax.numerics.optimum import STALLED, Optimum
 from imisjax.search.firing import Shots
 from imisjax.search.peaks import Peaks
 from imisjax.search.rounds import Search
@@ -21,10 +26,14 @@ from imisjax.search.rounds import Search
 STRATEGY = "Laplace"
 _STARTS, _CANDIDATES, _MOST_ROUNDS = 4, 3, 4
 """Climbs in a round, and the prior draws that each one's start is the best of."""
+_DRAWS, _HELD, _MOST_TURNS, _PATIENCE = 192, 8, 40, 4
+"""For each subject in a turn of expectation-maximisation. It ends when so many turns gain no more
+than `_AS_HIGH` nats."""
+_AS_HIGH = 1.0
 _NUDGE, _PROBE = 1e-4, 0.02
 """In the prior's spreads: for a gradient, and for a Hessian from gradients."""
 _SAME_PEAK, _NO_MASS = 9.0, 25.0
-"""In squared standard deviations, and in nats below the top."""
+"""In squared standard deviations, beyond one for each parameter; and in nats below the top."""
 
 
 class _Bound:
@@ -36,31 +45,17 @@ class _Bound:
         self.best = np.full(len(x), -np.inf)
 
     def __call__(self, x: Points, threshold: Vector, lanes: np.ndarray) -> tuple[Vector, Points]:
-        target, (n, d) = self.target, x.shape
-        value, gradient = np.full(n, -np.inf), np.zeros((n, d))
-        if target.budget.spend(n) < n:
-            return value, gradient
-        normals, values = self.normals.at(lanes), target.constrain(x).values
-        for _ in range(2):
+        normals, values = self.normals.at(lanes), self.target.constrain(x).values
+        for _ in range(2 * bool(self.target.budget.left())):
             normals = laplace.improved(self.joint, values, normals, carefully=True)
-        value = self._at(x, normals)
-        rows, steps = np.flatnonzero(value > threshold), _NUDGE * target.scale
-        if len(rows):
-            nudged = (x[rows, None] + np.diag(steps * target.continuous)).reshape(-1, d)
-            ahead = self._at(nudged, normals.at(rows.repeat(d))).reshape(-1, d)
-            gradient[rows] = (ahead - value[rows, None]) / steps
+        q = normals.mean.shape[-1]
+        u = normals.placed(np.sqrt(q) * np.r_[np.eye(q), -np.eye(q)])
+        entropy = np.linalg.slogdet(normals.factor)[1] + q / 2 * (np.log(2 * np.pi) + 1)
+        value, gradient = _mean_height(self.target, x, threshold, u, entropy.sum(1))
         rises = value > self.best[lanes]
         for kept, new in zip((self.best, *self.normals), (value, *normals), strict=True):
             kept[lanes[rises]] = new[rises]
         return value, gradient
-
-    def _at(self, x: Points, normals: Normals) -> Vector:
-        values, log_prior, _ = self.target.constrain(x)
-        q = normals.mean.shape[-1]
-        u = normals.placed(np.sqrt(q) * np.r_[np.eye(q), -np.eye(q)])
-        entropy = np.linalg.slogdet(normals.factor)[1] + q / 2 * (np.log(2 * np.pi) + 1)
-        total = log_prior + (self.joint(values, u).mean(1) + entropy).sum(1)
-        return np.where(np.isfinite(total), total, -np.inf)
 
     def covariance(self, x: np.ndarray, lane: int) -> np.ndarray:
         target, m = self.target, self.target.n_integers
@@ -74,11 +69,76 @@ class _Bound:
         return covariance
 
 
+def _mean_height(
+    target: Target, x: Points, threshold: Vector, u: Draws, offset: Vector
+) -> tuple[Vector, Points]:
+    """The log density of the parameters and the effects `u` together, averaged over those."""
+
+    def at(x: Points, rows: np.ndarray) -> Vector:
+        values, log_prior, _ = target.constrain(x)
+        each = target.likelihood.integral.joint(values, u[rows]).mean(1)
+        return finite(log_prior + each.sum(1) + offset[rows])
+
+    n, d = x.shape
+    value, gradient = np.full(n, -np.inf), np.zeros((n, d))
+    if target.budget.spend(n) < n:
+        return value, gradient
+    value, steps = at(x, np.arange(n)), _NUDGE * target.scale
+    if len(rows := np.flatnonzero(value > threshold)):
+        nudged = (x[rows, None] + np.diag(steps * target.continuous)).reshape(-1, d)
+        gradient[rows] = (at(nudged, rows.repeat(d)).reshape(-1, d) - value[rows, None]) / steps
+    return value, gradient
+
+
 def climb_population(
     target: Target, starts: Points, rng: np.random.Generator
 ) -> tuple[Optimum, _Bound]:
     bound, scale = _Bound(target, starts, rng), target.scale * target.continuous
-    return lbfgs(bound, starts, scale, max_iterations=80, tolerance=0.01, floor=-np.inf), bound
+    found = lbfgs(bound, starts, scale, max_iterations=80, tolerance=0.01, floor=-np.inf)
+    if ((found.ended == STALLED) & (found.value < found.value.max() - _AS_HIGH)).any():
+        found, bound.normals = _expect_maximise(target, found, bound.normals, rng)
+    return found, bound
+
+
+def _expect_maximise(
+    target: Target, found: Optimum, normals: Normals, rng: np.random.Generator
+) -> tuple[Optimum, Normals]:
+    """Weigh draws of the effects, climb with a few of them held, and so on by turns.
+
+    A kink in a subject's posterior, such as a lag's, makes the bound so rough that its climbs stall
+    far from the top. Weighted draws take no notice of it.
+    """
+    joint, n, trail = target.likelihood.integral.joint, len(found.x), list[Vector]()
+    while len(trail) < _MOST_TURNS and target.budget.spend(n) == n:
+        values, log_prior, _ = target.constrain(found.x)
+        proposals = Proposals.about(
+            normals.shaped(n, 1), np.ones_like(normals.log_mass, bool)[:, None]
+        )
+        u, log_weights = weighed(joint, proposals, values, _DRAWS, rng.spawn(n))
+        found.value[:] = log_prior + logsumexp(log_weights, 1, 1 / _DRAWS).sum(1)
+        trail.append(found.value.copy())
+        if (
+            len(trail) > 2 * _PATIENCE
+            and not (
+                np.median(trail[-_PATIENCE:], 0)
+                > np.median(trail[-2 * _PATIENCE : -_PATIENCE], 0) + _AS_HIGH
+            ).any()
+        ):
+            break
+        normals, held = normals.matched(u, log_weights), _resampled(u, log_weights, rng)
+
+        def slope(x: Points, threshold: Vector, lanes: np.ndarray, held: Draws = held) -> Any:
+            return _mean_height(target, x, threshold, held[lanes], np.zeros(len(x)))
+
+        found.x[:] = lbfgs(slope, found.x, target.scale * target.continuous, max_iterations=6).x
+    return found, normals
+
+
+def _resampled(u: Draws, log_weights: Densities, rng: np.random.Generator) -> Draws:
+    totals = np.nan_to_num(softmax(log_weights, 1), nan=1 / u.shape[1]).cumsum(1)
+    levels = (np.arange(_HELD)[:, None, None] + rng.random(totals.shape[2])) / _HELD
+    rows = (totals[:, None, :-1] < levels).sum(2)
+    return np.take_along_axis(u, rows[..., None], 1)
 
 
 def good_starts(target: Target, n: int, rng: np.random.Generator) -> Points:
@@ -115,7 +175,7 @@ def search_population(
 
 def _joined(peaks: Peaks, x: np.ndarray, height: float, bound: _Bound, lane: int) -> Peaks:
     for row, covariance in enumerate(peaks.covariance):
-        if squared_distances(x[None], peaks.x[row], cholesky(covariance))[0] < _SAME_PEAK:
+        if squared_distances(x[None], peaks.x[row], cholesky(covariance))[0] < _SAME_PEAK + len(x):
             return replace(peaks, hits=peaks.hits + (np.arange(len(peaks)) == row))
     new = x, height, len(peaks), bound.covariance(x, lane), False, 1, STRATEGY
     old = (

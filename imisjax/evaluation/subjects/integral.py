@@ -1,11 +1,14 @@
 """An unbiased estimate of each subject's likelihood, and a draw of its effects."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import softmax
 
+from imisjax.evaluation.devices import side_by_side
 from imisjax.evaluation.subjects import laplace
 from imisjax.evaluation.subjects.bank import Bank, stock
 from imisjax.evaluation.subjects.joint import Densities, Draws, Joint, Values
@@ -24,8 +27,14 @@ _MOST_ANCHORS, _APART = 3, 3.0
 """Anchors are added while some point's nearest gives a subject so many nats less than it could."""
 _FAR_BELOW, _ROULETTE = 20.0, 8
 """A point so far below the typical ones is worked out once in so many times, and counts as many."""
-_IN_A_PIECE = 2**18
+_IN_A_PIECE = 2**17
 _WIDE_SHARE, _STRETCH = 0.12, 1.1
+_LESSONS, _LESSON_DRAWS, _LEARNT_SHARE = 3, 128, 0.5
+_ODD = 0.55
+"""A subject is far from normal if it often has under this share of the effective draws that a
+normal would give."""
+_FEWEST_EFFECTIVE = 4.0
+"""That each subject should have, at most of the typical points."""
 
 
 class Estimates(NamedTuple):
@@ -49,6 +58,9 @@ class Focus:
     floor: float = -np.inf
     bank: Bank | None = None
     variance: float = np.nan
+    learnt: Proposals | None = None
+    """For the subjects whose posteriors are far from normal: their shape over the whole focus."""
+    learnt_share: Any = 0.0
 
 
 class Integral:
@@ -69,39 +81,38 @@ class Integral:
             return found
         with np.errstate(all="ignore"):
             focus = self.focus or _anchored(self.joint, values, _PLAIN_DRAWS, 5)
-            size = max(_IN_A_PIECE // (focus.n_draws * shape[0]), 1)
-            for start in range(0, n, size):
-                rows = slice(start, start + size)
+
+            def fill(rows: slice) -> None:
                 rngs = [np.random.default_rng(seed) for seed in np.asarray(seeds[rows], np.uint32)]
-                self._fill(
-                    Estimates(*(part[rows] for part in found)), focus, values[rows], rngs, may_skip
-                )
+                own = Estimates(*(part[rows] for part in found))
+                self._fill(own, focus, values[rows], rngs, may_skip)
                 threads.check_stop()
+
+            size = max(_IN_A_PIECE // (focus.n_draws * shape[0]), 1)
+            jobs = [partial(fill, slice(start, start + size)) for start in range(0, n, size)]
+            side_by_side(jobs) if len(jobs) > 1 else jobs[0]()
         return found
 
     def focused(self, typical: Values) -> "Integral":
         """With as few draws as give an estimate of little noise at the `typical` points."""
         rng, n_subjects = np.random.default_rng(0), self.joint.shape[0]
-        seeds = rng.integers(2**32, size=(16, 2))
+        twice = typical[:16].repeat(2, 0)
+        seeds = rng.integers(2**32, size=(len(twice), 2))
 
-        def measured(focus: Focus) -> tuple[float, float]:
-            each = (
-                Integral(self.joint, focus)
-                .estimates(typical[:8].repeat(2, 0), seeds)
-                .log_likelihood
-            )
-            variance = ((each[::2] - each[1::2]) ** 2).sum(1) / 2
-            return float(np.mean(np.nan_to_num(variance, nan=10).clip(max=10))), np.median(
-                each.sum(1)
-            )
+        def measured(focus: Focus) -> tuple[Focus, bool]:
+            each, _, n_effective = Integral(self.joint, focus).estimates(twice, seeds)
+            variances = np.nan_to_num(((each[::2] - each[1::2]) ** 2).sum(1) / 2, nan=10)
+            # The points are only a guess at the posterior, so the worst few need not be served.
+            variance = float(np.quantile(variances.clip(max=10), 0.7))
+            floor = np.median(each.sum(1)) - _FAR_BELOW - 2 * typical.shape[1]
+            is_even = np.quantile(n_effective, 0.2, 0).min() >= _FEWEST_EFFECTIVE
+            return replace(focus, variance=variance, floor=floor), is_even and variance <= _VARIANCE
 
         with np.errstate(all="ignore"):
             focus = _anchored(self.joint, typical, _FEWEST_DRAWS, 2)
-            most = min(_MOST_DRAWS, _MOST_SOLVES // n_subjects)
-            while (found := measured(focus))[0] > _VARIANCE and 2 * focus.n_draws <= most:
-                focus = replace(focus, n_draws=2 * focus.n_draws)
-            margin = _FAR_BELOW + 2 * typical.shape[1]
-            focus = replace(focus, variance=found[0], floor=found[1] - margin)
+            focus, serves = measured(_with_shapes(self.joint, focus, typical, rng))
+            while not serves and 2 * focus.n_draws <= min(_MOST_DRAWS, _MOST_SOLVES // n_subjects):
+                focus, serves = measured(replace(focus, n_draws=2 * focus.n_draws))
             if self.joint.population.solve is not None:
                 covering = _covering(self.joint, focus, typical, rng)
                 n_draws = 2 * focus.n_draws
@@ -140,7 +151,7 @@ class Integral:
             left, proposals = left[kept], Proposals(*(part[kept] for part in proposals))
         if len(left):
             own = [rngs[i] for i in left]
-            keep(left, *_weighed(self.joint, proposals, values[left], focus.n_draws, own))
+            keep(left, *weighed(self.joint, proposals, values[left], focus.n_draws, own))
 
 
 def _anchored(joint: Joint, values: Values, n_draws: int, n_steps: int) -> Focus:
@@ -178,10 +189,30 @@ def _proposals(joint: Joint, focus: Focus, values: Values) -> tuple[Proposals, n
     """With Laplace's approximation to the log likelihood."""
     modes, is_there = _moved(joint, focus, values)
     constant = np.prod(joint.shape) / 2 * np.log(2 * np.pi)
-    return Proposals.about(modes, is_there), modes.log_mass.max(1).sum(1) + constant
+    proposals = Proposals.about(modes, is_there)
+    if focus.learnt is not None:
+        proposals = proposals.joined(focus.learnt, focus.learnt_share)
+    return proposals, modes.log_mass.max(1).sum(1) + constant
 
 
-def _weighed(
+def _with_shapes(joint: Joint, focus: Focus, typical: Values, rng: np.random.Generator) -> Focus:
+    """Learn from weighted draws what the normals miss: a bend, a kink or a shoulder."""
+    normals = proposals = _proposals(joint, focus, typical)[0]
+    for lesson in range(_LESSONS):
+        u, log_weights = weighed(joint, proposals, typical, _LESSON_DRAWS, rng.spawn(len(typical)))
+        weights = np.nan_to_num(softmax(log_weights, 1))
+        if not lesson:
+            efficiency = np.nan_to_num(1 / (weights**2).sum(1), posinf=0) / _LESSON_DRAWS
+            ideal = 0.97 ** joint.shape[1] * (1 - 1 / _FROM_THE_PRIOR)
+            share = _LEARNT_SHARE * (np.quantile(efficiency, 0.15, 0) < _ODD * ideal)
+            if not share.any():
+                return focus
+        learnt = Proposals.fitted(u, weights, rng)
+        proposals = normals.joined(learnt, share)
+    return replace(focus, learnt=learnt, learnt_share=share)
+
+
+def weighed(
     joint: Joint, proposals: Proposals, values: Values, n_draws: int, rngs: list[Any]
 ) -> tuple[Draws, Densities]:
     n_prior = n_draws // _FROM_THE_PRIOR
@@ -207,7 +238,7 @@ def _summed(u: Draws, log_weights: Densities, rngs: list[Any]) -> Estimates:
 
 def _covering(joint: Joint, focus: Focus, typical: Values, rng: np.random.Generator) -> Proposals:
     """One proposal for all the `typical` points: each mode as they spread it, and a wide part."""
-    central = replace(focus, anchors=focus.anchors[:1], modes=focus.modes.at(slice(1)))
+    central = replace(focus, anchors=focus.anchors[:1], modes=focus.modes.at(slice(1)), learnt=None)
     mean, factor, share = _proposals(joint, central, typical)[0]
     centre = np.median(mean, 0)
     offsets = (mean - centre)[..., None]
@@ -218,6 +249,6 @@ def _covering(joint: Joint, focus: Focus, typical: Values, rng: np.random.Genera
     variances, axes = np.linalg.eigh(np.nan_to_num(covariance))
     factor = _STRETCH * axes * np.sqrt(variances.clip(1e-24))[..., None, :]
     share = np.r_[(1 - _WIDE_SHARE) * share.mean(0), np.full((1, len(wide)), _WIDE_SHARE)]
-    return Proposals(
-        np.r_[centre, middle[None]][None], np.r_[factor, wide[None]][None], share[None]
-    )
+    parts = np.r_[centre, middle[None]], np.r_[factor, wide[None]], share
+    covering = Proposals(*(part[None] for part in parts))
+    return covering.joined(focus.learnt, focus.learnt_share) if focus.learnt else covering

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import softmax
 
-from imisjax.evaluation.subjects.joint import Joint, Values
+from imisjax.evaluation.subjects.joint import Densities, Draws, Joint, Values
 
 _WIDTH = 1.0
 _SOFTEST = 0.1
@@ -36,6 +37,19 @@ class Normals(NamedTuple):
     def shaped(self, *leading: int) -> "Normals":
         n = self.log_mass.ndim - 1
         return Normals(*(part.reshape(*leading, *part.shape[n:]) for part in self))
+
+    def matched(self, u: Draws, log_weights: Densities) -> "Normals":
+        """To weighted draws. They lean on the old shape, so that one heavy draw cannot crush it."""
+        weights = np.moveaxis(np.nan_to_num(softmax(log_weights, 1)), 1, -1)[..., None, :]
+        offsets = np.moveaxis(u - self.mean[:, None], 1, -2)
+        count, step = 1 / ((weights**2).sum(-1, keepdims=True) + 1e-9), weights @ offsets
+        trust = weights.any(-1, keepdims=True) * count / (count + 2 + u.shape[-1])
+        scatter = (weights * offsets.mT) @ offsets
+        variances, axes = np.linalg.eigh(
+            trust * scatter + (1 - trust) * self.factor @ self.factor.mT
+        )
+        factor = axes * np.sqrt(variances.clip(1e-24))[..., None, :]
+        return Normals(self.mean + step[..., 0, :], factor, self.log_mass)
 
     def placed(self, z: Float[np.ndarray, "draws effects"]) -> np.ndarray:
         """Standard points `z` in each normal's frame."""
