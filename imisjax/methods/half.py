@@ -26,8 +26,13 @@ _LONG = 150
 """Sweeps in a round. Between the draws that a refit uses and those that the evidence then uses lie
 nearly half of them, by when the chains have forgotten those draws."""
 FEWEST_ROUNDS = 3
-_FIRST_CLIMBS = 60
-"""Steps for each parameter, in the first search by restarts."""
+_BETWEEN_CLIMBS = 5
+"""Rounds. Restarts go on after they have fallen quiet, so that a long run has a long search."""
+_HIGHER = 2.0
+"""Nats by which a new fit must beat those that chains have started from, to get its own."""
+_FIRST_CLIMBS, _FEWEST_STEPS = 1.5e11, 60
+"""The most work on restarts before the first round, which is about half a minute; and the fewest
+steps at any one time, for each parameter."""
 _POOL, _NEW = 16_000, 0.45
 """Draws that a reference is fitted to, and the least share of them from the last round."""
 
@@ -60,6 +65,10 @@ class Half:
     def top(self) -> float:
         return max(self.search.peaks.top, self.ends.top if self.ends else -np.inf)
 
+    @property
+    def is_searching(self) -> bool:
+        return self.ends is not None and not self.ends.is_quiet
+
 
 def n_chains(target: Target) -> int:
     """Enough to outweigh the cost of a call. Twice each of these divides the usual `n_draws`."""
@@ -75,8 +84,12 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
     """Do as `plan` says, and run a round."""
     n = n_chains(target)
     work = max(shortest_round(target), _GROWTH * half.work)
-    if half.ladder is None or plan == Plan.EXPLORE:
-        half = _explore(half, target, work, rng)
+    explores = half.ladder is None or plan == Plan.EXPLORE
+    climbs = explores or half.is_searching or half.n_rounds % _BETWEEN_CLIMBS == 0
+    if climbs and target.least_squares and not target.n_integers:
+        half = _climbed_again(half, target, work, rng)
+    if explores or half.top > half.known_top + _HIGHER:
+        half = _explore(half, target, rng)
     if half.ladder is None or half.reference is None or half.pool is None:
         return half
     is_frozen = plan == Plan.SETTLE and (
@@ -145,20 +158,24 @@ def _window(rounds: tuple[Round, ...], total: float) -> tuple[Round, ...]:
     return rounds
 
 
-def _explore(half: Half, target: Target, work: float, rng: np.random.Generator) -> Half:
+def _climbed_again(half: Half, target: Target, work: float, rng: np.random.Generator) -> Half:
+    peaks, d = half.search.peaks, target.dimension
+    ends = (half.ends or Ends.none(d)).joined(peaks.x, peaks.height)
+    each = work_of(target, LANES, 7 + d / 2) / LANES
+    n_calls = max((work if half.ends else _FIRST_CLIMBS) / each, _FEWEST_STEPS * d)
+    hasty = target.no_slower_than(ends.x[np.argsort(-ends.height)[:8]])
+    return replace(half, ends=climb_again(hasty, ends, n_calls, rng))
+
+
+def _explore(half: Half, target: Target, rng: np.random.Generator) -> Half:
     """Let new chains spread from the peaks that the reference covers least, and pool their paths.
 
     Those never count as draws. They give the reference components there, and tempering then gives
     each region its due.
     """
     peaks, n = half.search.peaks, n_chains(target)
-    if target.least_squares and not target.n_integers:
-        ends = (half.ends or Ends.none(target.dimension)).joined(peaks.x, peaks.height)
-        each = work_of(target, LANES, 7 + target.dimension / 2) / LANES
-        n_calls = work / each if half.ends else _FIRST_CLIMBS * target.dimension
-        ends = climb_again(target.no_slower_than(ends.x[:8]), ends, n_calls, rng)
-        half = replace(half, ends=ends)
-        starts = spreading.from_ends(target, peaks, ends, half.reference, n, rng)
+    if half.ends:
+        starts = spreading.from_ends(target, peaks, half.ends, half.reference, n, rng)
     else:
         starts = spreading.from_peaks(target, peaks, n, rng)
     is_new = half.top > half.known_top + spreading.FAR_BELOW

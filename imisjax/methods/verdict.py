@@ -9,6 +9,7 @@ import numpy as np
 from imisjax.evaluation.target import Vector
 from imisjax.methods.half import FEWEST_ROUNDS, Half, Plan
 from imisjax.numerics.chains import Paths, effective_sizes, least_size, nested_r_hat, normal_scores
+from imisjax.sampling.spreading import FAR_BELOW
 from imisjax.sampling.tempering import Round
 
 _ROUNDS_TO_CATCH_UP, _MOST_SETTLED = 4, 10
@@ -21,6 +22,8 @@ _MOST_ERROR, _MOST_WITH_DRIFT = 0.04, 0.05
 """Standard errors of the log evidence. The second is half of the 0.1 that we call right."""
 _APART = 1.0
 """Nats by which a half's evidence must be lower for its draws to be left out of the result."""
+_AS_HEAVY = 2.0
+"""Nats by which Laplace's approximation of a basin may fall short of the evidence, and it count."""
 _KEPT, _KEPT_FOR_EACH = 20_000, 4
 """Draws of both halves, and for each effective one that is wanted."""
 
@@ -109,7 +112,7 @@ class Verdict:
         is_due, top = first.n_rounds % _ROUNDS_TO_CATCH_UP == 0, max(h.top for h in self.halves)
         lags = [
             (half.top < top - _APART and gap > _APART)
-            or (is_due and (gap > behind or (misses and gap > -behind)))
+            or (is_due and (gap > behind or (misses and gap > -behind) or self._strays(half)))
             for gap, half, misses in zip(
                 (-difference, difference), self.halves, self._misses_a_mode, strict=True
             )
@@ -121,6 +124,7 @@ class Verdict:
         else:
             is_level = self.r_hats.max() < _NEARLY_MIXED and abs(difference) < behind
             settles = self.shortfall < _IN_SIGHT and first.n_rounds > FEWEST_ROUNDS and is_level
+        settles &= not any(half.is_searching or self._strays(half) for half in self.halves)
         return (Plan.SETTLE if settles else Plan.REFIT,) * 2
 
     @cached_property
@@ -138,6 +142,17 @@ class Verdict:
         one, other = (own.mean(0) for own in self._masses)
         pairs = (one, other), (other, one)
         return [bool(((b > _CLOSE_MASS) & (a < b / 200)).any()) for a, b in pairs]
+
+    def _strays(self, half: Half) -> bool:
+        """Whether some climb has ended far above where this half's chains are, in a basin that may
+        be as heavy. Swaps drain such a basin if the reference covers only a little of it."""
+        typical = half.rounds[-1].log_posterior.mean() + half.rounds[-1].x.shape[2] / 2
+        floor = _evidence(half.rounds).mean() - _AS_HEAVY
+        return any(
+            ((ends.height > typical + FAR_BELOW) & (ends.log_mass > floor)).any()
+            for ends in (own.ends for own in self.halves)
+            if ends and ends.log_mass is not None
+        )
 
     @property
     def shortfall(self) -> float:
@@ -157,6 +172,10 @@ class Verdict:
         faults, (one, other) = [], (own.mean() for own in self.evidences)
         if _differ(self.evidences, _CLOSE_EVIDENCE):
             faults.append(f"they put the log evidence at {one:.2f} and {other:.2f}")
+        if any(half.is_searching for half in self.halves):
+            faults.append("their searches for a better fit are not over")
+        if any(map(self._strays, self.halves)):
+            faults.append("the chains stay away from a far better fit, which may hold more mass")
         n_peaks = self._masses[0].shape[1]
         masses = zip(*(own.T for own in self._masses), strict=True)
         if any(_differ(pair, _CLOSE_MASS, n_peaks) for pair in masses):

@@ -81,7 +81,7 @@ RECORDS = {
     "search": _record(
         Search, "peaks shots rounds quiet_rounds n_scouted n_followed n_calls limited"
     ),
-    "ends": _record(Ends, "x height lanes"),
+    "ends": _record(Ends, "x height lanes n_climbs n_at_the_top log_mass"),
     "reference": _record(Reference, "mixture boxed bent"),
     "bent": _record(Bent, "network boxed"),
     "network": _record(Network, "order mean factor walls weights"),

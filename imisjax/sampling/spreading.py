@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from imisjax.climbing.curvature import conditional_covariances
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.gaussian import cholesky
@@ -92,10 +91,7 @@ def _centres(reference: Reference, n: int) -> Points:
 
 def _on_ends(target: Target, ends: Ends, known: Reference | None) -> Reference:
     """Laplace's approximation about some of the ends that may matter."""
-    x, height = ends.x, ends.height
-    covariances = conditional_covariances(target, target.curvature(x).precision)[0]
-    factors = np.stack([cholesky(covariance) for covariance in covariances])
-    mass = height + np.log(np.einsum("nii->ni", factors)).sum(1)
+    x, height, (factors, mass) = ends.x, ends.height, ends.laplace(target)
     rows = np.flatnonzero((height > ends.top - FAR_BELOW) | (mass > mass.max() - FAR_BELOW))
     # Farthest first, so that many climbs to one spot do not crowd out a spot that one reached.
     need = height - known.log_density(x) if known else height

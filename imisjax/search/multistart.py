@@ -14,7 +14,7 @@ from imisjax.numerics.optimum import CONVERGED, FAILED, INTERRUPTED
 from imisjax.search.effort import Effort
 from imisjax.search.objective import Objective
 from imisjax.search.populations import STRATEGY, climb_population, good_starts
-from imisjax.search.restarts import LANES, restarts
+from imisjax.search.restarts import CLIMBS_EACH, LANES, QUIET, restarts
 from imisjax.search.rounds import fire_all
 from imisjax.search.starts import nothing_finite, spread_out, survey_prior
 from imisjax.strategies import Newton
@@ -29,11 +29,11 @@ _WORTH_FINISHING = 4.0
 _POPULATION_STARTS = 6
 _SEARCH_SHARE = 0.93
 """Of a limit. The rest is for finishing the best climbs."""
-_CLIMBS_EACH, _FEWEST_CLIMBS = 60, 24
-"""Before a search may end: for each parameter of a least-squares problem, and for any other."""
-_ENOUGH_HITS, _QUIET, _TIRED = 4, 2.5, 4.0
-"""A search ends when so many independent starts have reached the best value, and it has gone on
-for `_QUIET` times the climbs that finding it took. Without those, `_TIRED` times as long again."""
+_FEWEST_CLIMBS = 24
+"""Before a search may end, for a model without residuals."""
+_ENOUGH_HITS, _TIRED = 4, 4.0
+"""A search ends when it is quiet, and so many independent starts have reached the best value.
+Without those, it goes on for `_TIRED` times as long."""
 _MOST_WORK = 2e13
 """Operations after which a search with no limit ends as soon as it is quiet: many minutes."""
 
@@ -135,13 +135,13 @@ def _of_a_population(objective: Objective, n: int, rng: np.random.Generator) -> 
 
 
 def _is_settled(target: Target, climbs: Climbs, n_at_the_top: int) -> bool:
-    fewest = _CLIMBS_EACH * target.dimension if target.least_squares else _FEWEST_CLIMBS
+    fewest = CLIMBS_EACH * target.dimension if target.least_squares else _FEWEST_CLIMBS
     fewest //= 3 if target.noisy else 1
     work = target.budget.spent * target.model.cost * (1 + target.dimension / 14)
     if target.budget.max_seconds is None and work > _MOST_WORK:
         return len(climbs) > 1.5 * n_at_the_top
     patience = 1 if climbs.n_hits(same_value(target)) >= _ENOUGH_HITS else _TIRED
-    return len(climbs) >= patience * max(fewest, _QUIET * n_at_the_top)
+    return len(climbs) >= patience * max(fewest, QUIET * n_at_the_top)
 
 
 class _Group:

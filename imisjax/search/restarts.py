@@ -1,23 +1,37 @@
 """Many cheap climbs: Levenberg-Marquardt in lanes that are filled again as they end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from imisjax.climbing.curvature import conditional_covariances
 from imisjax.climbing.marquardt import Lanes
-from imisjax.evaluation.target import Points, Target, Vector
+from imisjax.evaluation.target import Matrices, Points, Target, Vector
+from imisjax.numerics.gaussian import cholesky
 
 LANES = 48
-_FROM_AN_END, _TYPICAL_RANK, _KEPT = 0.6, 4.0, 128
+_FROM_AN_END, _TYPICAL_RANK = 0.6, 4.0
+_KEPT = 64
+"""Of the highest ends, and again of the heaviest."""
+CLIMBS_EACH, QUIET = 60, 2.5
+"""Restarts may end after so many climbs for each parameter, and so many times the climbs that it
+took to find the best fit."""
+_BETTER = 1.0
+"""Nats by which a fit must beat the best, to count as another."""
 
 
 @dataclass(frozen=True)
 class Ends:
-    """The best places where climbs have ended, highest first; and the climbs still under way."""
+    """The best places where climbs have ended, and the climbs still under way."""
 
     x: Points
     height: Vector
     lanes: Points
+    n_climbs: int = 0
+    n_at_the_top: int = 0
+    """The climbs that had ended when the best fit was found."""
+    log_mass: Vector | None = None
+    """About each end, by Laplace's approximation."""
 
     @classmethod
     def none(cls, dimension: int) -> "Ends":
@@ -27,23 +41,41 @@ class Ends:
     def top(self) -> float:
         return float(self.height.max(initial=-np.inf))
 
-    def joined(self, x: Points, height: Vector) -> "Ends":
-        x, height = np.concatenate([self.x, x]), np.concatenate([self.height, height])
-        order = np.argsort(-height, kind="stable")[: min(_KEPT, np.isfinite(height).sum())]
-        return Ends(x[order], height[order], self.lanes)
+    @property
+    def is_quiet(self) -> bool:
+        """For one of two searches, which share the fewest climbs between them."""
+        return self.n_climbs >= max(CLIMBS_EACH * self.x.shape[1] / 2, QUIET * self.n_at_the_top)
+
+    def joined(self, x: Points, height: Vector, n_climbs: int = 0) -> "Ends":
+        found, n_climbs = np.isfinite(height), self.n_climbs + n_climbs
+        is_better = (height[found] > self.top + _BETTER).any()
+        x, height = np.r_[self.x, x[found]], np.r_[self.height, height[found]]
+        return Ends(x, height, self.lanes, n_climbs, n_climbs if is_better else self.n_at_the_top)
+
+    def laplace(self, target: Target) -> tuple[Matrices, Vector]:
+        """The Cholesky factor of a normal about each end, and the log of its mass."""
+        covariances = conditional_covariances(target, target.curvature(self.x).precision)[0]
+        factors = np.stack([cholesky(covariance) for covariance in covariances])
+        widths = np.sqrt(2 * np.pi) * np.einsum("nii->ni", factors)
+        return factors, self.height + np.log(widths).sum(1)
 
 
 def climb_again(target: Target, ends: Ends, n_calls: float, rng: np.random.Generator) -> Ends:
-    """Go on for about `n_calls` Jacobians."""
+    """Go on for about `n_calls` Jacobians, or until the restarts fall quiet."""
     first = ends.lanes if len(ends.lanes) else restarts(target, ends.x, ends.height, LANES, rng)[0]
-    lanes = Lanes(target, first)
+    lanes, was_quiet = Lanes(target, first), ends.is_quiet
     for _ in range(int(n_calls / LANES)):
         if len(over := lanes.step(max(ends.top, lanes.height.max()))):
-            ends = ends.joined(lanes.x[over], lanes.height[over])
+            ends = ends.joined(lanes.x[over], lanes.height[over], len(over))
             lanes.fill(over, restarts(target, ends.x, ends.height, len(over), rng)[0])
-        if target.budget.exhausted:
+        if target.budget.exhausted or (ends.is_quiet and not was_quiet):
             break
-    return Ends(ends.x, ends.height, lanes.x).joined(lanes.x, lanes.height)
+    ends = ends.joined(lanes.x, lanes.height)
+    # The best fits can be so narrow that far poorer ones hold the mass.
+    mass = ends.laplace(target)[1]
+    rows = np.union1d(*(np.argsort(-own, kind="stable")[:_KEPT] for own in (ends.height, mass)))
+    x, height = ends.x[rows], ends.height[rows]
+    return replace(ends, x=x, height=height, lanes=lanes.x, log_mass=mass[rows])
 
 
 def restarts(
