@@ -172,6 +172,43 @@ def test_a_subject_whose_weights_are_poor_is_named(monkeypatch):
     assert not result.converged and 'subject "ring" could not' in result.warnings[0]
 
 
+@pytest.mark.once
+def test_a_lag_of_each_subjects_own_puts_kinks_in_its_posterior():
+    rng, times = np.random.default_rng(0), np.array([0.5, 1, 1.5, 2, 4])
+
+    def level(lag, rate):
+        return 1 - np.exp(-rate[..., None] * np.maximum(times - lag[..., None], 0))
+
+    seen = level(rng.lognormal(0, 0.5, 10), rng.lognormal(1, 0.5, 10)) + rng.normal(
+        0, 0.02, (10, 5)
+    )
+    model = imis.ODEModel(
+        {"lag": dist.LogNormal(0, 1), "rate": dist.LogNormal(0, 1)},
+        lambda t, y, p: {"gut": -p["rate_i"] * y["gut"], "body": p["rate_i"] * y["gut"]},
+        lambda p: {"gut": 0.0, "body": 0.0},
+        lambda t, y, p: {"x": dist.Normal(y["body"], 0.02)},
+        [
+            imis.Experiment(
+                {"time": times, "x": x},
+                t0=0,
+                doses={"gut": imis.Dose(0, 1, lag=lambda p: p["lag_i"])},
+            )
+            for x in seen
+        ],
+        effects=lambda p: {f"{k}_i": dist.LogNormal(jnp.log(p[k]), 0.5) for k in ("lag", "rate")},
+    )
+    result = imis.sample(model, n_draws=1000)
+    assert result.converged and result.settings["draws for each subject"] <= 128
+
+    own, shared = np.arange(-4, 5, 0.01), np.arange(-3, 4, 0.05)  # By quadrature, in logs.
+    fitted = level(*np.exp(np.meshgrid(own, own, indexing="ij")))
+    given = 0.01 * stats.norm.pdf(own, shared[:, None], 0.5)
+    logs = np.add.outer(*[stats.norm.logpdf(shared) + np.log(0.05)] * 2)
+    for x in seen:
+        logs += np.log(given @ stats.norm.pdf(x, fitted, 0.02).prod(-1) @ given.T)
+    known.assert_evidence(result, logsumexp(logs))
+
+
 def test_predictions_files_arviz_and_the_report(fitted, tmp_path):
     model, result = fitted
     own = imis.predict(model, result, [2.0], experiment="<3>").states["x"][:, 0]

@@ -11,6 +11,9 @@ from imisjax.tables.tabulation import flat_columns
 
 _POOR, _OFTEN = 2.5, 0.05
 """Effective draws, and the share of the posterior at which a subject may have no more."""
+_LUCKY = 3.0
+"""Nats by which the draws' estimates may exceed new ones. That is about their variance, unless rare
+draws of some subject's effects reach a region that its proposal misses."""
 
 
 class Subjects(NamedTuple):
@@ -20,9 +23,14 @@ class Subjects(NamedTuple):
 
 
 def of_subjects(
-    likelihood: Likelihood, values: Values, rng: np.random.Generator, in_haste: bool = False
+    likelihood: Likelihood,
+    values: Values,
+    rng: np.random.Generator,
+    weighed_by: Any = -np.inf,
+    in_haste: bool = False,
 ) -> Subjects:
-    """`in_haste`, the copies of a point share one draw of the effects."""
+    """`weighed_by` holds the log likelihoods that the draws were chosen with. `in_haste`, the
+    copies of a point share one draw of the effects."""
     if (population := likelihood.model.population) is None:
         return Subjects({}, [])
     integral = (
@@ -41,7 +49,8 @@ def of_subjects(
     }
     doubts, names = [], population.table["name"].to_numpy()
     poor = (found.n_effective < _POOR).mean(0)
-    if likelihood.is_hopeless or poor.max() > _OFTEN:
+    luck = np.median(weighed_by - found.log_likelihood.sum(1))
+    if likelihood.is_hopeless or poor.max() > _OFTEN or luck > _LUCKY:
         worst = np.argsort(found.n_effective.mean(0))[: max((poor > _OFTEN).sum(), 1)]
         listed = ", ".join(f'"{name}"' for name in names[worst[:5]]) + " and more" * (
             len(worst) > 5

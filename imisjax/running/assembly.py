@@ -51,7 +51,8 @@ def assemble(
     log_evidence, values = weights.log_evidence(log_weights)[0], target.constrain(particles.x)[0]
     with np.errstate(invalid="ignore"):
         points = target.layout.unpack(values)
-    subjects = of_subjects(target.likelihood, values[chosen], rng, target.budget.exhausted)
+    weighed_by, is_late = particles.log_likelihood[chosen], target.budget.exhausted
+    subjects = of_subjects(target.likelihood, values[chosen], rng, weighed_by, is_late)
     doubts, more = of_filter(target.likelihood, values[sample[:64]])
     doubts, remarks = [*doubts, *subjects.doubts, *outcome.doubts], remarks + more
     notes = outcome.notes | target.likelihood.settings
