@@ -1,6 +1,7 @@
 """The reference's network: its density, draws and gradient, and what lessons teach it."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,8 @@ from scipy import special, stats
 
 from benchmarks import limits
 from imisjax.evaluation.target import Target
-from imisjax.numerics.network import Network, _layers, _Parts
+from imisjax.numerics.network import Network
+from imisjax.numerics.soap import Soap
 from imisjax.numerics.weights import effective_sample_size
 from imisjax.running import schema
 from imisjax.sampling import learning
@@ -24,8 +26,11 @@ def crooked(seed):
     rng = np.random.default_rng(seed)
     x = np.column_stack([u := rng.random(200), 3 * u + rng.normal(size=200)])
     network = Network.about(x, WALLS, rng.permutation(2), rng)
-    steps = tuple(rng.normal(0, 0.07, own.shape).astype(np.float32) for own in network.weights)
-    return network.stepped(steps), rng
+    weights = [own + rng.normal(0, 0.07, own.shape).astype(np.float32) for own in network.weights]
+    weights[0] *= np.array(
+        [[[0, 0, 1]], [[1, 0, 1]]], np.float32
+    )  # Each sees only those before it.
+    return replace(network, weights=tuple(weights)), rng
 
 
 @settings(max_examples=4, deadline=None, derandomize=True)
@@ -52,22 +57,24 @@ def test_a_draws_quantiles_are_uniform_and_lead_back_to_it(seed):
     assert stats.kstest(uniforms.reshape(4, -1), "uniform", axis=1).pvalue.min() > 1e-4
 
 
-@pytest.mark.parametrize("layer", range(3))
-def test_the_gradient_matches_differences(layer):
-    network, rng = crooked(0)
-    x = network.place(rng.uniform(0.01, 0.99, (2, 2, 300)))
-    # An output that is held at a limit is pulled back on purpose, though its true slope is zero.
-    inputs, _, walls = network._framed(x)
-    outputs = _layers(network.weights, inputs)[0]
-    x = x[(outputs == np.hstack(_Parts.of(outputs, walls)[:3])).all((0, 1))]
-    assert len(x) > 200
-    pulls = rng.normal(size=len(x))
-    way = [rng.normal(size=own.shape) * (i == layer) for i, own in enumerate(network.weights)]
-    ahead, behind = (
-        pulls @ network.stepped(tuple(h * own for own in way)).log_density(x) for h in (1e-4, -1e-4)
-    )
-    slope = (network.pulled_back(x, lambda _: pulls)[layer] * way[layer]).sum()
-    assert slope == pytest.approx((ahead - behind) / 2e-4, rel=1e-3)
+def alike(given, log_densities):
+    return 1 + 0 * log_densities
+
+
+def test_points_that_all_pull_alike_teach_their_own_density():
+    rng = np.random.default_rng(0)
+    u = rng.beta(2, 1, (1001, 256))
+    x = np.stack([u, np.sin(6 * u) + rng.normal(0, 0.05, u.shape)], -1)
+    network = Network.about(x[0], WALLS, np.arange(2), rng)
+    exact = np.log(2 * u[0]) + stats.norm.logpdf(x[0, :, 1], np.sin(6 * u[0]), 0.05)
+    taught, optimisers = network, tuple(map(Soap.like, network.weights))
+    for steps, rates in zip(
+        *(np.split(own, 40) for own in (x[1:], np.linspace(0.01, 0, 1000))), strict=True
+    ):
+        taught, optimisers = taught.trained(optimisers, steps, rates, alike, None)
+        optimisers = tuple(map(Soap.realigned, optimisers))
+    assert (exact - network.log_density(x[0])).mean() > 1
+    assert abs((exact - taught.log_density(x[0])).mean()) < 0.1
 
 
 def test_lessons_learn_a_bent_sheet_from_a_few_points_and_survive_a_checkpoint():

@@ -2,70 +2,39 @@
 shares, centres and widths come from a small network of its own (Uria and others, 2013).
 
 The logistics are cut off at walls, so a sheet that runs into one stays flat. The networks start
-from the normal that fits some points, and learn what is left. They are NumPy's, with their gradient
-written out: batches of every size then cost no compiling, and give the same bits on any cores.
+from the normal that fits some points, and learn what is left. They run on the CPU in single
+precision, on blocks of one size. A sheet can be thinner than that resolves, so the regression that
+they correct is in double precision.
 """
 
-import functools
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float
 
 from imisjax.numerics.gaussian import cholesky
 from imisjax.numerics.mixture import Points, Vector
+from imisjax.numerics.soap import Soap
 
 Uniforms = Float[np.ndarray, "d 2 n"]
 """For each coordinate, one that chooses a logistic and one that is a quantile of it."""
-Weights = tuple[np.ndarray, ...]
+Weights = tuple[Any, ...]
+Optimisers = tuple[Soap, ...]
 
 _WIDTH, _PARTS = 24, 3
 """Units in each of a network's two layers, and logistics in each coordinate's mixture."""
 _LOG_SHARES, _LOG_WIDTHS = (-15.0, 15.0), (-9.0, 2.0)
 _NO_WALL, _FAR = 1e4, 10.0
 """In standard deviations. A point beyond the second pulls no harder than one at it."""
-_CHUNK = 256
+_BLOCK = 160
 _f32 = np.float32
-
-
-class _Parts(NamedTuple):
-    """Each coordinate's logistics, by coordinate, logistic and point."""
-
-    log_share: np.ndarray
-    centre: np.ndarray
-    log_width: np.ndarray
-    walls: np.ndarray
-    """The lower and the upper, in widths from the centre."""
-    below: np.ndarray
-    """The share of each logistic that lies below each wall."""
-    mass: np.ndarray
-    """Between the walls, with the share as a factor."""
-
-    @classmethod
-    def of(cls, outputs: np.ndarray, walls: np.ndarray) -> "_Parts":
-        log_share, centre, log_width = (
-            outputs[..., i * _PARTS : (i + 1) * _PARTS, :] for i in range(3)
-        )
-        log_share, log_width = _within(log_share, _LOG_SHARES), _within(log_width, _LOG_WIDTHS)
-        centre = _within(centre, walls)
-        walls = (walls - centre) * np.exp(-log_width)
-        below = _sigmoid(walls)
-        return cls(
-            log_share, centre, log_width, walls, below, np.exp(log_share) * (below[1] - below[0])
-        )
-
-    def at(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log density, each logistic's part of it, and the offsets in widths."""
-        offset = (z[:, None] - self.centre) * np.exp(-self.log_width)
-        far = abs(offset)
-        joint = self.log_share - self.log_width - far - 2 * np.log(1 + _exp(-far))
-        owned = _exp(joint - (top := joint.max(1, keepdims=True)))
-        total = owned.sum(1, keepdims=True)
-        each = top + np.log(total / self.mass.sum(1, keepdims=True))
-        return each.sum((0, 1), dtype=float), owned / total, offset
 
 
 @dataclass(frozen=True)
@@ -98,92 +67,57 @@ class Network:
 
     def log_density(self, x: Points) -> Vector:
         total, within = np.full(len(x), -np.inf), x[:, self.order]
-        inside = np.flatnonzero(((within >= self.walls[0]) & (within <= self.walls[1])).all(1))
-        for start in range(0, len(inside), _CHUNK):
-            rows = inside[start : start + _CHUNK]
-            inputs, z, walls = self._framed(x[rows])
-            total[rows] = _Parts.of(_layers(self.weights, inputs)[0], walls).at(z)[0]
-        return total - self._log_volume
+        inside = ((within >= self.walls[0]) & (within <= self.walls[1])).all(1)
+        total[inside] = self._in_blocks(_log_density, self._centred(x[inside]))
+        return total
 
     def place(self, uniforms: Uniforms) -> Points:
         """The points at these quantiles. Independent uniforms give draws."""
-        d, _, n = uniforms.shape
-        x, inputs = np.zeros((d, n)), np.vstack([np.zeros((d, n), _f32), np.ones(n, _f32)])
-        columns, limits = np.arange(n), self.walls - self.mean
-        for j, (choice, quantile) in enumerate(uniforms):
-            expected, sd = self._regression[j] @ x, self.factor[j, j]
-            walls = ((limits[:, j, None, None] - expected) / sd).astype(_f32)
-            parts = _Parts.of(_layers([part[j] for part in self.weights], inputs)[0], walls)
-            totals = parts.mass.cumsum(0)
-            k = (totals[:-1] < choice * totals[-1]).sum(0)
-            low, high = parts.below[:, k, columns].astype(float)
-            level = _within(low + (high - low) * quantile, (1e-15, 1 - 1e-15))
-            offset = np.exp(parts.log_width[k, columns]) * np.log(level / (1 - level))
-            x[j] = _within(expected + sd * (parts.centre[k, columns] + offset), limits[:, j])
-            inputs[j] = x[j] / self._sd[j]
-        return (x.T + self.mean)[:, np.argsort(self.order)]
+        return (self._in_blocks(_place, uniforms).T + self.mean)[:, np.argsort(self.order)]
 
     def locate(self, x: Points, rng: np.random.Generator) -> Uniforms:
         """One of the uniforms that `place` takes to each point, at random."""
-        inputs, z, walls = self._framed(x)
-        parts = _Parts.of(_layers(self.weights, inputs)[0], walls)
-        _, owned, offset = parts.at(z)
-        k = (owned.cumsum(1)[:, :-1] < rng.random(z.shape)[:, None]).sum(1, keepdims=True)
-        totals, (low, high) = parts.mass.cumsum(1), parts.below
-        choice = (totals - rng.random(z.shape)[:, None] * parts.mass) / totals[:, -1:]
-        quantile = (_sigmoid(offset.astype(float)) - low) / (high - low)
-        return np.hstack([np.take_along_axis(own, k, 1) for own in (choice, quantile)])
+        return self._in_blocks(_locate, self._centred(x), rng.random((2, *x.T.shape)))
 
-    def pulled_back(self, x: Points, pull_of: Callable[[Vector], Vector]) -> Weights:
-        """The gradient in the weights of the sum of the log densities, each times its pull."""
-        inputs, z, walls = self._framed(x)
-        outputs, (one, two), (slope_one, slope_two) = _layers(self.weights, inputs, True)
-        parts = _Parts.of(outputs, walls)
-        log_density, owned, offset = parts.at(z)
-        pull = pull_of(log_density - self._log_volume).astype(_f32)
+    def trained(
+        self,
+        optimisers: Optimisers,
+        x: Float[np.ndarray, "steps n d"],
+        rates: Vector,
+        pulls: Callable[[Any, Array], Array],
+        given: Any,
+    ) -> tuple["Network", Optimisers]:
+        """Each step raises the log density at its points, as hard as each one pulls.
 
-        total, lean = parts.mass.sum(1, keepdims=True), np.tanh(offset / 2)
-        leak = parts.below * (1 - parts.below) * (np.exp(parts.log_share) / total)
-        near = owned / np.maximum(abs(offset) / _FAR, 1)
-        by_centre = (near * lean + leak[1] - leak[0]) * np.exp(-parts.log_width)
-        leak *= parts.walls
-        by_width = near * (offset * lean - 1) + leak[1] - leak[0]
-        slope = np.hstack([owned - parts.mass / total, by_centre, by_width]) * pull
-        slope *= slope * (outputs - np.hstack(parts[:3])) <= 0  # Back from a limit, never beyond.
+        That is `pulls(its row of given, the log densities)`.
+        """
+        with _on_the_cpu():
+            steps = self._centred(x), rates.astype(_f32), given
+            found = _trained(pulls, *self._arrays, optimisers, steps)
+        weights, optimisers = jax.tree.map(np.asarray, found)
+        return replace(self, weights=weights), optimisers
 
-        by_two = self.weights[2].mT @ slope
-        second = by_two * slope_two
-        by_two += self.weights[1].mT @ second
-        first = np.hstack([by_two * slope_one, slope])
-        first = (first.reshape(-1, len(x)) @ inputs.T).reshape(self.weights[0].shape)
-        return first * _seen(len(z)), second @ one.mT, slope @ two.mT
-
-    def stepped(self, steps: Weights) -> "Network":
-        first, *others = (part + step for part, step in zip(self.weights, steps, strict=True))
-        new = replace(self, weights=(first * _seen(len(first)), *others))
-        vars(new).update({name: getattr(self, name) for name in ("_regression", "_sd")})
-        return new
+    def _centred(self, x: np.ndarray) -> np.ndarray:
+        return (x[..., self.order] - self.mean).mT
 
     @cached_property
-    def _regression(self) -> np.ndarray:
-        """Of each coordinate on those before it."""
-        return np.tril(-np.diag(self.factor)[:, None] * np.linalg.inv(self.factor), -1)
+    def _arrays(self) -> tuple["_Frame", Weights]:
+        sd = np.diag(self.factor)[:, None]
+        regression = np.tril(-sd * np.linalg.inv(self.factor), -1)
+        spread = np.linalg.norm(self.factor, axis=1, keepdims=True)
+        frame = _Frame(regression, sd, spread, (self.walls - self.mean).T[..., None])
+        return jax.device_put((frame, self.weights))
 
-    @cached_property
-    def _sd(self) -> Vector:
-        return np.linalg.norm(self.factor, axis=1)
-
-    @property
-    def _log_volume(self) -> float:
-        return float(np.log(np.diag(self.factor)).sum())
-
-    def _framed(self, x: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The networks' inputs; and each coordinate and its walls, as misses of the regression."""
-        centred, sd = (x[:, self.order] - self.mean).T, np.diag(self.factor)[:, None]
-        expected, limits = self._regression @ centred, (self.walls - self.mean)[..., None]
-        inputs = np.vstack([centred / self._sd[:, None], np.ones(len(x))])
-        z, walls = (centred - expected) / sd, (limits - expected) / sd
-        return inputs.astype(_f32), z.astype(_f32), walls[:, :, None].astype(_f32)
+    def _in_blocks(self, function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
+        """The points are along the last axis."""
+        n, parts = arrays[0].shape[-1], []
+        with _on_the_cpu():
+            for start in range(0, max(n, 1), _BLOCK):
+                blocks = [np.full((*own.shape[:-1], _BLOCK), 0.5) for own in arrays]
+                for block, own in zip(blocks, arrays, strict=True):
+                    block[..., : n - start] = own[..., start : start + _BLOCK]
+                parts.append(np.asarray(function(*self._arrays, *blocks)))
+        return np.concatenate(parts, -1)[..., :n]
 
 
 def cost_of_a_density(d: int) -> float:
@@ -191,42 +125,167 @@ def cost_of_a_density(d: int) -> float:
     return d * (2000.0 + 10 * d)
 
 
-def _layers(weights: Any, inputs: np.ndarray, with_slopes: bool = False) -> tuple[Any, ...]:
-    """The outputs, both layers' values, and their units' slopes. For one network, or for all."""
-    first, second, last = weights
-    sums = (first.reshape(-1, len(inputs)) @ inputs).reshape(*first.shape[:-1], -1)
-    one, slope_one = _bent(sums[..., :_WIDTH, :], with_slopes)
-    two, slope_two = _bent(second @ one, with_slopes)
-    two += one
-    return last @ two + sums[..., _WIDTH:, :], (one, two), (slope_one, slope_two)
+@contextlib.contextmanager
+def _on_the_cpu() -> Iterator[None]:
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX was started without its CPU backend.
+        device = None
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
 
 
-def _bent(sums: np.ndarray, with_slope: bool) -> tuple[np.ndarray, Any]:
-    """A smooth hinge, much as the log of a sum of two rates is."""
-    root = sums * sums
-    root += 1
-    np.sqrt(root, out=root)
-    value = sums + root
-    value *= 0.5
-    slope = np.divide(value, root, out=root) if with_slope else None
-    value -= 0.5
-    return value, slope
+class _Frame(NamedTuple):
+    """By coordinate. Points are centred, and are columns."""
+
+    regression: Any
+    """On the coordinates before it."""
+    sd: Any
+    """Of that regression's misses."""
+    spread: Any
+    walls: Any
+
+    def missed(self, x: Array, expected: Array) -> Array:
+        return ((x - expected) / self.sd).astype(_f32)
+
+    def inputs(self, x: Array) -> Array:
+        return jnp.vstack([x / self.spread, jnp.ones(x.shape[1])]).astype(_f32)
 
 
-@functools.cache
+class _Parts(NamedTuple):
+    """A coordinate's logistics, by logistic and point, in misses of the regression."""
+
+    log_share: Array
+    centre: Array
+    log_width: Array
+    below: tuple[Array, Array]
+    """The share of each logistic that lies below each wall."""
+    mass: Array
+    """Between the walls, with the share as a factor."""
+
+    @classmethod
+    def of(cls, own: _Frame, weights: Weights, inputs: Array, expected: Array) -> "_Parts":
+        sums = weights[0] @ inputs
+        one = _hinge(sums[:_WIDTH])
+        outputs = weights[2] @ (one + _hinge(weights[1] @ one)) + sums[_WIDTH:]
+        (log_share, centre, log_width), walls = (
+            jnp.split(outputs, 3),
+            own.missed(own.walls, expected),
+        )
+        log_share, log_width = _within(log_share, *_LOG_SHARES), _within(log_width, *_LOG_WIDTHS)
+        centre = _within(centre, *walls)
+        low, high = (jax.nn.sigmoid((wall - centre) * jnp.exp(-log_width)) for wall in walls)
+        return cls(log_share, centre, log_width, (low, high), jnp.exp(log_share) * (high - low))
+
+    def at(self, z: Array) -> tuple[Array, Array]:
+        """Each logistic's log density times its share, and the offset in its widths."""
+        far = abs(offset := (z - self.centre) * jnp.exp(-self.log_width))
+        shape = -self.log_width - far - 2 * jnp.log(1 + jnp.exp(-far))
+        held = stop_gradient(shape)
+        return self.log_share + held + (shape - held) / stop_gradient(
+            jnp.maximum(far / _FAR, 1)
+        ), offset
+
+
+def _for_each(
+    use: Callable[..., Array], frame: _Frame, weights: Weights, x: Array, *more: Array
+) -> Array:
+    """`use` gets a coordinate's logistics, its misses, and its rows of `more`."""
+
+    def one(own: _Frame, weights: Weights, value: Array, expected: Array, *more: Array) -> Array:
+        return use(_Parts.of(own, weights, inputs, expected), own.missed(value, expected), *more)
+
+    inputs = frame.inputs(x)
+    return jax.vmap(one)(frame, weights, x, frame.regression @ x, *more)
+
+
+@jax.jit
+def _log_density(frame: _Frame, weights: Weights, x: Array) -> Array:
+    def one(parts: _Parts, z: Array) -> Array:
+        top = stop_gradient((joint := parts.at(z)[0]).max(0))
+        return top + jnp.log(jnp.exp(joint - top).sum(0) / parts.mass.sum(0))
+
+    return _for_each(one, frame, weights, x).sum(0, dtype=float) - jnp.log(frame.sd).sum()
+
+
+@jax.jit
+def _locate(frame: _Frame, weights: Weights, x: Array, luck: Array) -> Array:
+    def one(parts: _Parts, z: Array, which: Array, where: Array) -> Array:
+        (joint, offset), (low, high) = parts.at(z), parts.below
+        totals = _running(parts.mass)
+        choice = (totals - where * parts.mass) / totals[-1]
+        quantile = (jax.nn.sigmoid(offset.astype(float)) - low) / (high - low)
+        return jnp.stack(_picked(jnp.exp(joint - joint.max(0)), which, choice, quantile))
+
+    return _for_each(one, frame, weights, x, *luck)
+
+
+@jax.jit
+def _place(frame: _Frame, weights: Weights, uniforms: Array) -> Array:
+    def one(carry: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], None]:
+        (x, inputs), (j, own, weights, (choice, quantile)) = carry, given
+        parts = _Parts.of(own, weights, inputs, expected := own.regression @ x)
+        low, high, centre, log_width = _picked(parts.mass, choice, *parts.below, *parts[1:3])
+        level = jnp.clip(low + (high - low) * quantile, 1e-15, 1 - 1e-15)
+        miss = centre + jnp.exp(log_width) * jnp.log(level / (1 - level))
+        value = jnp.clip(expected + own.sd * miss, *own.walls)
+        return (x.at[j].set(value), inputs.at[j].set((value / own.spread).astype(_f32))), None
+
+    x = jnp.zeros_like(uniforms[:, 0])
+    return jax.lax.scan(one, (x, frame.inputs(x)), (jnp.arange(len(x)), frame, weights, uniforms))[
+        0
+    ][0]
+
+
+@partial(jax.jit, static_argnums=0)
+def _trained(
+    pulls: Any, frame: _Frame, weights: Weights, optimisers: Optimisers, steps: Any
+) -> Any:
+    def masked(weights: Weights) -> Weights:
+        return weights[0] * _seen(len(frame.sd)), *weights[1:]
+
+    def step(carry: tuple[Weights, Optimisers], at: Any) -> tuple[Any, None]:
+        (weights, optimisers), (x, rate, given) = carry, at
+        now, back = jax.vjp(lambda weights: _log_density(frame, weights, x), weights)
+        optimisers = tuple(map(Soap.told, optimisers, masked(back(pulls(given, now))[0])))
+        weights = tuple(
+            part + own.step(rate) for part, own in zip(weights, optimisers, strict=True)
+        )
+        return (masked(weights), optimisers), None
+
+    return jax.lax.scan(step, (weights, optimisers), steps)[0]
+
+
+def _picked(mass: Array, uniform: Array, *options: Array) -> list[Array]:
+    """From each of `options`, the row of one logistic that is chosen by its mass."""
+    totals, rows = _running(mass), [own[0] for own in options]
+    for k in range(1, _PARTS):
+        is_later = totals[k - 1] < uniform * totals[-1]
+        rows = [jnp.where(is_later, own[k], row) for own, row in zip(options, rows, strict=True)]
+    return rows
+
+
+def _running(mass: Array) -> Array:
+    return jnp.stack([sum(mass[: k + 1]) for k in range(_PARTS)])
+
+
+def _hinge(sums: Array) -> Array:
+    """A smooth one, much as the log of a sum of two rates is."""
+    return (sums + jnp.sqrt(sums * sums + 1) - 1) / 2
+
+
 def _seen(d: int) -> np.ndarray:
     """The inputs of each coordinate's network: those before it, and a constant."""
     return np.c_[np.tri(d, k=-1), np.ones(d)].astype(_f32)[:, None]
 
 
-def _within(values: np.ndarray, limits: Any) -> np.ndarray:
-    return np.minimum(np.maximum(values, limits[0]), limits[1])
+@jax.custom_vjp
+def _within(values: Array, low: Any, high: Any) -> Array:
+    """A value that is held at a limit may be pulled back, though its true slope is zero."""
+    return jnp.clip(values, low, high)
 
 
-def _sigmoid(values: np.ndarray) -> np.ndarray:
-    return 0.5 + 0.5 * np.tanh(0.5 * values)
-
-
-def _exp(values: np.ndarray) -> np.ndarray:
-    """Never so small that arithmetic on it would be slow."""
-    return np.exp(np.maximum(values, -25))
+_within.defvjp(
+    lambda values, *limits: (held := jnp.clip(values, *limits), values - held),
+    lambda beyond, pull: (jnp.where(pull * beyond <= 0, pull, 0), None, None),
+)

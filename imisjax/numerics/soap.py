@@ -1,12 +1,15 @@
 """Adam, in the principal axes of the gradient's rows and columns (SOAP: Vyas and others, 2024)."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
+import jax
 import numpy as np
 
 _MOMENTUM, _MEMORY, _AXES_MEMORY = 0.9, 0.99, 0.98
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Soap:
     """For a stack of matrices, each with its own axes."""
@@ -26,7 +29,7 @@ class Soap:
 
     def told(self, gradient: np.ndarray) -> "Soap":
         turned = self.axes[0].mT @ gradient @ self.axes[1]
-        across = gradient.mT.copy()
+        across = gradient.mT
         return replace(
             self,
             mean=_MOMENTUM * self.mean + (1 - _MOMENTUM) * turned,
@@ -38,13 +41,13 @@ class Soap:
             n_steps=self.n_steps + 1,
         )
 
-    def step(self, rate: float) -> np.ndarray:
+    def step(self, rate: Any) -> np.ndarray:
         """Uphill, by about `rate` along each axis on which the gradients agree."""
-        rate *= (1 - _MEMORY**self.n_steps) ** 0.5
-        return self.axes[0] @ (float(rate) * self.mean / np.sqrt(self.square)) @ self.axes[1].mT
+        rate = (rate * (1 - _MEMORY**self.n_steps) ** 0.5).astype(self.mean.dtype)
+        return self.axes[0] @ (rate * self.mean / self.square**0.5) @ self.axes[1].mT
 
     def realigned(self) -> "Soap":
         axes = tuple(np.linalg.eigh(own)[1] for own in self.scatters)
         left, right = axes[0].mT @ self.axes[0], self.axes[1].mT @ axes[1]
         mean, square = left @ self.mean @ right, left**2 @ self.square @ right**2
-        return replace(self, mean=mean, square=square, axes=axes)
+        return Soap(mean, square, self.scatters, axes, int(self.n_steps))

@@ -7,17 +7,20 @@ rest, as in noise-contrastive estimation (Gutmann and Hyvarinen, 2012). A few of
 in each batch draw it into arms that it has not reached.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics import threads
-from imisjax.numerics.network import Network, cost_of_a_density
+from imisjax.numerics.network import Network, Optimisers, cost_of_a_density
 from imisjax.numerics.soap import Soap
 from imisjax.sampling.bent import Bent, inward, log_volume, outward
 from imisjax.sampling.kernels.base import work_of
@@ -29,7 +32,7 @@ _PASSES = 2.5
 """Densities that one point of a step costs."""
 _DRAWS, _KEPT = (256, 2048), 8
 """The fewest and the most fresh draws in a lesson, and the lessons that each is used in."""
-_FEWEST_LESSONS = 12
+_FEWEST_LESSONS, _FIRST_POWERS = 12, (0.15, 0.3, 0.6)
 _CEILING = 3.0
 """A draw pulls in proportion to its weight, up to about this many nats above the mean."""
 _CHAINS_PULL = 0.15
@@ -38,8 +41,6 @@ _RATE, _WARMING, _COOLING = 0.02, 50, 2000
 """The highest rate, the steps that reach it, and those after which it begins to fall."""
 _MOST_DIMENSIONS = 100
 """The optimiser's memory grows with the cube."""
-
-Optimisers = tuple[Soap, ...]
 
 
 class _Examples(NamedTuple):
@@ -65,6 +66,15 @@ def untaught(target: Target, x: Points, rng: np.random.Generator) -> tuple[Bent,
     return Bent(network, boxed), tuple(map(Soap.like, network.weights))
 
 
+def primed(target: Target, pool: Pool, rng: np.random.Generator) -> tuple[Bent, Optimisers]:
+    """A network shrinks onto a sheet sooner than it grows along one. So one that is to fit
+    residuals first learns thicker sheets, with the likelihood raised to small powers."""
+    state = untaught(target, pool.x, rng)
+    for power in _FIRST_POWERS if target.least_squares else ():
+        state = taught(*state, target, pool, 0, rng, power)
+    return state
+
+
 def taught(
     bent: Bent,
     optimisers: Optimisers,
@@ -72,15 +82,18 @@ def taught(
     pool: Pool,
     work: float,
     rng: np.random.Generator,
+    power: float = 1.0,
 ) -> tuple[Bent, Optimisers]:
     """After lessons of about this much work. The rate falls to nothing over their later half."""
     (n, each), network, boxed, recent = _lesson(target), bent.network, bent.boxed, list[_Examples]()
     known, height = inward(pool.x, boxed), pool.log_posterior - log_volume(pool.x, boxed)
+    height -= (1 - power) * (pool.log_posterior - target.constrain(pool.x).log_prior)
     n_lessons = max(round(work / each), _FEWEST_LESSONS)
     for lesson in range(n_lessons):
         y = network.place(rng.random((target.dimension, 2, n)))
         x, log_q = outward(y, boxed), np.nan_to_num(network.log_density(y))
-        log_w = target.log_posterior(x) - log_volume(x, boxed) - log_q
+        log_prior, log_likelihood, _ = target.assess(x)
+        log_w = log_prior + power * log_likelihood - log_volume(x, boxed) - log_q
         if target.budget.exhausted:
             break
         log_w = np.where(np.isfinite(log_w), log_w, -np.inf)
@@ -89,15 +102,14 @@ def taught(
         examples = _Examples(*map(np.concatenate, zip(*recent, strict=True)))
         # The draws that pull hardest are chosen most often, and count for less to make up.
         need = abs(examples.pull - _pull(0)) + _pull(0) / 2
-        for step, rows in enumerate(rng.choice(len(need), (_STEPS, _FRESH), p=need / need.sum())):
-            batch = _Examples(*(part[rows] for part in examples))
-            old = rng.integers(len(known), size=_FROM_CHAINS)
-            pulls = partial(_pulls, batch, need.mean() / need[rows], height[old] - level)
-            gradients = network.pulled_back(np.r_[batch.y, known[old]], pulls)
-            optimisers = tuple(map(Soap.told, optimisers, gradients))
-            age, left = optimisers[0].n_steps, 1.02 - (lesson + step / _STEPS) / n_lessons
-            rate = _RATE * min(age / _WARMING, 1, (_COOLING / age) ** 0.5, 2 * left)
-            network = network.stepped(tuple(own.step(rate) for own in optimisers))
+        rows = rng.choice(len(need), (_STEPS, _FRESH), p=need / need.sum())
+        old, (y, *own) = rng.integers(len(known), size=(_STEPS, _FROM_CHAINS)), examples
+        given = *(part[rows] for part in own), need.mean() / need[rows], height[old] - level
+        age = optimisers[0].n_steps + np.arange(1, _STEPS + 1)
+        left = 1.02 - (lesson + np.arange(_STEPS) / _STEPS) / n_lessons
+        rates = _RATE * np.min([age / _WARMING, (_COOLING / age) ** 0.5, 2 * left], 0).clip(max=1)
+        points = np.hstack([y[rows], known[old]])
+        network, optimisers = network.trained(optimisers, points, rates, _pulls, given)
         optimisers = tuple(map(Soap.realigned, optimisers))
         threads.check_stop()
     return replace(bent, network=network), optimisers
@@ -112,14 +124,15 @@ def _lesson(target: Target) -> tuple[int, float]:
     return n, steps + n * each
 
 
-def _pulls(batch: _Examples, counts: Vector, of_chains: Vector, now: Vector) -> Vector:
+def _pulls(given: tuple[jax.Array, ...], now: jax.Array) -> jax.Array:
     """A point stops pulling once the network's log density there, `now`, is the posterior's."""
-    fresh = counts * (batch.pull - _pull(now[:_FRESH] - batch.log_q))
-    return np.r_[fresh, _CHAINS_PULL * (_pull(of_chains - now[_FRESH:]) - _pull(0))]
+    (log_q, pull, counts, of_chains), of = given, partial(_pull, sigmoid=jax.nn.sigmoid)
+    fresh = counts * (pull - of(now[:_FRESH] - log_q))
+    return jnp.concatenate([fresh, _CHAINS_PULL * (of(of_chains - now[_FRESH:]) - _pull(0))])
 
 
-def _pull(log_w: Vector | float) -> Vector:
-    return expit(np.subtract(log_w, _CEILING))
+def _pull(log_w: Any, sigmoid: Callable[[Any], Any] = expit) -> Any:
+    return sigmoid(log_w - _CEILING)
 
 
 def _level(log_w: Vector) -> float:
