@@ -1,5 +1,6 @@
 """Each kernel starts from exact draws of a tempered target, and must leave them exact."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.weights import effective_sample_size, resample
 from imisjax.sampling import learning
 from imisjax.sampling.feeding import Feed
-from imisjax.sampling.kernels import Scene, kernels_for
+from imisjax.sampling.kernels import IntegerSteps, Scene, kernels_for
 from imisjax.sampling.reference import Reference
 from imisjax.sampling.tempering import Ladder, run_round
 
@@ -122,6 +123,22 @@ def test_a_round_from_a_poor_reference_that_spills_over_a_wall_gets_the_evidence
     with np.errstate(all="ignore"):
         found = run_round(scene, ladder, scene.work + 1e9, 10, np.ones(3))[1].log_evidences
     assert (error := stats.sem(found)) < 0.02 and abs(found.mean() - truth) < 3.5 * error
+
+
+def test_a_round_has_an_evidence_although_one_call_of_a_kernel_outlasts_it(monkeypatch):
+    scene, calls = scene_of(bent(), np.random.default_rng(1)), itertools.count()
+
+    def costly(self, scene, chains, power, size):
+        scene.work += 1e12 * (next(calls) == 40)
+        return np.zeros(len(power))
+
+    monkeypatch.setattr(IntegerSteps, "__call__", costly)
+    monkeypatch.setattr("imisjax.sampling.tempering.kernels_for", lambda *_: {"": IntegerSteps()})
+    x = exact_draws(scene, 1.0, 20)
+    ladder = Ladder.at(x, scene.target.log_posterior(x)).with_powers((1.0,))
+    with np.errstate(all="ignore"):
+        found = run_round(scene, ladder, 1e12, 10, np.ones(3))
+    assert found is not None and np.isfinite(found[1].log_evidences).all()
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)

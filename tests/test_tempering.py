@@ -12,12 +12,16 @@ from scipy import special, stats
 
 import imisjax as imis
 from benchmarks import limits
+from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.methods.half import Half, Plan, advance
 from imisjax.methods.halves import _has_stalled
 from imisjax.methods.verdict import Verdict
+from imisjax.sampling import spreading
+from imisjax.sampling.reference import Reference
 from imisjax.sampling.tempering import Round
 from imisjax.search.peaks import Peaks
+from imisjax.search.restarts import Ends
 from imisjax.search.rounds import Search
 from tests import known
 
@@ -94,6 +98,40 @@ def half(seed, log_evidence=0.0, shift=0.0, share=0.5, stuck=False):
 def test_the_verdict_names_each_way_in_which_the_halves_can_fail(other, earlier, fault):
     faults = Verdict((half(0), half(1, **other)), 1000, earlier).faults(["first", "second"])
     assert fault in "; ".join(faults) if fault else faults == []
+
+
+@pytest.mark.parametrize(
+    ("height", "log_mass", "n_climbs", "fault"),
+    [
+        (30.0, 3.0, 1000, "stay away from a far better fit"),
+        (30.0, -9.0, 1000, None),
+        (2.0, 3.0, 1000, None),
+        (2.0, 0.0, 20, "searches for a better fit are not over"),
+    ],
+)
+def test_halves_that_agree_must_also_answer_for_what_the_climbs_found(
+    height, log_mass, n_climbs, fault
+):
+    x = np.zeros((1, 2))
+    ends = Ends(x, np.array([height]), x, n_climbs, 0, np.array([log_mass]))
+    faults = Verdict((half(0), replace(half(1), ends=ends)), 1000, 0.0).faults(["first", "second"])
+    assert fault in "; ".join(faults) if fault else faults == []
+
+
+def test_chains_that_have_spread_are_not_those_that_their_reference_was_fitted_to():
+    """Its components would lie on their paths, and swaps would drain the arms that they hold."""
+    target, rng = Target(limits.sums_of_rates(4)[0]), np.random.default_rng(0)
+    x = target.from_points(
+        {"k": np.tile(rng.uniform(0.1, 0.9, (50, 1)), 4) * [1, -1, 1, -1] + [0, 1, 0, 1]}
+    )
+    first, reference = (
+        Particles.evaluate(target, x, rng),
+        Reference.normal(target.prior_sample, target),
+    )
+    with np.errstate(all="ignore"):
+        found = spreading.spread(target, reference, first, 50, 0.0, False, rng)
+    moved = found.ladder.x[-1][~np.isin(found.ladder.x[-1], x).all(1)]
+    assert len(moved) > 25 and not np.isin(moved, found.pool.x).all(1).any()
 
 
 def test_a_flat_direction_and_a_wall_make_one_mode():

@@ -6,6 +6,7 @@ import numpy as np
 
 from imisjax.evaluation.target import Target
 from imisjax.numerics.chains import effective_sizes, normal_scores
+from imisjax.numerics.network import Optimisers
 from imisjax.sampling import learning, spreading
 from imisjax.sampling.kernels import Scene
 from imisjax.sampling.kernels.base import work_of
@@ -26,6 +27,8 @@ _LONG = 150
 """Sweeps in a round. Between the draws that a refit uses and those that the evidence then uses lie
 nearly half of them, by when the chains have forgotten those draws."""
 FEWEST_ROUNDS = 3
+_LONG_WORK = 15
+"""In shortest rounds: more than an easy posterior needs, to spread or to temper."""
 _BETWEEN_CLIMBS = 5
 """Rounds. Restarts go on after they have fallen quiet, so that a long run has a long search."""
 _HIGHER = 2.0
@@ -58,7 +61,7 @@ class Half:
     work: float = 0.0
     known_top: float = -np.inf
     """The highest peak that chains have started from."""
-    optimisers: learning.Optimisers = ()
+    optimisers: Optimisers = ()
     """Of the reference's network. The work of teaching it, about as much again, is not counted."""
 
     @property
@@ -83,11 +86,10 @@ def shortest_round(target: Target) -> float:
 def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.Generator) -> Half:
     """Do as `plan` says, and run a round."""
     n = n_chains(target)
-    work = max(shortest_round(target), _GROWTH * half.work)
     explores = half.ladder is None or plan == Plan.EXPLORE
     climbs = explores or half.is_searching or half.n_rounds % _BETWEEN_CLIMBS == 0
     if climbs and target.least_squares and not target.n_integers:
-        half = _climbed_again(half, target, work, rng)
+        half = _climbed_again(half, target, _next_work(half, target), rng)
     if explores or half.top > half.known_top + _HIGHER:
         half = _explore(half, target, rng)
     if half.ladder is None or half.reference is None or half.pool is None:
@@ -96,13 +98,14 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
         half.rounds[-1].n_sweeps < _LONG or half.reference.bent is not None
     )
     if not is_frozen:
-        half = _refitted(half, target, work, rng)
+        half = _refitted(half, target, plan, rng)
     assert half.reference and half.pool and half.ladder
     scene = Scene(target, half.reference, half.pool.x, rng)
     slowness = np.ones(target.dimension)
     if half.rounds:
         slowness = effective_sizes(normal_scores(half.rounds[-1].x)) ** -2.0
     n_kept = max(_POOL // n, wanted // n)
+    work = _next_work(half, target)
     found = run_round(scene, half.ladder, work, n_kept // 2, slowness, respace=not is_frozen)
     if found is None:
         return half
@@ -120,7 +123,15 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
     )
 
 
-def _refitted(half: Half, target: Target, work: float, rng: np.random.Generator) -> Half:
+def _next_work(half: Half, target: Target) -> float:
+    return max(shortest_round(target), _GROWTH * half.work)
+
+
+def _is_long(work: float, target: Target) -> bool:
+    return work > _LONG_WORK * shortest_round(target)
+
+
+def _refitted(half: Half, target: Target, plan: str, rng: np.random.Generator) -> Half:
     """Once a network has joined it, the mixture stays as it is, and guards what that drops."""
     assert half.reference and half.pool and half.ladder
     reference, pool, optimisers = half.reference, half.pool, half.optimisers
@@ -129,19 +140,23 @@ def _refitted(half: Half, target: Target, work: float, rng: np.random.Generator)
             flat = target.layout.marked("flat")
             reference = reference.in_best_coordinates(pool.x, pool.log_posterior, flat, rng)
         reference = reference.fitted(pool.x, pool.log_posterior, rng)
-        if not _wants_a_network(half, target):
+        if plan == Plan.SETTLE or not _wants_a_network(half, target):
             return replace(half, reference=reference)
-        bent, optimisers = learning.untaught(target, pool.x, rng)
-    bent, optimisers = learning.taught(bent, optimisers, target, pool, work, rng)
+        bent, optimisers = learning.primed(target, pool, rng)
+    bent, optimisers = learning.taught(
+        bent, optimisers, target, pool, _next_work(half, target), rng
+    )
     return replace(half, reference=replace(reference, bent=bent), optimisers=optimisers)
 
 
 def _wants_a_network(half: Half, target: Target) -> bool:
-    """Once the levels that it could save have cost as much as its first lessons; or at once on a
-    bent ridge, whose ends are slow to fill without gradients."""
+    """For residuals, once the run has proved long. Otherwise, once the levels that it could save
+    have cost as much as its first lessons; or on a bent ridge, if there are no gradients."""
     assert half.pool and half.ladder
-    if not (half.rounds and learning.can_learn(target)):
+    if not (half.work and learning.can_learn(target)):
         return False
+    if target.least_squares:
+        return _is_long(half.work, target)
     if half.work * (len(half.ladder.powers) - 1) >= learning.least_work(target):
         return True
     return not target.has_cheap_gradient and half.search.peaks.bends_away(half.pool.x)
@@ -181,9 +196,10 @@ def _explore(half: Half, target: Target, rng: np.random.Generator) -> Half:
     is_new = half.top > half.known_top + spreading.FAR_BELOW
     if (found := spreading.spread(target, *starts, n, shortest_round(target), is_new, rng)) is None:
         return half
-    (reference, ladder, path), half = found, replace(half, known_top=half.top)
+    (reference, ladder, path, work), half = found, replace(half, known_top=half.top)
     # A far better fit of residuals voids the rest. Another peak may hold no mass, as in a funnel.
     if (is_new and target.least_squares) or half.reference is None or half.pool is None:
-        return replace(half, reference=reference, pool=path, ladder=ladder.with_powers(), rounds=())
+        work = max(half.work, work * _is_long(work, target))  # Slow chains need long rounds.
+        return replace(half, reference=reference, pool=path, ladder=ladder, rounds=(), work=work)
     mixed = half.pool.mixed(path, _NEW / 4, _POOL, rng)
     return replace(half, reference=half.reference.joined(reference, _NEW / 2), pool=mixed)

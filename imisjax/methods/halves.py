@@ -43,6 +43,7 @@ def temper(context: Context, state: AutoState, effort: Effort) -> AutoState:
         )
     jobs, plans = [], state.tempered.plans if state.tempered else (Plan.REFIT,) * 2
     for half, plan, rng in zip(state.halves, plans, context.rng.spawn(2), strict=True):
+        half = replace(half, work=max(own.work for own in state.halves))  # So rounds last alike.
         searched = half.search.n_calls * effort.curvature_cost
         if plan == Plan.EXPLORE and searched < _SEARCHING * half.work:
             half = replace(

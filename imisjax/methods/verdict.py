@@ -123,7 +123,7 @@ class Verdict:
             settles = self.shortfall < 2 * _IN_SIGHT and first.n_settled < _MOST_SETTLED
         else:
             is_level = self.r_hats.max() < _NEARLY_MIXED and abs(difference) < behind
-            settles = self.shortfall < _IN_SIGHT and first.n_rounds > FEWEST_ROUNDS and is_level
+            settles = self.shortfall < _IN_SIGHT and first.n_rounds > 1 and is_level
         settles &= not any(half.is_searching or self._strays(half) for half in self.halves)
         return (Plan.SETTLE if settles else Plan.REFIT,) * 2
 

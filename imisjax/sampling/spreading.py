@@ -1,6 +1,7 @@
 """Where chains start, and their rounds without swaps, in which each explores its own basin."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,10 @@ FAR_BELOW, _MOST_STARTS = 8.0, 16
 """Nats below the best end, in height and in Laplace's mass alike, where chains no longer start."""
 _PRIOR_DRAWS = 10
 """For each chain, to choose starts from."""
-_FEWEST_ROUNDS, _MOST_ROUNDS, _STILL_SPREADING = 3, 12, 0.04
-"""Rounds go on while two of them widen the chains' spread by this share."""
+_FEWEST_ROUNDS, _MOST_ROUNDS, _GROWTH, _STILL_SPREADING = 3, 10, 1.25, 0.04
+"""Rounds go on, and grow, while two of them widen the chains' spread by the last share."""
+_COVERED = 6.0
+"""Nats between the deciles of the log weights, within which fresh draws can take over."""
 _LIGHT = 6.0
 """Nats of weight below the better chains', at which a chain is replaced before tempering."""
 _POOL = 2000
@@ -52,6 +55,13 @@ def from_peaks(
     return reference.joined(Reference.normal(target.prior_sample, target), 0.5), first
 
 
+class Spread(NamedTuple):
+    reference: Reference
+    ladder: Ladder
+    pool: Pool
+    work: float
+
+
 def spread(
     target: Target,
     reference: Reference,
@@ -60,26 +70,40 @@ def spread(
     work: float,
     in_full: bool,
     rng: np.random.Generator,
-) -> tuple[Reference, Ladder, Pool] | None:
-    """A reference that fits the paths, `n` of the chains, and the paths. `work` is one round's."""
+) -> Spread | None:
+    """`n` chains, and a reference that fits the paths of their twins. `work` is the first round's.
+
+    A reference that was fitted to a slow chain's own path would be far too dense where that chain
+    stands. Tempering would then drain every thin arm at once, and take long to fill them again.
+    """
     if not len(first := first[first.log_posterior > -np.inf]):
         return None
-    first, spreads = first[np.arange(max(n, len(first))) % len(first)], [-np.inf]
-    ladder, pool = Ladder.at(first.x, first.log_posterior), reference.draw(_POOL, rng)
+    size, spreads, total = max(n, len(first)), [-np.inf], 0.0
+    first = first[np.tile(np.arange(size) % len(first), 2)]
+    ladder, x = Ladder.at(first.x, first.log_posterior), reference.draw(_POOL, rng)
+    judge = reference
     for _ in range(_MOST_ROUNDS if in_full else _FEWEST_ROUNDS):
-        scene, slowness = Scene(target, reference, pool, rng), np.ones(target.dimension)
+        scene, slowness = Scene(target, reference, x, rng), np.ones(target.dimension)
         if (found := run_round(scene, ladder, work, _POOL // n, slowness)) is None:
             return None
-        ladder, _, path = found
-        pool, reference = path.x, reference.fitted(path.x, path.log_posterior, rng)
-        spreads.append(np.log(pool.std(0) + 1e-12 * target.scale).mean())
-        if len(spreads) > _FEWEST_ROUNDS and spreads[-1] < spreads[-3] + _STILL_SPREADING:
+        (ladder, paths, _), work, total = found, _GROWTH * work, total + scene.work
+        pool, own = (Pool.of(paths, chains) for chains in (slice(size), slice(size, None)))
+        x, reference = pool.x, reference.fitted(pool.x, pool.log_posterior, rng)
+        judge = judge.fitted(own.x, own.log_posterior, rng)
+        spreads.append(np.log(paths.x.std((0, 1)) + 1e-12 * target.scale).mean())
+        misfit = np.ptp(np.quantile(own.log_posterior - reference.log_density(own.x), [0.1, 0.9]))
+        if len(spreads) > _FEWEST_ROUNDS and (
+            misfit < _COVERED or spreads[-1] < spreads[-3] + _STILL_SPREADING
+        ):
             break
-    # Swaps would take long to flush out the chains in basins of no mass. The paths keep those.
-    log_w = ladder.log_posterior[0] - reference.log_density(ladder.x[0])
-    kept = np.resize(rng.permutation(np.flatnonzero(log_w >= np.quantile(log_w, 0.8) - _LIGHT)), n)
+    # Swaps would take long to flush out the chains in basins of no mass. Only a fit to their own
+    # paths shows which those are.
+    log_w = ladder.log_posterior[0, size:] - judge.log_density(ladder.x[0, size:])
+    kept = rng.permutation(np.flatnonzero(log_w >= np.quantile(log_w, 0.8) - _LIGHT))
+    kept = size + np.resize(kept, n)
     ladder = replace(ladder, x=ladder.x[:, kept], log_posterior=ladder.log_posterior[:, kept])
-    return reference, ladder, path
+    ladder = ladder.with_powers((1.0,)) if target.least_squares else ladder.with_powers()
+    return Spread(reference, ladder, pool, total)
 
 
 def _centres(reference: Reference, n: int) -> Points:

@@ -23,6 +23,8 @@ _SETTLING = 0.25
 """The first share of a round: sizes are tuned in it, and the evidence does not use it."""
 _REJECTION, _MOST_LEVELS = 0.5, 32
 """Half of the swaps should fail: that gives the most round trips for the work."""
+_REJECTION_ON_A_SHEET = 0.9
+"""Only the posterior's level has a kernel that follows a sheet far, so other levels earn less."""
 _FIRST_POWERS, _FIRST_SIZE, _FIRST_SHARE = (0.1, 0.3, 0.6, 1.0), 0.1, 0.3
 _LEAST_SHARE = 0.05
 """Of the work, for a kernel that seems useless, since it may be what frees a stuck chain."""
@@ -87,6 +89,11 @@ class Pool:
     x: Points
     log_posterior: Vector
 
+    @classmethod
+    def of(cls, found: Round, chains: slice) -> "Pool":
+        x = found.x[:, chains]
+        return cls(x.reshape(-1, x.shape[2]), found.log_posterior[:, chains].ravel())
+
     def mixed(self, other: "Pool", share: float, most: int, rng: np.random.Generator) -> "Pool":
         """With at least this `share` from `other`, and more if there is room."""
         room = max(most - len(other.x), int((1 - share) * most))
@@ -111,8 +118,11 @@ def run_round(
     explorer, feed = _Explorer(scene, ladder, slowness), Feed(scene, n, powers)
     path, weights, n_sweeps = _Thinned(n_kept), _Thinned(_MOST_WEIGHTS), 0
     upper, rejections = slice(-n * -(-n_levels // 3), None), np.zeros(n_levels - 1)
-    while scene.work < work or n_sweeps < _FEWEST_SWEEPS:
+    fewest = _FEWEST_SWEEPS
+    while scene.work < work or n_sweeps < fewest:
         is_settling = scene.work < _SETTLING * work or n_sweeps < _SETTLING * _FEWEST_SWEEPS
+        if is_settling and not ladder.is_closed:  # One costly kernel may use up the rest.
+            fewest = max(fewest, n_sweeps + 1 + int((1 - _SETTLING) * _FEWEST_SWEEPS))
         before = chains.x.copy(), chains.log_posterior.copy()
         explorer.sweep(chains, is_settling or ladder.is_closed)
         if is_settling:
@@ -132,7 +142,8 @@ def run_round(
         return None
 
     x, log_posterior = chains.x.reshape(ladder.x.shape), chains.log_posterior.reshape(-1, n)
-    ladder = Ladder(powers, x, log_posterior, *explorer.tuning(), ladder.is_closed)
+    unreached = 1.0 if ladder.is_closed else float(feed.refusals[-1]) / n_sweeps
+    ladder = Ladder(powers, x, log_posterior, *explorer.tuning(unreached), ladder.is_closed)
     kept = np.array(path.kept)
     top, early = kept[:, -n:].copy(), kept[: int(_POOLED * len(kept))].reshape(-1, d + 1)
     found = Round(top[..., :d], top[..., d], np.full(n, np.nan), np.nan, scene.work, feed.tried)
@@ -144,7 +155,8 @@ def run_round(
     log_evidences, k = _evidence(np.array(weights.kept), powers)
     found = replace(found, log_evidences=log_evidences, pareto_k=k, n_sweeps=n_sweeps)
     if respace:
-        powers = _respaced(powers, feed.refusals / n_sweeps, rejections / n_sweeps)
+        aim = _REJECTION_ON_A_SHEET if scene.target.least_squares else _REJECTION
+        powers = _respaced(powers, feed.refusals / n_sweeps, rejections / n_sweeps, aim)
     return ladder.with_powers(powers), found, pool
 
 
@@ -201,16 +213,25 @@ class _Explorer:
                     size * np.exp(3 * miss / self.calls[name] ** 0.5), kernel.largest
                 )
 
-    def tuning(self) -> tuple[dict[str, Vector], dict[str, float], dict[str, float]]:
+    def tuning(
+        self, unreached: float
+    ) -> tuple[dict[str, Vector], dict[str, float], dict[str, float]]:
         """Half of the work goes by how far a kernel moves the slow coordinates for its cost, and
-        half by how far it moves log w, which is what lets points pass between levels."""
+        half by how far it moves log w, which is what lets points pass between levels.
+
+        `unreached` is the share of the posterior's level that fresh draws do not replace.
+        """
         used = [name for name in self.kernels if self.calls[name]]
         worth = np.array([self.moved[name] / self.spent[name] for name in used])
         room = sum(self.shares[name] for name in used) / sum(self.shares.values())
         shares = np.maximum(room * (worth / (worth.sum(0) + 1e-300)).mean(1), _LEAST_SHARE)
         now = min(map(self._turn, self.kernels))
         waits = {name: self._turn(name) - now for name in self.kernels}
-        return self.sizes, self.shares | dict(zip(used, shares.tolist(), strict=True)), waits
+        new = self.shares | dict(zip(used, shares.tolist(), strict=True))
+        for name, kernel in self.kernels.items():
+            least, others = kernel.claim * unreached**2, sum(new.values()) - new[name]
+            new[name] = max(new[name], others * least / (1 - least))
+        return self.sizes, new, waits
 
     def _turn(self, name: str) -> float:
         return self.waits[name] + self.spent[name] / self.shares[name]
@@ -244,11 +265,12 @@ def _swap(chains: Chains, powers: Vector, rng: np.random.Generator) -> Vector:
     return rejections
 
 
-def _respaced(powers: Vector, refusals: Vector, rejections: Vector) -> Vector:
+def _respaced(powers: Vector, refusals: Vector, rejections: Vector, aim: float) -> Vector:
     """From the highest power that fresh draws reach, with all swaps rejected alike."""
     powers, refusals = np.r_[0, powers], np.maximum.accumulate(refusals)
-    lowest = np.interp(refusals[0] + _REJECTION * (1 - refusals[0]), refusals, powers)
+    rarity = -np.log(np.maximum(1 - refusals, 1e-4))  # This grows about as the power does.
+    lowest = np.interp(rarity[0] - np.log(1 - aim), rarity, powers)
     barrier = np.cumsum(np.r_[0, 2 * refusals[1], rejections] + 1e-3)  # One try fails more often.
     begin = np.interp(lowest, powers, barrier)
-    n = int(min(np.ceil((barrier[-1] - begin) / _REJECTION - 0.2), _MOST_LEVELS - 1))
+    n = int(min(np.ceil((barrier[-1] - begin) / aim - 0.2), _MOST_LEVELS - 1))
     return np.interp(np.linspace(barrier[-1], begin, n + 1)[::-1], barrier, powers)

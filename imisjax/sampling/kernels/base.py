@@ -103,6 +103,8 @@ class Kernel(ABC):
     """What its size is tuned to."""
     largest: ClassVar[float] = 1.5
     only_at_the_posterior: ClassVar[bool] = False
+    claim: ClassVar[float] = 0.0
+    """Its least share of the work where the reference is of no help."""
 
     @abstractmethod
     def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:

@@ -88,7 +88,10 @@ class Manifold(Kernel):
 
 
 class LongManifold(Manifold):
-    only_at_the_posterior, n_steps = True, 24
+    """Other kernels move a point further for their cost, but only this one carries it along a thin
+    arm, which is what takes longest."""
+
+    only_at_the_posterior, n_steps, claim = True, 24, 0.7
 
 
 @dataclass(frozen=True)
