@@ -20,9 +20,16 @@ _LONGEST_STEP = 0.8
 
 
 class Lanes:
-    """A climb ends when it gains less than about `tolerance` between two looks."""
+    """A climb ends when it gains less than about `tolerance` between two looks.
 
-    def __init__(self, target: Target, x: Points, tolerance: float = 0.02) -> None:
+    One that starts `near_a_top` starts with little damping. Damped steps along a flat direction gain
+    less than the solver's noise, so the damping would never come down.
+    """
+
+    def __init__(
+        self, target: Target, x: Points, tolerance: float = 0.02, near_a_top: bool = False
+    ) -> None:
+        self._near_a_top = near_a_top
         self.target, self.tolerance, self.x = target, tolerance, x.copy()
         self.height, self._earlier, self._damping = np.zeros((3, len(x)))
         self.age, self.going = np.zeros(len(x), int), np.ones(len(x), bool)
@@ -39,7 +46,8 @@ class Lanes:
         if self.target.budget.refused and not self.target.budget.left():
             return rows[:0]
         is_new = self.age[rows] == 0
-        damping = np.where(is_new, 1 + np.linalg.norm(gradient, axis=1), self._damping[rows])
+        first = 10 * self.tolerance if self._near_a_top else 1 + np.linalg.norm(gradient, axis=1)
+        damping = np.where(is_new, first, self._damping[rows])
         dampings = damping[:, None] * _DAMPINGS
         curvature, axes = np.linalg.eigh(precision)
         divisors = abs(curvature)[:, None] + dampings[..., None]

@@ -256,7 +256,11 @@ class _Group:
             return
         exact = replace(exact, uses_derivatives=self.target.uses_derivatives)
         if self._lanes is not None:
-            x = Lanes(exact, done.x[rows], 1e-3).run(done.top + _WORTH_FINISHING / 10).x
+            x = (
+                Lanes(exact, done.x[rows], 1e-3, near_a_top=True)
+                .run(done.top + _WORTH_FINISHING / 10)
+                .x
+            )
         else:
             x = polish(exact, done.x[rows], self.rng, -np.inf).x
         with exact.budget.in_full():
