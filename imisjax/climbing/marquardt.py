@@ -22,8 +22,8 @@ _LONGEST_STEP = 0.8
 class Lanes:
     """A climb ends when it gains less than about `tolerance` between two looks.
 
-    One that starts `near_a_top` starts with little damping. Damped steps along a flat direction gain
-    less than the solver's noise, so the damping would never come down.
+    One that starts `near_a_top` starts with little damping. Damped steps along a flat direction
+    gain less than the solver's noise, so the damping would never come down.
     """
 
     def __init__(

@@ -5,7 +5,7 @@ bound that those normals give, whose gradient needs no derivative of the normals
 """
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -50,8 +50,9 @@ class _Bound:
             normals = laplace.improved(self.joint, values, normals, carefully=True)
         q = normals.mean.shape[-1]
         u = normals.placed(np.sqrt(q) * np.r_[np.eye(q), -np.eye(q)])
-        entropy = np.linalg.slogdet(normals.factor)[1] + q / 2 * (np.log(2 * np.pi) + 1)
-        value, gradient = _mean_height(self.target, x, threshold, u, entropy.sum(1))
+        entropy = (np.linalg.slogdet(normals.factor)[1] + q / 2 * (np.log(2 * np.pi) + 1)).sum(1)
+        value, gradient = _mean_height(self.target, u, x, threshold - entropy, np.arange(len(x)))
+        value = finite(value + entropy)
         rises = value > self.best[lanes]
         for kept, new in zip((self.best, *self.normals), (value, *normals), strict=True):
             kept[lanes[rises]] = new[rises]
@@ -70,14 +71,14 @@ class _Bound:
 
 
 def _mean_height(
-    target: Target, x: Points, threshold: Vector, u: Draws, offset: Vector
+    target: Target, u: Draws, x: Points, threshold: Vector, lanes: np.ndarray
 ) -> tuple[Vector, Points]:
-    """The log density of the parameters and the effects `u` together, averaged over those."""
+    """The log density of the parameters and their lane's effects, averaged over those."""
 
     def at(x: Points, rows: np.ndarray) -> Vector:
         values, log_prior, _ = target.constrain(x)
-        each = target.likelihood.integral.joint(values, u[rows]).mean(1)
-        return finite(log_prior + each.sum(1) + offset[rows])
+        each = target.likelihood.integral.joint(values, u[lanes[rows]]).mean(1)
+        return finite(log_prior + each.sum(1))
 
     n, d = x.shape
     value, gradient = np.full(n, -np.inf), np.zeros((n, d))
@@ -111,25 +112,16 @@ def _expect_maximise(
     joint, n, trail = target.likelihood.integral.joint, len(found.x), list[Vector]()
     while len(trail) < _MOST_TURNS and target.budget.spend(n) == n:
         values, log_prior, _ = target.constrain(found.x)
-        proposals = Proposals.about(
-            normals.shaped(n, 1), np.ones_like(normals.log_mass, bool)[:, None]
-        )
+        proposals = Proposals(*normals.shaped(n, 1)[:2], np.ones((n, 1, joint.shape[0])))
         u, log_weights = weighed(joint, proposals, values, _DRAWS, rng.spawn(n))
         found.value[:] = log_prior + logsumexp(log_weights, 1, 1 / _DRAWS).sum(1)
         trail.append(found.value.copy())
-        if (
-            len(trail) > 2 * _PATIENCE
-            and not (
-                np.median(trail[-_PATIENCE:], 0)
-                > np.median(trail[-2 * _PATIENCE : -_PATIENCE], 0) + _AS_HIGH
-            ).any()
-        ):
-            break
+        if len(trail) > 2 * _PATIENCE:
+            earlier, later = np.median(np.reshape(trail[-2 * _PATIENCE :], (2, _PATIENCE, n)), 1)
+            if not (later > earlier + _AS_HIGH).any():
+                break
         normals, held = normals.matched(u, log_weights), _resampled(u, log_weights, rng)
-
-        def slope(x: Points, threshold: Vector, lanes: np.ndarray, held: Draws = held) -> Any:
-            return _mean_height(target, x, threshold, held[lanes], np.zeros(len(x)))
-
+        slope = partial(_mean_height, target, held)
         found.x[:] = lbfgs(slope, found.x, target.scale * target.continuous, max_iterations=6).x
     return found, normals
 

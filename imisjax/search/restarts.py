@@ -53,11 +53,12 @@ class Ends:
         return Ends(x, height, self.lanes, n_climbs, n_climbs if is_better else self.n_at_the_top)
 
     def laplace(self, target: Target) -> tuple[Matrices, Vector]:
-        """The Cholesky factor of a normal about each end, and the log of its mass."""
-        covariances = conditional_covariances(target, target.curvature(self.x).precision)[0]
+        """The Cholesky factor of a normal about each end, and the log of its mass, or -inf."""
+        value, _, precision = target.curvature(self.x)
+        covariances = conditional_covariances(target, precision)[0]
         factors = np.stack([cholesky(covariance) for covariance in covariances])
         widths = np.sqrt(2 * np.pi) * np.einsum("nii->ni", factors)
-        return factors, self.height + np.log(widths).sum(1)
+        return factors, np.minimum(value, self.height) + np.log(widths).sum(1)
 
 
 def climb_again(target: Target, ends: Ends, n_calls: float, rng: np.random.Generator) -> Ends:
