@@ -33,8 +33,8 @@ _BETWEEN_CLIMBS = 5
 """Rounds. Restarts go on after they have fallen quiet, so that a long run has a long search."""
 _HIGHER = 2.0
 """Nats by which a new fit must beat those that chains have started from, to get its own."""
-_FIRST_CLIMBS, _FEWEST_STEPS = 1.5e11, 60
-"""The most work on restarts before the first round, which is about half a minute; and the fewest
+_FIRST_CLIMBS, _FEWEST_STEPS = 5e10, 60
+"""The most work on restarts before the first round, which is some tens of seconds; and the fewest
 steps at any one time, for each parameter."""
 _POOL, _NEW = 16_000, 0.45
 """Draws that a reference is fitted to, and the least share of them from the last round."""
