@@ -71,7 +71,7 @@ def test_a_stored_checkpoint_goes_on_by_tempering(tmp_path, name):
     known.assert_evidence(result, truth)
 
 
-def half(seed, log_evidence=0.0, shift=0.0, share=0.5, stuck=False):
+def half(seed, log_evidence=0.0, shift=0.0, share=0.5, stuck=False, rise=0.0, burn_in=0.0):
     """Chains of independent draws from two modes in the first coordinate."""
     rng, x = np.random.default_rng(seed), np.array([[-5.0, 0], [5, 0]])
     peaks = Peaks(x, np.zeros(2), np.arange(2), np.tile(np.eye(2), (2, 1, 1)), *np.ones((3, 2)))
@@ -81,22 +81,27 @@ def half(seed, log_evidence=0.0, shift=0.0, share=0.5, stuck=False):
         draws[..., 1] += stuck * np.linspace(-1, 1, 50)
         return Round(draws, draws[..., 0], rng.normal(log_evidence, 0.1, 50), 0.0, 1.0, None)
 
-    return Half(Search(peaks, None), rounds=tuple(one_round() for _ in range(4)), n_settled=4)
+    rounds, work = tuple(one_round() for _ in range(4)), np.array([2.0, 3, 4, 6])
+    shifts = rise * np.log2(work / 4)
+    past = [(at, own.log_evidences + by) for at, own, by in zip(work, rounds, shifts, strict=True)]
+    past = (1.6, rng.normal(burn_in, 5, 50)), *past
+    return Half(Search(peaks, None), rounds=rounds, past=past, n_settled=4)
 
 
 @pytest.mark.parametrize(
-    ("other", "earlier", "fault"),
+    ("other", "both", "fault"),
     [
-        ({}, 0.0, None),
-        ({"log_evidence": -0.15}, -0.07, "put the log evidence at"),
-        ({}, -0.15, "moved by +0.1"),
-        ({"share": 0.55}, 0.0, "share the mass differently"),
-        ({"shift": 0.35}, 0.0, "for second"),
-        ({"stuck": True}, 0.0, "short of 1,000, for second"),
+        ({}, {}, None),
+        ({"log_evidence": -0.15}, {}, "put the log evidence at"),
+        ({}, {"rise": 0.15}, "still moves by +0.1"),
+        ({}, {"burn_in": 3.0}, None),
+        ({"share": 0.55}, {}, "share the mass differently"),
+        ({"shift": 0.35}, {}, "for second"),
+        ({"stuck": True}, {}, "short of 1,000, for second"),
     ],
 )
-def test_the_verdict_names_each_way_in_which_the_halves_can_fail(other, earlier, fault):
-    faults = Verdict((half(0), half(1, **other)), 1000, earlier).faults(["first", "second"])
+def test_the_verdict_names_each_way_in_which_the_halves_can_fail(other, both, fault):
+    faults = Verdict((half(0, **both), half(1, **both, **other)), 1000).faults(["first", "second"])
     assert fault in "; ".join(faults) if fault else faults == []
 
 
@@ -114,7 +119,7 @@ def test_halves_that_agree_must_also_answer_for_what_the_climbs_found(
 ):
     x = np.zeros((1, 2))
     ends = Ends(x, np.array([height]), x, n_climbs, 0, np.array([log_mass]))
-    faults = Verdict((half(0), replace(half(1), ends=ends)), 1000, 0.0).faults(["first", "second"])
+    faults = Verdict((half(0), replace(half(1), ends=ends)), 1000).faults(["first", "second"])
     assert fault in "; ".join(faults) if fault else faults == []
 
 

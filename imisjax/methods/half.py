@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from imisjax.evaluation.target import Target
+from imisjax.evaluation.target import Target, Vector
 from imisjax.numerics.chains import effective_sizes, normal_scores
 from imisjax.numerics.network import Optimisers
 from imisjax.sampling import learning, spreading
@@ -19,8 +19,8 @@ _FIRST_CALLS = 300
 """For each chain, in the shortest round."""
 _GROWTH = 0.22
 """A round's work, as a share of all the work before it."""
-_WINDOW = 0.5
-"""The last share of the work, whose draws are kept."""
+_WINDOW, _WATCHED = 0.5, 0.75
+"""The last shares of the work whose draws are kept, and in which a drift is looked for."""
 _LEFT_BEHIND = 2.0
 """Nats from the latest round's evidence, at which an earlier round leaves the window early."""
 _LONG = 150
@@ -29,8 +29,9 @@ nearly half of them, by when the chains have forgotten those draws."""
 FEWEST_ROUNDS = 3
 _LONG_WORK = 15
 """In shortest rounds: more than an easy posterior needs, to spread or to temper."""
-_BETWEEN_CLIMBS = 5
-"""Rounds. Restarts go on after they have fallen quiet, so that a long run has a long search."""
+_BETWEEN_CLIMBS, _WHEN_QUIET = 5, 0.4
+"""Restarts go on after they have fallen quiet, so that a long run has a long search: once in so
+many rounds, for this share of one."""
 _HIGHER = 2.0
 """Nats by which a new fit must beat those that chains have started from, to get its own."""
 _FIRST_CLIMBS, _FEWEST_STEPS = 5e10, 60
@@ -55,6 +56,8 @@ class Half:
     ladder: Ladder | None = None
     rounds: tuple[Round, ...] = ()
     """Those in the window."""
+    past: tuple[tuple[float, Vector], ...] = ()
+    """The work halfway through each watched round, and its chains' log evidences."""
     n_rounds: int = 0
     n_settled: int = 0
     """The latest rounds whose reference was frozen, or that were long enough to forget a refit."""
@@ -87,9 +90,9 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
     """Do as `plan` says, and run a round."""
     n = n_chains(target)
     explores = half.ladder is None or plan == Plan.EXPLORE
-    climbs = explores or half.is_searching or half.n_rounds % _BETWEEN_CLIMBS == 0
+    climbs = explores or half.is_searching or _WHEN_QUIET * (half.n_rounds % _BETWEEN_CLIMBS == 0)
     if climbs and target.least_squares and not target.n_integers:
-        half = _climbed_again(half, target, _next_work(half, target), rng)
+        half = _climbed_again(half, target, climbs * _next_work(half, target), rng)
     if explores or half.top > half.known_top + _HIGHER:
         half = _explore(half, target, rng)
     if half.ladder is None or half.reference is None or half.pool is None:
@@ -112,8 +115,10 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
     is_settled = plan == Plan.SETTLE and (is_frozen or found[1].n_sweeps >= _LONG / 2)
     total, n_settled = half.work + scene.work, (half.n_settled + 1) * is_settled
     rounds = _window((*half.rounds, found[1]), total)
+    past = (*half.past, (total - scene.work / 2, found[1].log_evidences))
     return replace(
         half,
+        past=tuple(own for own in past if own[0] > (1 - _WATCHED) * total),
         pool=half.pool.mixed(found[2], _NEW, _POOL, rng),
         ladder=found[0],
         rounds=rounds[-n_settled:] if n_settled >= FEWEST_ROUNDS else rounds,
@@ -200,6 +205,7 @@ def _explore(half: Half, target: Target, rng: np.random.Generator) -> Half:
     # A far better fit of residuals voids the rest. Another peak may hold no mass, as in a funnel.
     if (is_new and target.least_squares) or half.reference is None or half.pool is None:
         work = max(half.work, work * _is_long(work, target))  # Slow chains need long rounds.
-        return replace(half, reference=reference, pool=path, ladder=ladder, rounds=(), work=work)
+        half = replace(half, rounds=(), past=(), work=work)
+        return replace(half, reference=reference, pool=path, ladder=ladder)
     mixed = half.pool.mixed(path, _NEW / 4, _POOL, rng)
     return replace(half, reference=half.reference.joined(reference, _NEW / 2), pool=mixed)

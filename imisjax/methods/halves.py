@@ -21,7 +21,7 @@ from imisjax.search.starts import survey_prior
 
 _LEAST_ESS = 1000
 """Below this, the diagnostics themselves are too noisy to trust."""
-_SURVEY, _HALFWAY = 1024, 0.53
+_SURVEY = 1024
 _AS_HIGH = 3.0
 """Nats by which one search's top may be lower than the other's, and count as the same fit."""
 _SEARCHING = 0.5
@@ -56,8 +56,7 @@ def temper(context: Context, state: AutoState, effort: Effort) -> AutoState:
         return state if target.budget.exhausted else replace(state, stage=DONE)
 
     trail, work = state.tempered.trail if state.tempered else (), halves[0].work
-    earlier = [np.nan, *(evidence for then, _, evidence in trail if then < _HALFWAY * work)]
-    verdict = Verdict(halves, wanted, earlier[-1])
+    verdict = Verdict(halves, wanted)
     faults = tuple(verdict.faults(target.layout.free_labels))
     trail = (*trail, (work, verdict.shortfall, verdict.log_evidence))
     is_over = not faults or (

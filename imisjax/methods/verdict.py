@@ -13,7 +13,7 @@ from imisjax.sampling.spreading import FAR_BELOW
 from imisjax.sampling.tempering import Round
 
 _ROUNDS_TO_CATCH_UP, _MOST_SETTLED = 4, 10
-_IN_SIGHT, _NEARLY_MIXED = 1.5, 1.02
+_IN_SIGHT, _NEARLY_MIXED = 2.0, 1.02
 """The shortfall and the R-hat at which the run settles."""
 _STANDARD_ERRORS = 2.5
 _CLOSE_EVIDENCE, _CLOSE_MASS = 0.05, 0.015
@@ -33,8 +33,6 @@ class Verdict:
     halves: tuple[Half, ...]
     wanted: int
     """The effective sample size."""
-    earlier: float
-    """The log evidence as it stood after half of the work. NaN if there was none."""
 
     # What the halves say
 
@@ -58,8 +56,14 @@ class Verdict:
         """From the chains' spread, or the halves' if that is wider; and from what may be left of
         a drift, since chains that are still spreading give too low an evidence."""
         difference, error = _difference(*self.evidences)
-        drift = np.nan_to_num(self.log_evidence - self.earlier)
-        return float(np.hypot(max(error, abs(difference)), drift) / 2)
+        return float(np.hypot(max(error, abs(difference)), self.drift) / 2)
+
+    @cached_property
+    def drift(self) -> float:
+        """How far the log evidence moves as the work doubles, less what noise alone would give."""
+        slopes = np.concatenate([_trend(self.halves[i].past) for i in self.used])
+        mean, noise = slopes.mean(), slopes.var(ddof=1) / len(slopes)
+        return float(np.copysign(np.sqrt(max(mean**2 - noise, 0)), mean))
 
     @cached_property
     def paths(self) -> list[tuple[Paths, np.ndarray]]:
@@ -112,9 +116,9 @@ class Verdict:
         is_due, top = first.n_rounds % _ROUNDS_TO_CATCH_UP == 0, max(h.top for h in self.halves)
         lags = [
             (half.top < top - _APART and gap > _APART)
-            or (is_due and (gap > behind or (misses and gap > -behind) or self._strays(half)))
-            for gap, half, misses in zip(
-                (-difference, difference), self.halves, self._misses_a_mode, strict=True
+            or (is_due and (gap > behind or (misses and gap > -behind) or strays))
+            for gap, half, misses, strays in zip(
+                (-difference, difference), self.halves, self._misses, self._strays, strict=True
             )
         ]
         if any(lags):
@@ -124,7 +128,7 @@ class Verdict:
         else:
             is_level = self.r_hats.max() < _NEARLY_MIXED and abs(difference) < behind
             settles = self.shortfall < _IN_SIGHT and first.n_rounds > 1 and is_level
-        settles &= not any(half.is_searching or self._strays(half) for half in self.halves)
+        settles &= not (any(half.is_searching for half in self.halves) or any(self._strays))
         return (Plan.SETTLE if settles else Plan.REFIT,) * 2
 
     @cached_property
@@ -138,21 +142,27 @@ class Verdict:
         return [(own[..., None] == np.arange(len(x))).mean(0) for own in cells]
 
     @property
-    def _misses_a_mode(self) -> list[bool]:
+    def _misses(self) -> list[bool]:
+        """Whether each half has next to no draws at a peak where the other has some."""
         one, other = (own.mean(0) for own in self._masses)
         pairs = (one, other), (other, one)
         return [bool(((b > _CLOSE_MASS) & (a < b / 200)).any()) for a, b in pairs]
 
-    def _strays(self, half: Half) -> bool:
-        """Whether some climb has ended far above where this half's chains are, in a basin that may
+    @cached_property
+    def _strays(self) -> list[bool]:
+        """Whether some climb has ended far above where each half's chains are, in a basin that may
         be as heavy. Swaps drain such a basin if the reference covers only a little of it."""
-        typical = half.rounds[-1].log_posterior.mean() + half.rounds[-1].x.shape[2] / 2
-        floor = _evidence(half.rounds).mean() - _AS_HEAVY
-        return any(
-            ((ends.height > typical + FAR_BELOW) & (ends.log_mass > floor)).any()
-            for ends in (own.ends for own in self.halves)
-            if ends and ends.log_mass is not None
-        )
+
+        def strays(latest: Round, evidence: Vector) -> bool:
+            typical = latest.log_posterior.mean() + latest.x.shape[2] / 2
+            floor = evidence.mean() - _AS_HEAVY
+            return any(
+                ((ends.height > typical + FAR_BELOW) & (ends.log_mass > floor)).any()
+                for ends in (half.ends for half in self.halves)
+                if ends and ends.log_mass is not None
+            )
+
+        return list(map(strays, (half.rounds[-1] for half in self.halves), self.evidences))
 
     @property
     def shortfall(self) -> float:
@@ -174,7 +184,7 @@ class Verdict:
             faults.append(f"they put the log evidence at {one:.2f} and {other:.2f}")
         if any(half.is_searching for half in self.halves):
             faults.append("their searches for a better fit are not over")
-        if any(map(self._strays, self.halves)):
+        if any(self._strays):
             faults.append("the chains stay away from a far better fit, which may hold more mass")
         n_peaks = self._masses[0].shape[1]
         masses = zip(*(own.T for own in self._masses), strict=True)
@@ -185,21 +195,31 @@ class Verdict:
             faults.append(
                 f"R-hat is up to {self.r_hats.max():.3f}, for {worst(self.r_hats, limit)}"
             )
-        drift = self.log_evidence - self.earlier
-        if abs(drift) > _CLOSE_EVIDENCE and self.error > _MOST_WITH_DRIFT:
-            faults.append(f"the log evidence moved by {drift:+.2f} in the later half of the work")
+        if abs(self.drift) > _CLOSE_EVIDENCE and self.error > _MOST_WITH_DRIFT:
+            faults.append(f"the log evidence still moves by {self.drift:+.2f} as the work doubles")
         if self.ess < self.wanted:
             slow = worst(-self.sizes.min(0), -self.wanted)
             faults.append(f"the ESS is {self.ess:,.0f}, short of {self.wanted:,}, for {slow}")
         elif self.shortfall > 1:
             faults.append(f"the log evidence still has an error of {self.error:.2f}")
-        if min(half.n_settled for half in self.halves) < FEWEST_ROUNDS or np.isnan(drift):
+        if min(half.n_settled for half in self.halves) < FEWEST_ROUNDS:
             return faults or ["too few rounds have been run since the mixture settled"]
         return faults
 
 
 def _evidence(rounds: tuple[Round, ...]) -> Vector:
     return np.average([r.log_evidences for r in rounds], axis=0, weights=[r.work for r in rounds])
+
+
+def _trend(past: tuple[tuple[float, Vector], ...]) -> Vector:
+    """Each chain's slope of log evidence on log work. A round counts by its precision, since the
+    first ones, whose reference is poor, can be off by nats."""
+    if len(past) < 2:
+        return np.zeros(2)
+    time, evidences = np.log2([work for work, _ in past]), np.array([own for _, own in past])
+    weights = 1 / (evidences.var(1) + 1e-12)
+    time -= np.average(time, weights=weights)
+    return (weights * time) @ evidences / (weights @ time**2)
 
 
 def _path(rounds: tuple[Round, ...], length: int) -> tuple[Paths, np.ndarray]:

@@ -3,7 +3,7 @@ shares, centres and widths come from a small network of its own (Uria and others
 
 The logistics are cut off at walls, so a sheet that runs into one stays flat. The networks start
 from the normal that fits some points, and learn what is left. They run on the CPU in single
-precision, on blocks of one size. A sheet can be thinner than that resolves, so the regression that
+precision, on blocks of two sizes. A sheet can be thinner than that resolves, so the regression that
 they correct is in double precision.
 """
 
@@ -33,7 +33,8 @@ _WIDTH, _PARTS = 24, 3
 _LOG_SHARES, _LOG_WIDTHS = (-15.0, 15.0), (-9.0, 2.0)
 _NO_WALL, _FAR = 1e4, 10.0
 """In standard deviations. A point beyond the second pulls no harder than one at it."""
-_BLOCK = 160
+_BLOCKS = 56, 192
+"""Points in a call: enough for one level's chains, or else many."""
 _f32 = np.float32
 
 
@@ -111,11 +112,12 @@ class Network:
     def _in_blocks(self, function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
         """The points are along the last axis."""
         n, parts = arrays[0].shape[-1], []
+        size = _BLOCKS[n > 2 * _BLOCKS[0]]
         with _on_the_cpu():
-            for start in range(0, max(n, 1), _BLOCK):
-                blocks = [np.full((*own.shape[:-1], _BLOCK), 0.5) for own in arrays]
+            for start in range(0, max(n, 1), size):
+                blocks = [np.full((*own.shape[:-1], size), 0.5) for own in arrays]
                 for block, own in zip(blocks, arrays, strict=True):
-                    block[..., : n - start] = own[..., start : start + _BLOCK]
+                    block[..., : n - start] = own[..., start : start + size]
                 parts.append(np.asarray(function(*self._arrays, *blocks)))
         return np.concatenate(parts, -1)[..., :n]
 

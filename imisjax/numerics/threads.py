@@ -19,21 +19,23 @@ def cores() -> int:
 
 def share_of_cores() -> int:
     """Those that this thread may keep busy."""
-    return getattr(_own, "cores", None) or cores()
+    return getattr(_own, "share", cores)()
 
 
 def together(jobs: list[Callable[[], Any]]) -> list[Any]:
-    """Each job's result. They run at once, each with a share of this thread's cores.
+    """Each job's result. They run at once, and those still running share this thread's cores.
 
     If one raises, or Ctrl-C is pressed, the others are stopped at their next `check_stop`.
     """
-    stop, share = threading.Event(), max(share_of_cores() // max(len(jobs), 1), 1)
+    stop, shared, ended = threading.Event(), share_of_cores(), list[object]()
 
     def run(job: Callable[[], Any]) -> Any:
-        _own.cores, _own.stop = share, stop
-        return job()
+        _own.share, _own.stop = lambda: max(shared // (len(jobs) - len(ended)), 1), stop
+        found = job()
+        ended.append(job)
+        return found
 
-    with ThreadPoolExecutor(share_of_cores(), thread_name_prefix="imisjax-job") as own_pool:
+    with ThreadPoolExecutor(shared, thread_name_prefix="imisjax-job") as own_pool:
         futures = [own_pool.submit(run, job) for job in jobs]
         try:
             while True:

@@ -91,7 +91,8 @@ RECORDS = {
     "round": _record(Round, "x log_posterior log_evidences pareto_k work tried n_sweeps"),
     "half": _record(
         Half,
-        "search ends reference pool ladder rounds n_rounds n_settled work known_top optimisers",
+        "search ends reference pool ladder rounds past n_rounds n_settled work known_top "
+        "optimisers",
     ),
     "estimate": _record(
         Estimate, "particles n_components ess error pareto_k n_chains r_hat shortfall"
