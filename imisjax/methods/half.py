@@ -1,4 +1,4 @@
-"""One of the two halves of a tempered run. It has its own search, mixture and chains."""
+"""One of the two halves of a tempered run. It has its own search, reference and chains."""
 
 from dataclasses import dataclass, replace
 
@@ -19,13 +19,12 @@ _FIRST_CALLS = 300
 """For each chain, in the shortest round."""
 _GROWTH = 0.22
 """A round's work, as a share of all the work before it."""
+_TEACHING = 0.6
+"""The work of a network's lessons, as a share of the round that follows. It is not counted."""
 _WINDOW, _WATCHED = 0.5, 0.75
 """The last shares of the work whose draws are kept, and in which a drift is looked for."""
-_LEFT_BEHIND = 2.0
+_LEFT_BEHIND = 0.5
 """Nats from the latest round's evidence, at which an earlier round leaves the window early."""
-_LONG = 150
-"""Sweeps in a round. Between the draws that a refit uses and those that the evidence then uses lie
-nearly half of them, by when the chains have forgotten those draws."""
 FEWEST_ROUNDS = 3
 _LONG_WORK = 15
 """In shortest rounds: more than an easy posterior needs, to spread or to temper."""
@@ -42,9 +41,10 @@ _POOL, _NEW = 16_000, 0.45
 
 
 class Plan:
-    """What comes before a round."""
+    """What a round's reference comes from: new chains, the half's own draws, the other's, or the
+    round before."""
 
-    EXPLORE, REFIT, SETTLE = "explore", "refit", "settle"
+    EXPLORE, REFIT, EXCHANGE, KEEP = "explore", "refit", "exchange", "settle"
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,12 @@ class Half:
     """The work halfway through each watched round, and its chains' log evidences."""
     n_rounds: int = 0
     n_settled: int = 0
-    """The latest rounds whose reference was frozen, or that were long enough to forget a refit."""
+    """The latest rounds before which the reference was not fitted to this half's own chains."""
     work: float = 0.0
     known_top: float = -np.inf
     """The highest peak that chains have started from."""
     optimisers: Optimisers = ()
-    """Of the reference's network. The work of teaching it, about as much again, is not counted."""
+    """Of the reference's network."""
 
     @property
     def top(self) -> float:
@@ -86,22 +86,21 @@ def shortest_round(target: Target) -> float:
     return _FIRST_CALLS * work_of(target, n_chains(target))
 
 
-def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.Generator) -> Half:
-    """Do as `plan` says, and run a round."""
+def advance(
+    half: Half, target: Target, plan: str, other: Pool | None, wanted: int, rng: np.random.Generator
+) -> Half:
+    """Do as `plan` says, and run a round. `other` is the other half's pool."""
     n = n_chains(target)
     explores = half.ladder is None or plan == Plan.EXPLORE
     climbs = explores or half.is_searching or _WHEN_QUIET * (half.n_rounds % _BETWEEN_CLIMBS == 0)
     if climbs and target.least_squares and not target.n_integers:
         half = _climbed_again(half, target, climbs * _next_work(half, target), rng)
     if explores or half.top > half.known_top + _HIGHER:
-        half = _explore(half, target, rng)
+        half, plan = _explore(half, target, rng), Plan.EXPLORE
     if half.ladder is None or half.reference is None or half.pool is None:
         return half
-    is_frozen = plan == Plan.SETTLE and (
-        half.rounds[-1].n_sweeps < _LONG or half.reference.bent is not None
-    )
-    if not is_frozen:
-        half = _refitted(half, target, plan, rng)
+    if plan != Plan.KEEP:
+        half = _refitted(half, target, other if other and plan == Plan.EXCHANGE else half.pool, rng)
     assert half.reference and half.pool and half.ladder
     scene = Scene(target, half.reference, half.pool.x, rng)
     slowness = np.ones(target.dimension)
@@ -109,10 +108,10 @@ def advance(half: Half, target: Target, plan: str, wanted: int, rng: np.random.G
         slowness = effective_sizes(normal_scores(half.rounds[-1].x)) ** -2.0
     n_kept = max(_POOL // n, wanted // n)
     work = _next_work(half, target)
-    found = run_round(scene, half.ladder, work, n_kept // 2, slowness, respace=not is_frozen)
+    found = run_round(scene, half.ladder, work, n_kept // 2, slowness, respace=plan != Plan.KEEP)
     if found is None:
         return half
-    is_settled = plan == Plan.SETTLE and (is_frozen or found[1].n_sweeps >= _LONG / 2)
+    is_settled = plan in (Plan.EXCHANGE, Plan.KEEP)
     total, n_settled = half.work + scene.work, (half.n_settled + 1) * is_settled
     rounds = _window((*half.rounds, found[1]), total)
     past = (*half.past, (total - scene.work / 2, found[1].log_evidences))
@@ -136,20 +135,20 @@ def _is_long(work: float, target: Target) -> bool:
     return work > _LONG_WORK * shortest_round(target)
 
 
-def _refitted(half: Half, target: Target, plan: str, rng: np.random.Generator) -> Half:
+def _refitted(half: Half, target: Target, pool: Pool, rng: np.random.Generator) -> Half:
     """Once a network has joined it, the mixture stays as it is, and guards what that drops."""
-    assert half.reference and half.pool and half.ladder
-    reference, pool, optimisers = half.reference, half.pool, half.optimisers
+    assert half.reference
+    reference, optimisers = half.reference, half.optimisers
     if (bent := reference.bent) is None:
         if half.n_rounds % 3 == 1:
             flat = target.layout.marked("flat")
             reference = reference.in_best_coordinates(pool.x, pool.log_posterior, flat, rng)
         reference = reference.fitted(pool.x, pool.log_posterior, rng)
-        if plan == Plan.SETTLE or not _wants_a_network(half, target):
+        if not _wants_a_network(half, target):
             return replace(half, reference=reference)
         bent, optimisers = learning.primed(target, pool, rng)
     bent, optimisers = learning.taught(
-        bent, optimisers, target, pool, _next_work(half, target), rng
+        bent, optimisers, target, pool, _TEACHING * _next_work(half, target), rng
     )
     return replace(half, reference=replace(reference, bent=bent), optimisers=optimisers)
 

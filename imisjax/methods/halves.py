@@ -42,14 +42,15 @@ def temper(context: Context, state: AutoState, effort: Effort) -> AutoState:
             state, halves=(Half(state.search), Half(_own_search(context, state, effort)))
         )
     jobs, plans = [], state.tempered.plans if state.tempered else (Plan.REFIT,) * 2
-    for half, plan, rng in zip(state.halves, plans, context.rng.spawn(2), strict=True):
+    pools = [half.pool for half in reversed(state.halves)]
+    for half, plan, pool, rng in zip(state.halves, plans, pools, context.rng.spawn(2), strict=True):
         half = replace(half, work=max(own.work for own in state.halves))  # So rounds last alike.
         searched = half.search.n_calls * effort.curvature_cost
         if plan == Plan.EXPLORE and searched < _SEARCHING * half.work:
             half = replace(
                 half, search=_search_more(context._replace(rng=rng), effort, half.search)
             )
-        jobs.append(partial(advance, half, target, plan, wanted, rng))
+        jobs.append(partial(advance, half, target, plan, pool, wanted, rng))
     halves = tuple(side_by_side(jobs) if _may_race(target) else (job() for job in jobs))
     if any(new.n_rounds == old.n_rounds for new, old in zip(halves, state.halves, strict=True)):
         # A limit was met; or else no chain could start, or no draw of the reference could join.

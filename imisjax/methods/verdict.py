@@ -12,9 +12,11 @@ from imisjax.numerics.chains import Paths, effective_sizes, least_size, nested_r
 from imisjax.sampling.spreading import FAR_BELOW
 from imisjax.sampling.tempering import Round
 
-_ROUNDS_TO_CATCH_UP, _MOST_SETTLED = 4, 10
-_IN_SIGHT, _NEARLY_MIXED = 2.0, 1.02
-"""The shortfall and the R-hat at which the run settles."""
+_ROUNDS_TO_CATCH_UP = 4
+_NEARLY_MIXED = 1.05
+"""The R-hat below which the halves may begin to exchange draws."""
+_IN_SIGHT = 1.2
+"""The shortfall below which a better reference would not repay its fitting."""
 _STANDARD_ERRORS = 2.5
 _CLOSE_EVIDENCE, _CLOSE_MASS = 0.05, 0.015
 """Differences that are too small to matter, however many standard errors they are."""
@@ -106,30 +108,30 @@ class Verdict:
 
     @property
     def plans(self) -> tuple[str, ...]:
-        """For each half's next round. This is all that one ever learns of the other.
+        """For each half's next round. Until they agree, this is all that one learns of the other.
 
-        A reference that is often refitted to its own chains biases the evidence low. So the run
-        settles when the end is in sight, and only rounds after that can converge.
+        A reference that is fitted to its own chains frees those in thin arms at once, and the arms
+        take long to fill again. So halves that agree are each fitted to the other's draws, and
+        only rounds after that can converge.
         """
         (difference, error), first = _difference(*self.evidences), self.halves[0]
         behind = max(2 * _STANDARD_ERRORS * error, _APART / 2)
+        have_met = any(half.n_settled for half in self.halves) or (
+            self.r_hats.max() < _NEARLY_MIXED and not self._masses_differ
+        )
+        plan = Plan.KEEP if self.shortfall < _IN_SIGHT and first.n_rounds > 1 else Plan.EXCHANGE
+        if not have_met or abs(difference) > behind or any(self._strays):
+            plan = Plan.REFIT
         is_due, top = first.n_rounds % _ROUNDS_TO_CATCH_UP == 0, max(h.top for h in self.halves)
+        misses_modes = [False] * 2 if have_met else self._misses
         lags = [
             (half.top < top - _APART and gap > _APART)
             or (is_due and (gap > behind or (misses and gap > -behind) or strays))
             for gap, half, misses, strays in zip(
-                (-difference, difference), self.halves, self._misses, self._strays, strict=True
+                (-difference, difference), self.halves, misses_modes, self._strays, strict=True
             )
         ]
-        if any(lags):
-            return tuple(Plan.EXPLORE if own else Plan.REFIT for own in lags)
-        if first.n_settled:
-            settles = self.shortfall < 2 * _IN_SIGHT and first.n_settled < _MOST_SETTLED
-        else:
-            is_level = self.r_hats.max() < _NEARLY_MIXED and abs(difference) < behind
-            settles = self.shortfall < _IN_SIGHT and first.n_rounds > 1 and is_level
-        settles &= not (any(half.is_searching for half in self.halves) or any(self._strays))
-        return (Plan.SETTLE if settles else Plan.REFIT,) * 2
+        return tuple(Plan.EXPLORE if own else plan for own in lags)
 
     @cached_property
     def _masses(self) -> list[np.ndarray]:
@@ -140,6 +142,11 @@ class Verdict:
         x = x[np.unique(np.round(4 * x / spread), return_index=True, axis=0)[1]] / spread
         cells = [(2 * own / spread @ x.T - (x * x).sum(1)).argmax(-1) for own, _ in self.paths]
         return [(own[..., None] == np.arange(len(x))).mean(0) for own in cells]
+
+    @property
+    def _masses_differ(self) -> bool:
+        pairs = list(zip(*(own.T for own in self._masses), strict=True))
+        return any(_differ(pair, _CLOSE_MASS, len(pairs)) for pair in pairs)
 
     @property
     def _misses(self) -> list[bool]:
@@ -186,9 +193,7 @@ class Verdict:
             faults.append("their searches for a better fit are not over")
         if any(self._strays):
             faults.append("the chains stay away from a far better fit, which may hold more mass")
-        n_peaks = self._masses[0].shape[1]
-        masses = zip(*(own.T for own in self._masses), strict=True)
-        if any(_differ(pair, _CLOSE_MASS, n_peaks) for pair in masses):
+        if self._masses_differ:
             faults.append("they share the mass differently among the modes")
         limit = 1 + min(0.01, 10 / self.wanted)
         if self.r_hats.max() > limit:
@@ -203,7 +208,7 @@ class Verdict:
         elif self.shortfall > 1:
             faults.append(f"the log evidence still has an error of {self.error:.2f}")
         if min(half.n_settled for half in self.halves) < FEWEST_ROUNDS:
-            return faults or ["too few rounds have been run since the mixture settled"]
+            return faults or ["too few rounds have been run since they came to agree"]
         return faults
 
 

@@ -26,15 +26,16 @@ from imisjax.sampling.bent import Bent, inward, log_volume, outward
 from imisjax.sampling.kernels.base import work_of
 from imisjax.sampling.tempering import Pool
 
-_STEPS, _FRESH, _FROM_CHAINS = 24, 480, 32
+_STEPS, _FRESH, _FROM_CHAINS = 24, 416, 96
 """Steps in a lesson; and in each step, the network's own draws and the chains' points."""
-_PASSES = 2.5
+_PASSES = 1.6
 """Densities that one point of a step costs."""
 _DRAWS, _KEPT = (256, 2048), 8
 """The fewest and the most fresh draws in a lesson, and the lessons that each is used in."""
 _FEWEST_LESSONS, _FIRST_POWERS = 12, (0.15, 0.3, 0.6)
-_CEILING = 3.0
-"""A draw pulls in proportion to its weight, up to about this many nats above the mean."""
+_CEILING = 6.0
+"""A draw pulls in proportion to its weight, up to about this many nats above the mean. A lower one
+fits the bulk more closely, but what holds chains up is the part that is fitted worst."""
 _CHAINS_PULL = 0.15
 """Without it the network shrinks onto the part that it knows best."""
 _RATE, _WARMING, _COOLING = 0.02, 50, 2000
