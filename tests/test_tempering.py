@@ -206,6 +206,6 @@ def test_a_far_higher_peak_without_mass_does_not_void_what_a_half_has_learnt():
     with np.errstate(all="ignore"):
         own = advance(Half(search_at(0.5)), target, Plan.REFIT, None, 1000, rng)
         assert (neck := search_at(1e-12)).peaks.top > own.top + 100
-        later = advance(replace(own, search=neck), target, Plan.EXPLORE, 1000, rng)
+        later = advance(replace(own, search=neck), target, Plan.EXPLORE, None, 1000, rng)
     assert later.rounds[-1].log_evidences.mean() == pytest.approx(truth, abs=0.5)
     assert np.isin(own.pool.x[:, 0], later.pool.x[:, 0]).any()

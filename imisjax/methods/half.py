@@ -155,12 +155,15 @@ def _refitted(half: Half, target: Target, pool: Pool, rng: np.random.Generator) 
 
 def _wants_a_network(half: Half, target: Target) -> bool:
     """For residuals, once the run has proved long. Otherwise, once the levels that it could save
-    have cost as much as its first lessons; or on a bent ridge, if there are no gradients."""
+    have cost as much as its first lessons; or on a bent ridge, if there are no gradients; or if a
+    peak is far above the chains, since a funnel's neck leads there and no mixture follows one."""
     assert half.pool and half.ladder
     if not (half.work and learning.can_learn(target)):
         return False
     if target.least_squares:
         return _is_long(half.work, target)
+    if half.rounds and half.top > half.rounds[-1].top + spreading.FAR_BELOW:
+        return True
     if half.work * (len(half.ladder.powers) - 1) >= learning.least_work(target):
         return True
     return not target.has_cheap_gradient and half.search.peaks.bends_away(half.pool.x)

@@ -161,10 +161,9 @@ class Verdict:
         be as heavy. Swaps drain such a basin if the reference covers only a little of it."""
 
         def strays(latest: Round, evidence: Vector) -> bool:
-            typical = latest.log_posterior.mean() + latest.x.shape[2] / 2
             floor = evidence.mean() - _AS_HEAVY
             return any(
-                ((ends.height > typical + FAR_BELOW) & (ends.log_mass > floor)).any()
+                ((ends.height > latest.top + FAR_BELOW) & (ends.log_mass > floor)).any()
                 for ends in (half.ends for half in self.halves)
                 if ends and ends.log_mass is not None
             )

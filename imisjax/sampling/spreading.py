@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from imisjax.evaluation.particles import Particles
-from imisjax.evaluation.target import Points, Target
+from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics.gaussian import cholesky
 from imisjax.numerics.mixture import Mixture
 from imisjax.sampling.fitting import on_peaks
 from imisjax.sampling.kernels import Scene
 from imisjax.sampling.reference import Reference
-from imisjax.sampling.tempering import Ladder, Pool, run_round
+from imisjax.sampling.tempering import Ladder, Pool, Round, run_round
 from imisjax.search.peaks import Peaks
 from imisjax.search.restarts import Ends
 
@@ -99,11 +99,26 @@ def spread(
     # Swaps would take long to flush out the chains in basins of no mass. Only a fit to their own
     # paths shows which those are.
     log_w = ladder.log_posterior[0, size:] - judge.log_density(ladder.x[0, size:])
-    kept = rng.permutation(np.flatnonzero(log_w >= np.quantile(log_w, 0.8) - _LIGHT))
-    kept = size + np.resize(kept, n)
+    most = _most_mass(paths)
+    log_w = np.minimum(log_w, most[size:])
+    floor = np.quantile(log_w, 0.8, method="higher") - _LIGHT
+    kept = size + np.resize(rng.permutation(np.flatnonzero(log_w >= floor)), n)
+    if len(twins := np.flatnonzero(most[:size] >= floor)):
+        pool = Pool.of(paths, twins)
     ladder = replace(ladder, x=ladder.x[:, kept], log_posterior=ladder.log_posterior[:, kept])
     ladder = ladder.with_powers((1.0,)) if target.least_squares else ladder.with_powers()
     return Spread(reference, ladder, pool, total)
+
+
+def _most_mass(paths: Round) -> Vector:
+    """The log of what each chain's basin can hold, if it is e times as wide as the chain's path.
+
+    A fit overrates a basin that is far narrower than its components, such as a funnel's neck.
+    """
+    with np.errstate(divide="ignore"):
+        widths = np.log(np.sqrt(2 * np.pi * np.e) * paths.x.std(0)) + 1
+    is_held = (paths.x == paths.x[0].round()).all(0)  # An integer that stays put has width 1.
+    return paths.log_posterior.mean(0) + np.where(is_held, 0, widths).sum(1)
 
 
 def _centres(reference: Reference, n: int) -> Points:

@@ -81,6 +81,11 @@ class Round:
     """Some draws of q, with those at which the model failed."""
     n_sweeps: int = 0
 
+    @property
+    def top(self) -> float:
+        """The height of the peak that these draws would surround, if it were a normal's."""
+        return float(self.log_posterior.mean() + self.x.shape[2] / 2)
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -90,7 +95,7 @@ class Pool:
     log_posterior: Vector
 
     @classmethod
-    def of(cls, found: Round, chains: slice) -> "Pool":
+    def of(cls, found: Round, chains: slice | np.ndarray) -> "Pool":
         x = found.x[:, chains]
         return cls(x.reshape(-1, x.shape[2]), found.log_posterior[:, chains].ravel())
 
