@@ -14,12 +14,12 @@ import imisjax as imis
 from benchmarks import limits
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.methods.half import Half, Plan, advance
+from imisjax.methods.half import Half, Plan, _wants_a_network, advance
 from imisjax.methods.halves import _has_stalled
 from imisjax.methods.verdict import Verdict
 from imisjax.sampling import spreading
 from imisjax.sampling.reference import Reference
-from imisjax.sampling.tempering import Round
+from imisjax.sampling.tempering import Ladder, Pool, Round
 from imisjax.search.peaks import Peaks
 from imisjax.search.restarts import Ends
 from imisjax.search.rounds import Search
@@ -123,6 +123,43 @@ def test_halves_that_agree_must_also_answer_for_what_the_climbs_found(
     assert fault in "; ".join(faults) if fault else faults == []
 
 
+@pytest.mark.parametrize(
+    ("other", "n_settled", "plan"),
+    [
+        ({}, 0, Plan.EXCHANGE),
+        ({"share": 0.6}, 0, Plan.REFIT),
+        ({"shift": 1.0}, 0, Plan.REFIT),
+        ({"share": 0.6}, 1, Plan.EXCHANGE),
+        ({"log_evidence": 0.7}, 1, Plan.REFIT),
+    ],
+)
+def test_halves_exchange_draws_only_once_they_have_agreed_on_their_own(other, n_settled, plan):
+    both = (replace(own, n_rounds=1, n_settled=n_settled) for own in (half(0), half(1, **other)))
+    assert Verdict(tuple(both), 1000).plans == (plan, plan)
+
+
+def test_an_exchange_gives_a_half_the_mode_that_only_the_other_holds():
+    def log_likelihood(p):
+        terms = dist.Normal(np.array([-2.0, 2.0]), 0.05).log_prob(p["x"])
+        return jnp.logaddexp.reduce(terms + np.log([0.85, 0.15]))
+
+    target = Target(imis.Model({"x": dist.Normal(0, 3)}, log_likelihood))
+    rng = np.random.default_rng(0)
+    x = target.from_points(
+        {"x": rng.choice([-2, 2], 4000, p=[0.85, 0.15]) + rng.normal(0, 0.05, 4000)}
+    )
+    other, left = Pool(x, target.log_posterior(x)), x[x[:, 0] < 0][:50]
+    ladder = Ladder.at(left, target.log_posterior(left)).with_powers((1.0,))
+    pool = Pool(left, ladder.log_posterior[0])
+    own = Half(Search.none(1), None, Reference.normal(left, target), pool, ladder)
+    with np.errstate(all="ignore"):
+        own = advance(own, target, Plan.EXCHANGE, other, 1000, rng)
+    assert (own.rounds[-1].x > 0).mean() == pytest.approx(0.15, abs=0.04) and own.n_settled == 1
+    assert own.rounds[-1].log_evidences.mean() == pytest.approx(
+        stats.norm.logpdf(2, 0, 3), abs=0.08
+    )
+
+
 def test_chains_that_have_spread_are_not_those_that_their_reference_was_fitted_to():
     """Its components would lie on their paths, and swaps would drain the arms that they hold."""
     target, rng = Target(limits.sums_of_rates(4)[0]), np.random.default_rng(0)
@@ -192,20 +229,31 @@ def test_a_run_that_still_finds_more_mass_goes_on(shortfall, rise, has_stalled):
     assert _has_stalled(trail) == has_stalled
 
 
+def in_a_funnel(target, spread):
+    """A search whose one peak is at this spread."""
+    x = target.from_points({"spread": np.array([spread]), "x": np.zeros((1, 9))})
+    shape = np.diag(np.r_[1, np.full(9, spread**2)])[None]
+    peaks = Peaks(x, target.log_posterior(x), np.zeros(1, int), shape, *np.ones((3, 1)))
+    return replace(Search.none(10), peaks=peaks)
+
+
+def test_chains_leave_a_funnels_neck_and_a_network_follows_it():
+    (model, truth), rng = limits.funnel(10), np.random.default_rng(0)
+    target = Target(model)
+    with np.errstate(all="ignore"):
+        own = advance(Half(in_a_funnel(target, 1e-12)), target, Plan.REFIT, None, 1000, rng)
+    assert target.to_points(own.pool.x)["spread"].min() > 1e-6
+    assert own.rounds[-1].log_evidences.mean() == pytest.approx(truth, abs=0.5)
+    assert _wants_a_network(own, target)
+
+
 def test_a_far_higher_peak_without_mass_does_not_void_what_a_half_has_learnt():
     """A funnel's density has no top, so each new search finds a higher peak in its neck."""
     (model, truth), rng = limits.funnel(10), np.random.default_rng(0)
     target = Target(model)
-
-    def search_at(spread):
-        x = target.from_points({"spread": np.array([spread]), "x": np.zeros((1, 9))})
-        shape = np.diag(np.r_[1, np.full(9, spread**2)])[None]
-        peaks = Peaks(x, target.log_posterior(x), np.zeros(1, int), shape, *np.ones((3, 1)))
-        return replace(Search.none(10), peaks=peaks)
-
     with np.errstate(all="ignore"):
-        own = advance(Half(search_at(0.5)), target, Plan.REFIT, None, 1000, rng)
-        assert (neck := search_at(1e-12)).peaks.top > own.top + 100
+        own = advance(Half(in_a_funnel(target, 0.5)), target, Plan.REFIT, None, 1000, rng)
+        assert (neck := in_a_funnel(target, 1e-12)).peaks.top > own.top + 100
         later = advance(replace(own, search=neck), target, Plan.EXPLORE, None, 1000, rng)
     assert later.rounds[-1].log_evidences.mean() == pytest.approx(truth, abs=0.5)
     assert np.isin(own.pool.x[:, 0], later.pool.x[:, 0]).any()

@@ -1,4 +1,4 @@
-"""Auto's tempering: two independent halves, a round at a time, until they agree."""
+"""Auto's tempering: two halves with a search each, a round at a time, until they agree."""
 
 from dataclasses import replace
 from functools import partial
@@ -92,7 +92,7 @@ def conclude(context: Context, state: AutoState, so_far: Outcome) -> Outcome:
         shots=first.shots + second.shots,
         peaks=second.peaks if second.peaks.top > first.peaks.top + 1 else first.peaks,
         mixture=in_scores.mixture,
-        doubts=[f"The two independent halves of the run have not settled: {faults}. {advice}"]
+        doubts=[f"The two halves of the run have not settled: {faults}. {advice}"]
         * bool(faults),
         tried=half.rounds[-1].tried,
     )
