@@ -32,13 +32,13 @@ def bent():
     return imis.Model(PRIOR, log_likelihood)
 
 
-def bent_ode():
+def bent_ode(last=0.35):
     return imis.ODEModel(
         {"a": PRIOR["a"], "b": PRIOR["b"], "sd": dist.LogUniform(0.04, 0.3)},
         lambda t, y, p: {"y": -p["a"] * p["b"] * y["y"]},
         lambda p: {"y": 1.0},
         lambda t, y, p: {"y": dist.Normal(y["y"], p["sd"])},
-        {"time": np.array([0.5, 1.0, 2.0]), "y": np.array([0.75, 0.65, 0.35])},
+        {"time": np.array([0.5, 1.0, 2.0]), "y": np.array([0.75, 0.65, last])},
         t0=0.0,
     )
 
@@ -87,6 +87,38 @@ def test_a_kernel_moves_and_keeps_its_target(model, name, power, size):
         for _ in range({"manifold": 6, "long manifold": 1}.get(name, 15)):
             kernel(scene, chains, np.full(N, power), np.full(N, size))
     assert_moved_and_exact(scene, chains, start, other)
+
+
+def test_a_path_that_follows_a_wrong_solver_still_keeps_the_true_target():
+    scene = scene_of(bent_ode(), np.random.default_rng(0))
+    scene.rough = Target(bent_ode(last=0.28), is_rough=True)
+    start, other = exact_draws(scene, 1.0, N), exact_draws(scene, 1.0, N)
+    chains = scene.evaluate(start.copy())
+    with np.errstate(all="ignore"):
+        for _ in range(2):
+            kernels_for(scene.target)["long manifold"](scene, chains, np.ones(N), np.ones(N))
+    assert_moved_and_exact(scene, chains, start, other)
+
+
+def test_a_rough_solver_is_used_only_where_it_agrees_and_never_gives_the_best_fit():
+    def target_of(noise):
+        times = np.arange(1.0, 9)
+        return Target(
+            imis.ODEModel(
+                {"w": dist.Uniform(4.99, 5.01)},
+                lambda t, y, p: {"y": p["w"] * y["v"], "v": -p["w"] * y["y"]},
+                lambda p: {"y": 1.0, "v": 0.0},
+                lambda t, y, p: {"y": dist.Normal(y["y"], noise)},
+                {"time": times, "y": np.cos(5 * times)},
+                t0=0.0,
+            )
+        )
+
+    x, forgiving, exacting = np.linspace(-1, 1, 16)[:, None], target_of(0.5), target_of(1e-4)
+    assert exacting.roughly(x) is exacting
+    rough = forgiving.roughly(x[:4])
+    assert rough.model.settings()["rtol"] == pytest.approx(1e-4)
+    assert rough.assess(x).log_likelihood.max() > forgiving.budget.best[0]
 
 
 @pytest.mark.parametrize("n_tries", [1, 6])

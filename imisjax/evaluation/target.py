@@ -34,6 +34,9 @@ _FIRST_PIECE = 2e8
 """Operations between two looks at the clock, until it is known how long those take."""
 _MOST_NUMBERS = 2**22
 """Entries of Jacobians that are held at once: 32 MiB."""
+_TYPICAL = 16
+_ROUGHER, _ROUGH_ERROR = (100.0, 10.0), 0.02
+"""Multiples of a solver's tolerance to try, and the nats by which they may move the likelihood."""
 
 
 class Assessment(NamedTuple):
@@ -58,6 +61,7 @@ class Target:
         effort: If given, a solve that needs more steps than this level allows counts as failed.
         noisy: Whether two calls at one point can differ.
         uses_derivatives: False for a model whose derivatives have proved to be NaN.
+        is_rough: Whether it only stands in for the model, so that none of its values is a best fit.
     """
 
     model: AbstractModel
@@ -68,6 +72,7 @@ class Target:
     effort: int | None = None
     noisy: bool = False
     uses_derivatives: bool = True
+    is_rough: bool = False
     _kept: dict[Any, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -140,7 +145,7 @@ class Target:
             log_likelihood[rows], status[rows] = self.likelihood(
                 values[rows], seeds[rows], chosen, self.effort
             )
-        if self.effort is None:
+        if self.effort is None and not self.is_rough:
             self.budget.n_failed += int(
                 ((status > Status.OK) & (status < Status.OUTSIDE_PRIOR)).sum()
             )
@@ -151,7 +156,7 @@ class Target:
                 "the data. Bound the scale away from zero in the prior."
             )
         if subsets is None:
-            self.budget.note(log_likelihood, values)
+            self._note(log_likelihood, values)
         return Assessment(log_prior, log_likelihood, status.astype(np.int8))
 
     def log_posterior(self, x: Points, seeds: Any = None) -> Vector:
@@ -174,6 +179,26 @@ class Target:
             if (hasty.assess(typical).status == Status.OUT_OF_STEPS).mean() < 0.5:
                 return hasty
         return self
+
+    def roughly(self, x: Points) -> "Target":
+        """With the loosest solver that agrees with this one at most of some rows of `x`.
+
+        Its solves take about a third as long. It may propose points, and must never weigh them.
+        """
+        options, typical = self.once("rougher", self._rougher), x[:: max(len(x) // _TYPICAL, 1)]
+        exact = self.log_posterior(typical) if options else np.nan
+        for rough in options:
+            if (abs(rough.log_posterior(typical) - exact) < _ROUGH_ERROR).mean() >= 0.75:
+                return rough
+        return self
+
+    def _rougher(self) -> list["Target"]:
+        models = () if self.is_rough else map(self.model.coarsened, _ROUGHER)
+        return [
+            Target(own, self.budget, self.workers, is_rough=True)
+            for own in models
+            if own is not self.model
+        ]
 
     @property
     def n_efforts(self) -> int:
@@ -233,7 +258,7 @@ class Target:
         values = self.constrain(x).values
         found = self.run(self.least_squares.residuals, values, passes=1, are_values=True)
         found.miss[np.isnan(found.log_likelihood)] = np.nan
-        self.budget.note(found.log_likelihood, values)
+        self._note(found.log_likelihood, values)
         return found
 
     def with_misses(self, x: Points) -> tuple[Vector, np.ndarray]:
@@ -262,8 +287,12 @@ class Target:
     def _noted(self, x: Points, log_posterior: Vector) -> Vector:
         values, log_prior, _ = self.constrain(x)
         with np.errstate(invalid="ignore"):
-            self.budget.note(log_posterior - log_prior, values)
+            self._note(log_posterior - log_prior, values)
         return finite(log_posterior)
+
+    def _note(self, log_likelihood: Vector, values: np.ndarray) -> None:
+        if not self.is_rough:
+            self.budget.note(log_likelihood, values)
 
     def run(
         self,

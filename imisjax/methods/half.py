@@ -185,8 +185,7 @@ def _climbed_again(half: Half, target: Target, work: float, rng: np.random.Gener
     ends = (half.ends or Ends.none(d)).joined(peaks.x, peaks.height)
     each = work_of(target, LANES, 7 + d / 2) / LANES
     n_calls = max((work if half.ends else _FIRST_CLIMBS) / each, _FEWEST_STEPS * d)
-    hasty = target.no_slower_than(ends.x[np.argsort(-ends.height)[:8]])
-    return replace(half, ends=climb_again(hasty, ends, n_calls, rng))
+    return replace(half, ends=climb_again(target, ends, n_calls, rng))
 
 
 def _explore(half: Half, target: Target, rng: np.random.Generator) -> Half:

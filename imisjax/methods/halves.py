@@ -92,8 +92,7 @@ def conclude(context: Context, state: AutoState, so_far: Outcome) -> Outcome:
         shots=first.shots + second.shots,
         peaks=second.peaks if second.peaks.top > first.peaks.top + 1 else first.peaks,
         mixture=in_scores.mixture,
-        doubts=[f"The two halves of the run have not settled: {faults}. {advice}"]
-        * bool(faults),
+        doubts=[f"The two halves of the run have not settled: {faults}. {advice}"] * bool(faults),
         tried=half.rounds[-1].tried,
     )
 

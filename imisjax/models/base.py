@@ -127,7 +127,7 @@ class AbstractModel:
         """The same model computed far more exactly, if it is only approximated."""
         return None
 
-    def coarsened(self) -> Self:
+    def coarsened(self, factor: float) -> Self:
         """The same model computed only well enough to guide a search, if that is cheaper."""
         return self
 

@@ -89,11 +89,11 @@ def taught(
     (n, each), network, boxed, recent = _lesson(target), bent.network, bent.boxed, list[_Examples]()
     known, height = inward(pool.x, boxed), pool.log_posterior - log_volume(pool.x, boxed)
     height -= (1 - power) * (pool.log_posterior - target.constrain(pool.x).log_prior)
-    n_lessons = max(round(work / each), _FEWEST_LESSONS)
+    n_lessons, rough = max(round(work / each), _FEWEST_LESSONS), target.roughly(pool.x)
     for lesson in range(n_lessons):
         y = network.place(rng.random((target.dimension, 2, n)))
         x, log_q = outward(y, boxed), np.nan_to_num(network.log_density(y))
-        log_prior, log_likelihood, _ = target.assess(x)
+        log_prior, log_likelihood, _ = rough.assess(x)
         log_w = log_prior + power * log_likelihood - log_volume(x, boxed) - log_q
         if target.budget.exhausted:
             break

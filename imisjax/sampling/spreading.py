@@ -79,11 +79,11 @@ def spread(
     if not len(first := first[first.log_posterior > -np.inf]):
         return None
     size, spreads, total = max(n, len(first)), [-np.inf], 0.0
-    first = first[np.tile(np.arange(size) % len(first), 2)]
+    first, rough = first[np.tile(np.arange(size) % len(first), 2)], target.roughly(first.x)
     ladder, x = Ladder.at(first.x, first.log_posterior), reference.draw(_POOL, rng)
     judge = reference
     for _ in range(_MOST_ROUNDS if in_full else _FEWEST_ROUNDS):
-        scene, slowness = Scene(target, reference, x, rng), np.ones(target.dimension)
+        scene, slowness = Scene(rough, reference, x, rng), np.ones(target.dimension)
         if (found := run_round(scene, ladder, work, _POOL // n, slowness)) is None:
             return None
         (ladder, paths, _), work, total = found, _GROWTH * work, total + scene.work
@@ -96,12 +96,16 @@ def spread(
             misfit < _COVERED or spreads[-1] < spreads[-3] + _STILL_SPREADING
         ):
             break
+    if rough.is_rough:
+        ladder = replace(ladder, log_posterior=target.log_posterior(ladder.x[0])[None])
     # Swaps would take long to flush out the chains in basins of no mass. Only a fit to their own
     # paths shows which those are.
     log_w = ladder.log_posterior[0, size:] - judge.log_density(ladder.x[0, size:])
     most = _most_mass(paths)
     log_w = np.minimum(log_w, most[size:])
     floor = np.quantile(log_w, 0.8, method="higher") - _LIGHT
+    if not floor > -np.inf:
+        return None
     kept = size + np.resize(rng.permutation(np.flatnonzero(log_w >= floor)), n)
     if len(twins := np.flatnonzero(most[:size] >= floor)):
         pool = Pool.of(paths, twins)

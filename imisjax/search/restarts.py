@@ -11,6 +11,7 @@ from imisjax.numerics.gaussian import cholesky
 
 LANES = 48
 _FROM_AN_END, _TYPICAL_RANK = 0.6, 4.0
+_TYPICAL = 8
 _KEPT = 64
 """Of the highest ends, and again of the heaviest."""
 CLIMBS_EACH, QUIET = 60, 2.5
@@ -63,15 +64,17 @@ class Ends:
 
 def climb_again(target: Target, ends: Ends, n_calls: float, rng: np.random.Generator) -> Ends:
     """Go on for about `n_calls` Jacobians, or until the restarts fall quiet."""
+    best = ends.x[np.argsort(-ends.height)[:_TYPICAL]]
+    target, rough = (own.no_slower_than(best) for own in (target, target.roughly(best)))
     first = ends.lanes if len(ends.lanes) else restarts(target, ends.x, ends.height, LANES, rng)[0]
-    lanes, was_quiet = Lanes(target, first), ends.is_quiet
+    lanes, was_quiet = Lanes(rough, first), ends.is_quiet
     for _ in range(int(n_calls / LANES)):
         if len(over := lanes.step(max(ends.top, lanes.height.max()))):
-            ends = ends.joined(lanes.x[over], lanes.height[over], len(over))
+            ends = ends.joined(lanes.x[over], target.log_posterior(lanes.x[over]), len(over))
             lanes.fill(over, restarts(target, ends.x, ends.height, len(over), rng)[0])
         if target.budget.exhausted or (ends.is_quiet and not was_quiet):
             break
-    ends = ends.joined(lanes.x, lanes.height)
+    ends = ends.joined(lanes.x, target.log_posterior(lanes.x))
     # The best fits can be so narrow that far poorer ones hold the mass.
     mass = ends.laplace(target)[1]
     rows = np.union1d(*(np.argsort(-own, kind="stable")[:_KEPT] for own in (ends.height, mass)))

@@ -38,7 +38,7 @@ from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
 _STAGES_IN_A_SOLVE, _OVERHEAD_OF_A_STAGE = 1000, 100
 """For the model's cost: a typical solve, and the solver's own operations beside the field's."""
 _TIGHTEST = 1e-12
-_COARSER, _COARSEST = 100.0, 1e-4
+_COARSEST = 1e-4
 
 
 class ODEModel(AbstractModel):
@@ -252,9 +252,9 @@ class ODEModel(AbstractModel):
             finer.population = self._effects.population(self._schedules, self._observer, solver)
         return finer
 
-    def coarsened(self) -> Self:
+    def coarsened(self, factor: float) -> Self:
         options = self._solver.options
-        growth = min(_COARSER, _COARSEST / options.rtol)
+        growth = min(factor, _COARSEST / options.rtol)
         if growth <= 1 or self.population or not self._solver.is_native:
             return self
         coarser, atol = copy.copy(self), options.atol and options.atol * growth

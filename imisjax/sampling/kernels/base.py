@@ -71,6 +71,10 @@ class Scene:
         normal = Reference.normal(self.pool, self.target).mixture
         return normal.factors[0, :, normal.n_integers :]
 
+    @cached_property
+    def rough(self) -> Target:
+        return self.target.roughly(self.pool)
+
     def evaluate(self, x: Points) -> Chains:
         self.charge(len(x))
         return self.place(x, self.target.log_posterior(x, new_seeds(self.rng, len(x))))

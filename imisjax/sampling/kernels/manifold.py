@@ -10,6 +10,9 @@ Rousset and Stoltz, 2019): for a push p it solves
 by plain solves, and is refused unless the step back returns. The force leaves out log det G, which
 would need second derivatives, and Metropolis's test puts it back.
 
+A path is followed with a rough solver where one will do, and a second test at its end makes up the
+difference (Liu, 2001; Christen and Fox, 2005).
+
 Below the posterior's level, the offsets from one of the reference's components are residuals too.
 """
 
@@ -27,6 +30,8 @@ _ITERATIONS, _SOLVED, _DIVERGED, _RETURNED = 8, 0.03, 100.0, 0.2
 """The last three are distances in the metric."""
 _STEEPEST = 3e6
 """Beyond this the metric has too few digits left, and other kernels must move the point."""
+_ROUGH_COST = 0.6
+"""Of a rough solve and the algebra around it, in exact solves."""
 
 
 class _Spot(NamedTuple):
@@ -58,6 +63,7 @@ class Manifold(Kernel):
         k = None if self.only_at_the_posterior else chains.components(rng)
         surface, h = _Surface(scene, units, power, k), _STEP * rng.uniform(0.5, 1.2, (n, 1))
         here, accepted = surface.spot(everyone := np.arange(n), chains.x.copy()), np.zeros(n)
+        error = chains.log_posterior - here.log_posterior
         z, slack = rng.standard_normal(units.shape), rng.standard_exponential(n)
         for _ in range(self.n_steps):
             z = _PERSISTENCE * z + np.sqrt(1 - _PERSISTENCE**2) * rng.standard_normal(z.shape)
@@ -83,7 +89,9 @@ class Manifold(Kernel):
             for part, new in zip(here, there, strict=True):
                 part[taken] = new[returned]
             accepted[taken] += 1 / self.n_steps
-        chains.take(scene.place(here.x, here.log_posterior), accepted > 0)
+        new = scene.evaluate(here.x)
+        gain = power * (new.log_posterior - here.log_posterior - error)
+        chains.take(new, (accepted > 0) & (-rng.standard_exponential(n) < gain))
         return accepted
 
 
@@ -105,10 +113,10 @@ class _Surface:
     """Each chain's component; or None if all are at the posterior's level."""
 
     def spot(self, rows: np.ndarray, x: Points) -> _Spot:
-        scene, target, m = self.scene, self.scene.target, self.scene.target.n_integers
+        scene, target, m = self.scene, self.scene.rough, self.scene.target.n_integers
         assert target.least_squares
         value, force, r, jacobian = target.run(target.least_squares.linearisation, x, _standardised)
-        scene.charge(len(x), 1 + target.dimension / 2)
+        self._charge(len(x), 1 + target.dimension / 2)
         height = value = np.where(np.isfinite(value), value, -np.inf)
         if self.k is not None:
             placed, k, power = scene.place(x, value), self.k[rows], self.power[rows, None]
@@ -131,7 +139,7 @@ class _Surface:
 
     def project(self, rows: np.ndarray, start: _Spot, push: Points) -> tuple[Points, np.ndarray]:
         """Where a whitened push leads, by Broyden's method; and whether that converged."""
-        scene, target, m = self.scene, self.scene.target, self.scene.target.n_integers
+        scene, target, m = self.scene, self.scene.rough, self.scene.target.n_integers
         hasty, (n, d) = replace(target, effort=min(1, target.n_efforts - 1)), push.shape
         x, solved, units, left = start.x.copy(), np.zeros(n, bool), self.units[rows], np.arange(n)
         whitener, pulled = start.whitener, start.whitener @ start.jacobian.mT
@@ -140,7 +148,7 @@ class _Surface:
         x[:, m:] += u * units
         for _ in range(_ITERATIONS if n else 0):
             r = hasty.residuals(x[left]).standardised
-            scene.charge(len(left))
+            self._charge(len(left), 1)
             if self.k is not None:
                 r = self._joined(
                     rows[left], r, scene.reference.offsets(x[left], self.k[rows[left]])
@@ -162,6 +170,9 @@ class _Surface:
                     part[going] for part in (left, whitener, pulled, w, u, inverse, step)
                 )
         return x, solved
+
+    def _charge(self, n: int, passes: float) -> None:
+        self.scene.charge(n, passes * (_ROUGH_COST if self.scene.rough.is_rough else 1))
 
     def _joined(self, rows: np.ndarray, of_data: np.ndarray, of_q: np.ndarray) -> np.ndarray:
         power = self.power[rows].reshape(-1, *[1] * (of_q.ndim - 1))
