@@ -14,7 +14,7 @@ import imisjax as imis
 from benchmarks import limits
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.methods.half import Half, Plan, _wants_a_network, advance
+from imisjax.methods.half import Half, Plan, Trace, _wants_a_network, advance
 from imisjax.methods.halves import _has_stalled
 from imisjax.methods.verdict import Verdict
 from imisjax.sampling import spreading
@@ -71,7 +71,17 @@ def test_a_stored_checkpoint_goes_on_by_tempering(tmp_path, name):
     known.assert_evidence(result, truth)
 
 
-def half(seed, log_evidence=0.0, shift=0.0, share=0.5, stuck=False, rise=0.0, burn_in=0.0):
+def half(
+    seed,
+    log_evidence=0.0,
+    shift=0.0,
+    share=0.5,
+    stuck=False,
+    rise=0.0,
+    burn_in=0.0,
+    climb=0.0,
+    top=0.0,
+):
     """Chains of independent draws from two modes in the first coordinate."""
     rng, x = np.random.default_rng(seed), np.array([[-5.0, 0], [5, 0]])
     peaks = Peaks(x, np.zeros(2), np.arange(2), np.tile(np.eye(2), (2, 1, 1)), *np.ones((3, 2)))
@@ -83,8 +93,12 @@ def half(seed, log_evidence=0.0, shift=0.0, share=0.5, stuck=False, rise=0.0, bu
 
     rounds, work = tuple(one_round() for _ in range(4)), np.array([2.0, 3, 4, 6])
     shifts = rise * np.log2(work / 4)
-    past = [(at, own.log_evidences + by) for at, own, by in zip(work, rounds, shifts, strict=True)]
-    past = (1.6, rng.normal(burn_in, 5, 50)), *past
+    past = [
+        Trace(at, own.log_evidences + by, rng.normal(climb * np.log2(at), 1, 50))
+        for at, own, by in zip(work, rounds, shifts, strict=True)
+    ]
+    past = Trace(1.6, rng.normal(burn_in, 5, 50), rng.normal(0, 1, 50)), *past
+    peaks = replace(peaks, height=peaks.height + top)
     return Half(Search(peaks, None), rounds=rounds, past=past, n_settled=4)
 
 
@@ -95,6 +109,8 @@ def half(seed, log_evidence=0.0, shift=0.0, share=0.5, stuck=False, rise=0.0, bu
         ({"log_evidence": -0.15}, {}, "put the log evidence at"),
         ({}, {"rise": 0.15}, "still moves by +0.1"),
         ({}, {"burn_in": 3.0}, None),
+        ({}, {"climb": 0.5, "top": 100.0}, "narrow neck"),
+        ({}, {"top": 100.0}, None),
         ({"share": 0.55}, {}, "share the mass differently"),
         ({"shift": 0.35}, {}, "for second"),
         ({"stuck": True}, {}, "short of 1,000, for second"),

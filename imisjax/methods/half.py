@@ -48,6 +48,17 @@ class Plan:
 
 
 @dataclass(frozen=True)
+class Trace:
+    """What each chain said in a round, which is kept for longer than the round's draws."""
+
+    work: float
+    """Halfway through the round."""
+    log_evidences: Vector
+    heights: Vector
+    """Its mean log posterior."""
+
+
+@dataclass(frozen=True)
 class Half:
     search: Search
     ends: Ends | None = None
@@ -56,8 +67,8 @@ class Half:
     ladder: Ladder | None = None
     rounds: tuple[Round, ...] = ()
     """Those in the window."""
-    past: tuple[tuple[float, Vector], ...] = ()
-    """The work halfway through each watched round, and its chains' log evidences."""
+    past: tuple[Trace, ...] = ()
+    """Of the rounds that are watched for a drift."""
     n_rounds: int = 0
     n_settled: int = 0
     """The latest rounds before which the reference was not fitted to this half's own chains."""
@@ -70,6 +81,11 @@ class Half:
     @property
     def top(self) -> float:
         return max(self.search.peaks.top, self.ends.top if self.ends else -np.inf)
+
+    @property
+    def has_a_neck(self) -> bool:
+        """Whether a peak lies far above the chains, as at the end of a funnel."""
+        return bool(self.rounds) and self.top > self.rounds[-1].top + spreading.FAR_BELOW
 
     @property
     def is_searching(self) -> bool:
@@ -114,10 +130,10 @@ def advance(
     is_settled = plan in (Plan.EXCHANGE, Plan.KEEP)
     total, n_settled = half.work + scene.work, (half.n_settled + 1) * is_settled
     rounds = _window((*half.rounds, found[1]), total)
-    past = (*half.past, (total - scene.work / 2, found[1].log_evidences))
+    trace = Trace(total - scene.work / 2, found[1].log_evidences, found[1].log_posterior.mean(0))
     return replace(
         half,
-        past=tuple(own for own in past if own[0] > (1 - _WATCHED) * total),
+        past=tuple(own for own in (*half.past, trace) if own.work > (1 - _WATCHED) * total),
         pool=half.pool.mixed(found[2], _NEW, _POOL, rng),
         ladder=found[0],
         rounds=rounds[-n_settled:] if n_settled >= FEWEST_ROUNDS else rounds,
@@ -155,16 +171,14 @@ def _refitted(half: Half, target: Target, pool: Pool, rng: np.random.Generator) 
 
 def _wants_a_network(half: Half, target: Target) -> bool:
     """For residuals, once the run has proved long. Otherwise, once the levels that it could save
-    have cost as much as its first lessons; or on a bent ridge, if there are no gradients; or if a
-    peak is far above the chains, since a funnel's neck leads there and no mixture follows one."""
+    have cost as much as its first lessons; or on a bent ridge, if there are no gradients; or in a
+    funnel, whose neck no mixture follows."""
     assert half.pool and half.ladder
     if not (half.work and learning.can_learn(target)):
         return False
     if target.least_squares:
         return _is_long(half.work, target)
-    if half.rounds and half.top > half.rounds[-1].top + spreading.FAR_BELOW:
-        return True
-    if half.work * (len(half.ladder.powers) - 1) >= learning.least_work(target):
+    if half.has_a_neck or half.work * (len(half.ladder.powers) - 1) >= learning.least_work(target):
         return True
     return not target.has_cheap_gradient and half.search.peaks.bends_away(half.pool.x)
 

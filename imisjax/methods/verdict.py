@@ -1,13 +1,13 @@
 """Whether the two halves of a tempered run agree, and what they say together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from imisjax.evaluation.target import Vector
-from imisjax.methods.half import FEWEST_ROUNDS, Half, Plan
+from imisjax.methods.half import FEWEST_ROUNDS, Half, Plan, Trace
 from imisjax.numerics.chains import Paths, effective_sizes, least_size, nested_r_hat, normal_scores
 from imisjax.sampling.spreading import FAR_BELOW
 from imisjax.sampling.tempering import Round
@@ -63,9 +63,14 @@ class Verdict:
     @cached_property
     def drift(self) -> float:
         """How far the log evidence moves as the work doubles, less what noise alone would give."""
-        slopes = np.concatenate([_trend(self.halves[i].past) for i in self.used])
-        mean, noise = slopes.mean(), slopes.var(ddof=1) / len(slopes)
-        return float(np.copysign(np.sqrt(max(mean**2 - noise, 0)), mean))
+        slope, error = _trend([self.halves[i] for i in self.used], lambda own: own.log_evidences)
+        return float(np.copysign(np.sqrt(max(slope**2 - error**2, 0)), slope))
+
+    @cached_property
+    def _fills_a_neck(self) -> bool:
+        """The evidence can stand still meanwhile, and yet be too low."""
+        slope, error = _trend(self.halves, lambda own: own.heights)
+        return any(half.has_a_neck for half in self.halves) and slope > 2 * error
 
     @cached_property
     def paths(self) -> list[tuple[Paths, np.ndarray]]:
@@ -119,7 +124,8 @@ class Verdict:
         have_met = any(half.n_settled for half in self.halves) or (
             self.r_hats.max() < _NEARLY_MIXED and not self._masses_differ
         )
-        plan = Plan.KEEP if self.shortfall < _IN_SIGHT and first.n_rounds > 1 else Plan.EXCHANGE
+        is_near = self.shortfall < _IN_SIGHT and first.n_rounds > 1 and not self._fills_a_neck
+        plan = Plan.KEEP if is_near else Plan.EXCHANGE
         if not have_met or abs(difference) > behind or any(self._strays):
             plan = Plan.REFIT
         is_due, top = first.n_rounds % _ROUNDS_TO_CATCH_UP == 0, max(h.top for h in self.halves)
@@ -192,6 +198,8 @@ class Verdict:
             faults.append("their searches for a better fit are not over")
         if any(self._strays):
             faults.append("the chains stay away from a far better fit, which may hold more mass")
+        if self._fills_a_neck:
+            faults.append("the chains are still moving into a narrow neck, as of a funnel")
         if self._masses_differ:
             faults.append("they share the mass differently among the modes")
         limit = 1 + min(0.01, 10 / self.wanted)
@@ -215,15 +223,21 @@ def _evidence(rounds: tuple[Round, ...]) -> Vector:
     return np.average([r.log_evidences for r in rounds], axis=0, weights=[r.work for r in rounds])
 
 
-def _trend(past: tuple[tuple[float, Vector], ...]) -> Vector:
-    """Each chain's slope of log evidence on log work. A round counts by its precision, since the
-    first ones, whose reference is poor, can be off by nats."""
-    if len(past) < 2:
-        return np.zeros(2)
-    time, evidences = np.log2([work for work, _ in past]), np.array([own for _, own in past])
-    weights = 1 / (evidences.var(1) + 1e-12)
-    time -= np.average(time, weights=weights)
-    return (weights * time) @ evidences / (weights @ time**2)
+def _trend(halves: Sequence[Half], of: Callable[[Trace], Vector]) -> tuple[float, float]:
+    """The chains' mean slope for each doubling of the work, and its standard error.
+
+    A round counts by its precision, since the first ones, whose reference is poor, can be far off.
+    """
+
+    def slopes(past: tuple[Trace, ...]) -> Vector:
+        time, values = np.log2([own.work for own in past]), np.array(list(map(of, past)))
+        weights = 1 / (values.var(1) + 1e-12)
+        time -= np.average(time, weights=weights)
+        return (weights * time) @ values / (weights @ time**2)
+
+    if not (found := [slopes(half.past) for half in halves if len(half.past) > 1]):
+        return 0.0, 0.0
+    return float(np.mean(found)), float(np.std(found, ddof=1) / np.sqrt(np.size(found)))
 
 
 def _path(rounds: tuple[Round, ...], length: int) -> tuple[Paths, np.ndarray]:

@@ -13,7 +13,7 @@ import numpy as np
 from imisjax.evaluation.particles import Particles
 from imisjax.methods.auto_state import AutoState, Tempered
 from imisjax.methods.base import Estimate
-from imisjax.methods.half import Half
+from imisjax.methods.half import Half, Trace
 from imisjax.methods.paper import PaperState
 from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.network import Network
@@ -89,6 +89,7 @@ RECORDS = {
     "pool": _record(Pool, "x log_posterior"),
     "ladder": _record(Ladder, "powers x log_posterior sizes shares waits"),
     "round": _record(Round, "x log_posterior log_evidences pareto_k work tried n_sweeps"),
+    "trace": _record(Trace, "work log_evidences heights"),
     "half": _record(
         Half,
         "search ends reference pool ladder rounds past n_rounds n_settled work known_top "

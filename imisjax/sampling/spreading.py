@@ -115,12 +115,13 @@ def spread(
 
 
 def _most_mass(paths: Round) -> Vector:
-    """The log of what each chain's basin can hold, if it is e times as wide as the chain's path.
+    """The log of what each chain's basin can hold, from the entropy of a normal that is e times as
+    wide as the chain's path.
 
     A fit overrates a basin that is far narrower than its components, such as a funnel's neck.
     """
     with np.errstate(divide="ignore"):
-        widths = np.log(np.sqrt(2 * np.pi * np.e) * paths.x.std(0)) + 1
+        widths = np.log(np.sqrt(2 * np.pi) * paths.x.std(0)) + 0.5 + 1
     is_held = (paths.x == paths.x[0].round()).all(0)  # An integer that stays put has width 1.
     return paths.log_posterior.mean(0) + np.where(is_held, 0, widths).sum(1)
 

@@ -89,9 +89,9 @@ class Manifold(Kernel):
             for part, new in zip(here, there, strict=True):
                 part[taken] = new[returned]
             accepted[taken] += 1 / self.n_steps
-        new = scene.evaluate(here.x)
-        gain = power * (new.log_posterior - here.log_posterior - error)
-        chains.take(new, (accepted > 0) & (-rng.standard_exponential(n) < gain))
+        end = scene.evaluate(here.x)
+        gain = power * (end.log_posterior - here.log_posterior - error)
+        chains.take(end, (accepted > 0) & (-rng.standard_exponential(n) < gain))
         return accepted
 
 
