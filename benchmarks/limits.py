@@ -12,7 +12,7 @@ import imisjax as imis
 from benchmarks import problems
 from benchmarks.reporting import publish
 
-WARNED = re.compile("differ greatly in width")
+WARNED = re.compile("differ greatly in width|funnel's neck")
 
 
 def correlated(d, seed=None):

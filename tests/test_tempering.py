@@ -99,7 +99,7 @@ def half(
     ]
     past = Trace(1.6, rng.normal(burn_in, 5, 50), rng.normal(0, 1, 50)), *past
     peaks = replace(peaks, height=peaks.height + top)
-    return Half(Search(peaks, None), rounds=rounds, past=past, n_settled=4)
+    return Half(Search(peaks, None), rounds=rounds, past=past, n_settled=10)
 
 
 @pytest.mark.parametrize(
@@ -137,6 +137,15 @@ def test_halves_that_agree_must_also_answer_for_what_the_climbs_found(
     ends = Ends(x, np.array([height]), x, n_climbs, 0, np.array([log_mass]))
     faults = Verdict((half(0), replace(half(1), ends=ends)), 1000).faults(["first", "second"])
     assert fault in "; ".join(faults) if fault else faults == []
+
+
+def test_a_round_with_a_poor_reference_does_not_drag_the_evidence_with_it():
+    def after_a_poor_round(own):
+        poor = replace(own.rounds[0], log_evidences=9 * own.rounds[0].log_evidences - 0.4)
+        return replace(own, rounds=(poor, *own.rounds[1:]))
+
+    verdict = Verdict((after_a_poor_round(half(0)), after_a_poor_round(half(1))), 1000)
+    assert verdict.log_evidence == pytest.approx(0, abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,11 @@ _PROGRESS, _RISE = 1.5, 0.1
 """The second is in nats, at a shortfall of 1. It grows with the noise, up to a nat."""
 _AMPLE = 16.0
 """Times the work that precision needs. Halves that still disagree by then will not come round."""
+_NECK = (
+    "A peak lies far above the draws, as at the end of a funnel's neck. Chains fill a neck last, so "
+    "the draws may stop short of it, and the log evidence may be low by more than its error bar. "
+    "If this is a hierarchy, write it in its non-centred form."
+)
 
 
 def temper(context: Context, state: AutoState, effort: Effort) -> AutoState:
@@ -93,6 +98,7 @@ def conclude(context: Context, state: AutoState, so_far: Outcome) -> Outcome:
         peaks=second.peaks if second.peaks.top > first.peaks.top + 1 else first.peaks,
         mixture=in_scores.mixture,
         doubts=[f"The two halves of the run have not settled: {faults}. {advice}"] * bool(faults),
+        remarks=so_far.remarks + [_NECK] * (half.has_a_neck and not target.least_squares),
         tried=half.rounds[-1].tried,
     )
 

@@ -12,7 +12,7 @@ from imisjax.numerics.chains import Paths, effective_sizes, least_size, nested_r
 from imisjax.sampling.spreading import FAR_BELOW
 from imisjax.sampling.tempering import Round
 
-_ROUNDS_TO_CATCH_UP = 4
+_ROUNDS_TO_CATCH_UP, _ROUNDS_FOR_A_NECK = 4, 10
 _NEARLY_MIXED = 1.05
 """The R-hat below which the halves may begin to exchange draws."""
 _IN_SIGHT = 1.2
@@ -22,6 +22,8 @@ _CLOSE_EVIDENCE, _CLOSE_MASS = 0.05, 0.015
 """Differences that are too small to matter, however many standard errors they are."""
 _MOST_ERROR, _MOST_WITH_DRIFT = 0.04, 0.05
 """Standard errors of the log evidence. The second is half of the 0.1 that we call right."""
+_POORER = 2.0
+"""The ratio of two rounds' variances, for the same work, that is more than chance."""
 _APART = 1.0
 """Nats by which a half's evidence must be lower for its draws to be left out of the result."""
 _AS_HEAVY = 2.0
@@ -66,11 +68,15 @@ class Verdict:
         slope, error = _trend([self.halves[i] for i in self.used], lambda own: own.log_evidences)
         return float(np.copysign(np.sqrt(max(slope**2 - error**2, 0)), slope))
 
-    @cached_property
+    @property
+    def _has_a_neck(self) -> bool:
+        return any(half.has_a_neck for half in self.halves)
+
+    @property
     def _fills_a_neck(self) -> bool:
         """The evidence can stand still meanwhile, and yet be too low."""
         slope, error = _trend(self.halves, lambda own: own.heights)
-        return any(half.has_a_neck for half in self.halves) and slope > 2 * error
+        return self._has_a_neck and slope > 2 * error
 
     @cached_property
     def paths(self) -> list[tuple[Paths, np.ndarray]]:
@@ -124,7 +130,7 @@ class Verdict:
         have_met = any(half.n_settled for half in self.halves) or (
             self.r_hats.max() < _NEARLY_MIXED and not self._masses_differ
         )
-        is_near = self.shortfall < _IN_SIGHT and first.n_rounds > 1 and not self._fills_a_neck
+        is_near = self.shortfall < _IN_SIGHT and first.n_rounds > 1 and not self._has_a_neck
         plan = Plan.KEEP if is_near else Plan.EXCHANGE
         if not have_met or abs(difference) > behind or any(self._strays):
             plan = Plan.REFIT
@@ -214,13 +220,18 @@ class Verdict:
             faults.append(f"the ESS is {self.ess:,.0f}, short of {self.wanted:,}, for {slow}")
         elif self.shortfall > 1:
             faults.append(f"the log evidence still has an error of {self.error:.2f}")
-        if min(half.n_settled for half in self.halves) < FEWEST_ROUNDS:
+        fewest = _ROUNDS_FOR_A_NECK if self._has_a_neck else FEWEST_ROUNDS
+        if min(half.n_settled for half in self.halves) < fewest:
             return faults or ["too few rounds have been run since they came to agree"]
         return faults
 
 
 def _evidence(rounds: tuple[Round, ...]) -> Vector:
-    return np.average([r.log_evidences for r in rounds], axis=0, weights=[r.work for r in rounds])
+    """Rounds count by their work. One whose reference was far poorer than the latest's counts for
+    less, since it is biased as well as noisy."""
+    values, work = np.array([r.log_evidences for r in rounds]), np.array([r.work for r in rounds])
+    noise = (values.var(1) + 1e-12) * work
+    return np.average(values, axis=0, weights=work * np.minimum(_POORER * noise[-1] / noise, 1))
 
 
 def _trend(halves: Sequence[Half], of: Callable[[Trace], Vector]) -> tuple[float, float]:
