@@ -34,9 +34,9 @@ _PROGRESS, _RISE = 1.5, 0.1
 _AMPLE = 16.0
 """Times the work that precision needs. Halves that still disagree by then will not come round."""
 _NECK = (
-    "A peak lies far above the draws, as at the end of a funnel's neck. Chains fill a neck last, so "
-    "the draws may stop short of it, and the log evidence may be low by more than its error bar. "
-    "If this is a hierarchy, write it in its non-centred form."
+    "A peak lies far above the draws, as at the end of a funnel's neck. Chains fill a neck last, "
+    "so the draws may stop short of it, and the log evidence may be low by more than its error "
+    "bar. If this is a hierarchy, write it in its non-centred form."
 )
 
 
