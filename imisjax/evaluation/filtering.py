@@ -24,7 +24,7 @@ _PRIOR_DRAWS, _SURVIVING = 128, 3
 def for_a_search(model: AbstractModel) -> AbstractModel:
     """The cheapest form of any model that can guide one: for a filter, one that ever survives."""
     if (of := model.particle_filter) is None:
-        return model.coarsened(100.0)
+        return model.coarsened()
     values, n = model.prior.some_values(_PRIOR_DRAWS), _FEWEST
     while 8 * n <= _most(of) and np.isfinite(_estimates(of, n, values)).sum() < _SURVIVING:
         n *= 8

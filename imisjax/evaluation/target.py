@@ -181,7 +181,7 @@ class Target:
         return self
 
     def roughly(self, x: Points) -> "Target":
-        """With the loosest solver that agrees with this one at most of some rows of `x`.
+        """With the loosest solver that agrees with this one at three in four of some rows of `x`.
 
         Its solves take about a third as long. It may propose points, and must never weigh them.
         """

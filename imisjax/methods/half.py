@@ -108,9 +108,10 @@ def advance(
     """Do as `plan` says, and run a round. `other` is the other half's pool."""
     n = n_chains(target)
     explores = half.ladder is None or plan == Plan.EXPLORE
-    climbs = explores or half.is_searching or _WHEN_QUIET * (half.n_rounds % _BETWEEN_CLIMBS == 0)
-    if climbs and target.least_squares and not target.n_integers:
-        half = _climbed_again(half, target, climbs * _next_work(half, target), rng)
+    is_keen, is_due = explores or half.is_searching, half.n_rounds % _BETWEEN_CLIMBS == 0
+    if (is_keen or is_due) and target.least_squares and not target.n_integers:
+        share = 1 if is_keen else _WHEN_QUIET
+        half = _climbed_again(half, target, share * _next_work(half, target), rng)
     if explores or half.top > half.known_top + _HIGHER:
         half, plan = _explore(half, target, rng), Plan.EXPLORE
     if half.ladder is None or half.reference is None or half.pool is None:

@@ -127,8 +127,8 @@ class AbstractModel:
         """The same model computed far more exactly, if it is only approximated."""
         return None
 
-    def coarsened(self, factor: float) -> Self:
-        """The same model computed only well enough to guide a search, if that is cheaper."""
+    def coarsened(self, factor: float = 100.0) -> Self:
+        """The same model with up to `factor` times its error, for a search, if that is cheaper."""
         return self
 
     def tuned_as(self, settings: dict[str, Any]) -> Self:

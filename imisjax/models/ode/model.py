@@ -252,7 +252,7 @@ class ODEModel(AbstractModel):
             finer.population = self._effects.population(self._schedules, self._observer, solver)
         return finer
 
-    def coarsened(self, factor: float) -> Self:
+    def coarsened(self, factor: float = 100.0) -> Self:
         options = self._solver.options
         growth = min(factor, _COARSEST / options.rtol)
         if growth <= 1 or self.population or not self._solver.is_native:
