@@ -149,3 +149,18 @@ def test_quantiles_match_numpy_despite_ties(values):
     np.testing.assert_allclose(
         some_quantiles(np.array(values)), np.quantile(values, (0, 0.5, 0.75, 1))
     )
+
+
+def test_a_curvature_that_overflows_or_that_lapack_gives_up_on_does_not_end_a_run(monkeypatch):
+    huge = np.full((3, 3), 1e308) * [1, -1, 1]
+    covariance, repaired = invert_precision(huge, np.full(3, 2.0))
+    assert repaired and np.isfinite(covariance).all()
+
+    def gives_up(_):
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+
+    monkeypatch.setattr(np.linalg, "eigh", gives_up)
+    precision = np.array([[4.0, 1.0], [1.0, 2.0]])
+    covariance, repaired = invert_precision(precision, np.ones(2))
+    np.testing.assert_allclose(covariance @ precision, np.eye(2), atol=1e-12)
+    assert not repaired

@@ -8,6 +8,7 @@ import numpy as np
 
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.models.capabilities import Linearisation
+from imisjax.numerics.gaussian import eigh
 
 _DAMPINGS = np.array([1 / 8, 1, 8])
 """That are tried, as multiples of the last that served."""
@@ -49,7 +50,7 @@ class Lanes:
         first = 10 * self.tolerance if self._near_a_top else 1 + np.linalg.norm(gradient, axis=1)
         damping = np.where(is_new, first, self._damping[rows])
         dampings = damping[:, None] * _DAMPINGS
-        curvature, axes = np.linalg.eigh(precision)
+        curvature, axes = eigh(precision)
         divisors = abs(curvature)[:, None] + dampings[..., None]
         steps = (gradient[:, None] @ axes / divisors) @ axes.mT
         steps /= np.maximum(abs(steps).max(2, keepdims=True) / _LONGEST_STEP, 1)

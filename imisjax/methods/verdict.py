@@ -227,23 +227,24 @@ class Verdict:
 
 
 def _evidence(rounds: tuple[Round, ...]) -> Vector:
-    """Rounds count by their work. One whose reference was far poorer than the latest's counts for
-    less, since it is biased as well as noisy."""
     values, work = np.array([r.log_evidences for r in rounds]), np.array([r.work for r in rounds])
+    return np.average(values, axis=0, weights=work * _trust(values, work))
+
+
+def _trust(values: np.ndarray, work: Vector) -> Vector:
+    """Below 1 for a round whose reference was far poorer than the latest's, since that makes it
+    biased as well as noisy. `values` has a row for each round."""
     noise = (values.var(1) + 1e-12) * work
-    return np.average(values, axis=0, weights=work * np.minimum(_POORER * noise[-1] / noise, 1))
+    return np.minimum(_POORER * noise[-1] / noise, 1)
 
 
 def _trend(halves: Sequence[Half], of: Callable[[Trace], Vector]) -> tuple[float, float]:
-    """The chains' mean slope for each doubling of the work, and its standard error.
-
-    A round counts by its precision, since the first ones, whose reference is poor, can be far off.
-    """
+    """The chains' mean slope for each doubling of the work, and its standard error."""
 
     def slopes(past: tuple[Trace, ...]) -> Vector:
-        time, values = np.log2([own.work for own in past]), np.array(list(map(of, past)))
-        weights = 1 / (values.var(1) + 1e-12)
-        time -= np.average(time, weights=weights)
+        work, values = np.array([own.work for own in past]), np.array(list(map(of, past)))
+        weights = _trust(values, work) / (values.var(1) + 1e-12)
+        time = np.log2(work) - np.average(np.log2(work), weights=weights)
         return (weights * time) @ values / (weights @ time**2)
 
     if not (found := [slopes(half.past) for half in halves if len(half.past) > 1]):

@@ -1,8 +1,11 @@
 """Small dense Gaussian algebra."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 
@@ -34,13 +37,24 @@ def invert_precision(
     A direction that curves the wrong way keeps the size of its curvature. One that hardly
     curves is given a width of three times `scale`, the prior's.
     """
-    if not np.isfinite(precision).all():
-        return np.diag((0.1 * scale) ** 2), True
     outer = np.outer(scale, scale)
-    curvatures, axes = np.linalg.eigh(0.5 * (precision + precision.T) * outer)
+    with np.errstate(over="ignore", invalid="ignore"):
+        scaled = 0.5 * (precision + precision.T) * outer
+    if not np.isfinite(scaled).all():
+        return np.diag((0.1 * scale) ** 2), True
+    curvatures, axes = eigh(scaled)
     floor = max(1 / 9, 1e-14 * np.abs(curvatures).max(initial=0))
     repaired = np.maximum(np.abs(curvatures), floor)
     return (axes / repaired) @ axes.T * outer, bool((curvatures <= 0).any())
+
+
+def eigh(matrices: Float[np.ndarray, "*n d d"]) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy's divides and conquers, which can fail on a finite matrix. Plain QR is then used."""
+    try:
+        return np.linalg.eigh(matrices)
+    except np.linalg.LinAlgError:
+        by_qr = partial(scipy.linalg.eigh, driver="ev")
+        return np.vectorize(by_qr, signature="(d,d)->(d),(d,d)")(matrices)
 
 
 def cholesky(covariance: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:

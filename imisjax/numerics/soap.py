@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from imisjax.numerics.gaussian import eigh
+
 _MOMENTUM, _MEMORY, _AXES_MEMORY = 0.9, 0.99, 0.98
 
 
@@ -47,7 +49,7 @@ class Soap:
         return self.axes[0] @ (rate * self.mean / self.square**0.5) @ self.axes[1].mT
 
     def realigned(self) -> "Soap":
-        axes = tuple(np.linalg.eigh(own)[1] for own in self.scatters)
+        axes = tuple(eigh(own)[1] for own in self.scatters)
         left, right = axes[0].mT @ self.axes[0], self.axes[1].mT @ axes[1]
         mean, square = left @ self.mean @ right, left**2 @ self.square @ right**2
         return Soap(mean, square, self.scatters, axes, int(self.n_steps))
