@@ -201,6 +201,12 @@ def test_chains_that_have_spread_are_not_those_that_their_reference_was_fitted_t
     assert len(moved) > 25 and not np.isin(moved, found.pool.x).all(1).any()
 
 
+def test_heavy_weights_on_a_bent_ridge_call_for_tempering():
+    """On this seed the pilots stay near the peak, and the final draws miss half of the mass."""
+    model, truth = limits.curved(11)
+    known.assert_evidence(imis.sample(model, n_draws=1000, seed=126), truth)
+
+
 def test_a_flat_direction_and_a_wall_make_one_mode():
     prior = {"fast": dist.LogUniform(1e-4, 1e4), "idle": dist.LogUniform(1e-4, 1e4)}
     result = imis.sample(imis.Model(prior, lambda p: -1 / p["fast"]))

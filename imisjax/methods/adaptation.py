@@ -13,7 +13,14 @@ from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.methods.auto_state import AutoState, Stage
 from imisjax.methods.base import DONE, Context, Estimate
-from imisjax.numerics.weights import K_LIMIT, effective_sample_size, normalise, pareto_k, resample
+from imisjax.numerics.weights import (
+    K_LIMIT,
+    effective_sample_size,
+    log_evidence,
+    normalise,
+    pareto_k,
+    resample,
+)
 from imisjax.sampling.fitting import n_free, refit
 from imisjax.sampling.learning import can_learn
 from imisjax.sampling.proposal import Proposal
@@ -98,7 +105,7 @@ def draw(context: Context, state: AutoState) -> AutoState:
     planned = int(_MARGIN * wanted * len(final) / max(ess, 1))
     sound = pareto_k(final.log_weights) < K_LIMIT and ess >= _SHORTFALL * wanted
     if sound and ess >= wanted:
-        return replace(state, stage=DONE)
+        return replace(state, stage=Stage.TEMPER if _stops_short(context, state) else DONE)
     if sound and planned <= _MOST_DRAWS_EACH * wanted:
         return replace(state, planned=planned)
     archive = state.archive.add(proposal, final[: 2 * _LARGEST_PILOT])
@@ -196,6 +203,17 @@ def _needs_a_second_opinion(context: Context, state: AutoState) -> bool:
         return False
     boxed = set(np.array(target.layout.free_labels)[target.layout.marked("flat")])
     return bool(boxed & open_sides(target, draws).keys())
+
+
+def _stops_short(context: Context, state: AutoState) -> bool:
+    """Heavy weights that find more mass than the pilots did come from a region that goes on past
+    the mixture's end."""
+    assert state.final is not None
+    log_weights = state.final.log_weights - np.log(len(state.final))
+    if context.target.noisy or pareto_k(log_weights) < (_FINITE_VARIANCE + K_LIMIT) / 2:
+        return False
+    now, before = log_evidence(log_weights), log_evidence(state.archive.particles.log_weights)
+    return bool(now[0] - before[0] > 2 * np.hypot(now[1], before[1]))
 
 
 def _refit(context: Context, state: AutoState) -> AutoState:
