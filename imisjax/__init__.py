@@ -39,9 +39,10 @@ if TYPE_CHECKING:
     from imisjax.results.profiles import Profiles
     from imisjax.results.result import Result, load
     from imisjax.running.exporting import to_petab
+    from imisjax.running.interruption import interrupted
     from imisjax.running.optimizing import optimize
     from imisjax.running.profiling import profile_likelihood
-    from imisjax.running.run import interrupted, sample
+    from imisjax.running.run import sample
     from imisjax.running.shotgun import shotgun
     from imisjax.tables import read_table
 
@@ -79,7 +80,7 @@ _HOMES = {
     "from_numpyro": "models.probabilistic",
     "from_petab": "formats.petab.model",
     "from_sbml": "formats.sbml.model",
-    "interrupted": "running.run",
+    "interrupted": "running.interruption",
     "load": "results.result",
     "optimize": "running.optimizing",
     "predict": "evaluation.prediction",

@@ -62,6 +62,7 @@ SheetName = Annotated[str | None, _option("The workbook's sheet.")]
 Seed = Annotated[int, _option("The same seed gives the same answer.", min=0)]
 MaxEvaluations = Annotated[int | None, _option("Stop after this many calls.", min=1)]
 MaxSeconds = Annotated[float | None, _option("Stop after this time.")]
+CheckpointPath = Annotated[Path | None, _option("Keep the run's state here, and resume.")]
 OutPath = Annotated[Path | None, _option("Save the result here, as netCDF.")]
 
 
@@ -87,7 +88,7 @@ def run(
     effort: Annotated[float, _option("Multiplies how hard Auto searches.")] = 1.0,
     max_evaluations: MaxEvaluations = None,
     max_seconds: MaxSeconds = None,
-    checkpoint: Annotated[Path | None, _option("Keep the run's state here, and resume.")] = None,
+    checkpoint: CheckpointPath = None,
     out: OutPath = None,
     report: ReportPath = None,
     as_json: AsJson = False,
@@ -96,6 +97,7 @@ def run(
     _check_outputs({"result": out, "report": report}, [data, checkpoint, Path(model)])
     with _stdout_to_stderr():
         built = _built(model, data, time, columns, decimal, day_first, sheet)
+        _check_outputs({"result": out, "report": report}, _files_of(built))
         result = imis.sample(
             built,
             imis.Auto(effort=effort) if method == MethodName.auto else _method(model, method),
@@ -126,6 +128,7 @@ def optimize(
     n_starts: Annotated[int | None, _option("Make this many climbs.", min=1)] = None,
     max_evaluations: MaxEvaluations = None,
     max_seconds: MaxSeconds = None,
+    checkpoint: CheckpointPath = None,
     profile: Annotated[bool, _option("Then profile every parameter.", "--profile")] = False,
     petab: Annotated[
         Path | None, _option("Write the fit as PEtab tables into this folder.")
@@ -134,17 +137,23 @@ def optimize(
     report: ReportPath = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the best fit. The status is 3 if only one start reached it."""
+    """Find the best fit. The status is 3 if it is doubted, as when one start alone reached it."""
     from imisjax.running.exporting import prepared
 
-    _check_outputs({"fit": out, "report": report}, [data, Path(model)])
+    _check_outputs({"fit": out, "report": report}, [data, checkpoint, Path(model)])
     with _stdout_to_stderr():
         built = _built(model, data, time, columns, decimal, day_first, sheet)
+        _check_outputs({"fit": out, "report": report}, _files_of(built))
         if petab is not None:
             prepared(built, petab)
         limits: dict[str, Any] = {"max_evaluations": max_evaluations, "max_seconds": max_seconds}
         fit = imis.optimize(
-            built, objective=objective.value, n_starts=n_starts, seed=seed, **limits
+            built,
+            objective=objective.value,
+            n_starts=n_starts,
+            seed=seed,
+            checkpoint=checkpoint,
+            **limits,
         )
         if out is not None:
             fit.save(out)
@@ -153,7 +162,7 @@ def optimize(
         found = imis.profile_likelihood(built, fit, max_seconds=max_seconds) if profile else None
     print(_json(fit, found) if as_json else f"{fit}\n\n{found}" if found else fit)
     _report(fit, report, Path(model).name, built, found)
-    raise typer.Exit(0 if fit.n_best > 1 else NOT_CONVERGED)
+    raise typer.Exit(0 if fit.converged else NOT_CONVERGED)
 
 
 @app.command()
@@ -198,8 +207,7 @@ def main() -> None:
     """Errors reach the terminal as a sentence. Set IMISJAX_TRACEBACK=1 to see them whole."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
-    for said_by_the_result in ("The run has not converged", "Only one start reached"):
-        warnings.filterwarnings("ignore", said_by_the_result)
+    warnings.filterwarnings("ignore", "The (run|fit) has not converged")  # The result says so.
     try:
         app()
     except Exception as error:
@@ -285,6 +293,11 @@ def _from_file(path: Path, table: Any) -> Any:
     return model(*arguments)
 
 
+def _files_of(model: Any) -> list[Path | None]:
+    """Of a PEtab problem."""
+    return list(model.source.files) if getattr(model, "source", None) else []
+
+
 def _check_outputs(outputs: dict[str, Path | None], inputs: list[Path | None]) -> None:
     from imisjax.results.files import require_writable
 
@@ -335,7 +348,11 @@ def _json(result: Any, profiles: Any = None) -> str:
 
     if isinstance(result, imis.Fit):
         found = {name: number(getattr(result, name)) for name in ("log_likelihood", "aic", "bic")}
-        counts = {"n_starts": len(result.starts), "n_best": result.n_best}
+        counts = {
+            "n_starts": len(result.starts),
+            "n_best": result.n_best,
+            "converged": result.converged,
+        }
         parts = {"parameters": plain(result.point), "warnings": result.warnings}
         parts |= {"derived": plain(result.derived)} if result.derived else {}
         if profiles:  # An open side is null.

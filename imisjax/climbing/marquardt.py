@@ -32,13 +32,25 @@ class Lanes:
     ) -> None:
         self._near_a_top = near_a_top
         self.target, self.tolerance, self.x = target, tolerance, x.copy()
-        self.height, self._earlier, self._damping = np.zeros((3, len(x)))
+        self.height, self.earlier, self.damping = np.zeros((3, len(x)))
         self.age, self.going = np.zeros(len(x), int), np.ones(len(x), bool)
         self.fill(np.arange(len(x)), x)
 
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that changes as the climbs go on."""
+        names = "x", "height", "earlier", "damping", "age", "going"
+        return {name: getattr(self, name) for name in names}
+
+    @classmethod
+    def going_on(cls, target: Target, arrays: dict[str, np.ndarray]) -> "Lanes":
+        lanes = cls(target, arrays["x"])
+        vars(lanes).update(arrays)
+        return lanes
+
     def fill(self, rows: np.ndarray, x: Points) -> None:
         self.x[rows], self.age[rows], self.going[rows] = x, 0, True
-        self.height[rows] = self._earlier[rows] = -np.inf
+        self.height[rows] = self.earlier[rows] = -np.inf
 
     def step(self, top: float) -> np.ndarray:
         """Returns the lanes whose climbs have ended. One that is far below `top` ends sooner."""
@@ -48,7 +60,7 @@ class Lanes:
             return rows[:0]
         is_new = self.age[rows] == 0
         first = 10 * self.tolerance if self._near_a_top else 1 + np.linalg.norm(gradient, axis=1)
-        damping = np.where(is_new, first, self._damping[rows])
+        damping = np.where(is_new, first, self.damping[rows])
         dampings = damping[:, None] * _DAMPINGS
         curvature, axes = eigh(precision)
         divisors = abs(curvature)[:, None] + dampings[..., None]
@@ -68,7 +80,7 @@ class Lanes:
         self.x[rows[rises]] = np.concatenate([straight, bent], 1)[each, best][rises]
         self.height[rows] = np.maximum(values[each, best], height)
         served = np.where(rises, dampings[each, best % len(_DAMPINGS)], 64 * dampings[:, -1])
-        self._damping[rows] = np.clip(served, 1e-8, 1e100)
+        self.damping[rows] = np.clip(served, 1e-8, 1e100)
         promised = ((gradient[:, None] @ axes)[:, 0] ** 2 / (abs(curvature) + 1e-8)).sum(1) / 2
         return self._ended(rows, promised, top)
 
@@ -81,8 +93,8 @@ class Lanes:
         self.age[rows] += 1
         height, is_due = self.height[rows], self.age[rows] % _PATIENCE == 0
         needed = self.tolerance + _SHARE_OF_THE_GAP * np.maximum(top - height, 0)
-        is_slow = is_due & (height - self._earlier[rows] < needed)
-        self._earlier[rows[is_due]] = height[is_due]
+        is_slow = is_due & (height - self.earlier[rows] < needed)
+        self.earlier[rows[is_due]] = height[is_due]
         over = is_slow | (self.age[rows] > _LONGEST) | (promised < self.tolerance / 20)
         self.going[rows[over]] = False
         return rows[over]

@@ -12,6 +12,8 @@ _REACHES = 0.2
 the prior as the inner. If it falls off even as slowly as a straight line, a third as much."""
 _RESOLVED = 0.01
 """The least share of the prior that a sample of it measures well enough."""
+_FARTHER, _FALL, _TRIED = 3.0, 3.0, 4
+"""Times the prior's spread; the nats that the likelihood may lose there; and the draws to try."""
 
 
 def open_sides(target: Target, draws: Points) -> dict[str, str]:
@@ -20,16 +22,30 @@ def open_sides(target: Target, draws: Points) -> dict[str, str]:
     scalar = np.zeros(target.dimension, bool)
     for p in target.layout.parameters:
         scalar[target.layout.free_slices[p.name]] = p.shape == p.free_shape and not p.integer
-    for j in np.flatnonzero(scalar):
+    for j in np.flatnonzero(scalar).tolist():
         sides = []
         for sign in (1, -1):
             ends = np.quantile(sign * draws[:, j], [_OUTER, _INNER])
             outer, inner = (
                 ndtr(ends) if flat[j] else (sign * target.prior_sample[:, j, None] <= ends).mean(0)
             )
-            sides.append((flat[j] or inner > _RESOLVED) and outer < _REACHES * inner)
+            reaches = (flat[j] or inner > _RESOLVED) and outer < _REACHES * inner
+            sides.append(reaches and (flat[j] or _stays_level(target, draws, j, -sign)))
         if any(sides):
             found[target.layout.free_labels[j]] = (
                 "both" if all(sides) else "below" if sides[0] else "above"
             )
     return found
+
+
+def _stays_level(target: Target, draws: Points, j: int, sign: int) -> bool:
+    """A prior's tail can end the draws before the data do, so the likelihood is tried beyond it:
+    straight on, and along the ridge that the draws follow."""
+    outermost = draws[np.argsort(-sign * draws[:, j])[:_TRIED]]
+    centred = (draws - draws.mean(0)) * target.continuous
+    ridge = centred[:, j] @ centred / (centred[:, j] @ centred[:, j])
+    directions = np.array([np.zeros_like(ridge), np.eye(len(ridge))[j], ridge])
+    x = outermost + sign * _FARTHER * target.scale[j] * directions[:, None]
+    values = target.constrain(x.reshape(-1, len(ridge))).values
+    here, *there = target.likelihood(values, np.zeros((len(values), 2)))[0].reshape(3, -1)
+    return bool((np.array(there) > here - _FALL).any())

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from imisjax.diagnostics import warnings
+from imisjax.diagnostics.failures import failures
 from imisjax.diagnostics.modes import Basins
 from imisjax.diagnostics.solver import cut_by_max_steps
 from imisjax.evaluation.blocks import run
@@ -30,14 +31,15 @@ def review(
 ) -> Review:
     """`sample` holds equally weighted rows of `particles`. `tried` includes the failed draws."""
     draws, model = particles.x[sample], target.model
-    serious, remarks = warnings.failures(target, tried, draws, prior_draws, basins.mixture)
+    serious, remarks = failures(target, tried, draws, prior_draws, basins.mixture)
     if not (serious or is_doubted):
         serious = cut_by_max_steps(target, particles, rng)
     serious += warnings.single_precision(particles.log_posterior[sample[0]])
     serious += warnings.lost_prior_mass(target, draws)
 
     best = target.constrain(particles.x[[particles.log_posterior.argmax()]]).values[0]
-    remarks += model.remarks + model.remarks_at(best, run)
+    serious += model.doubts_at(best, run)
+    remarks += model.remarks
     remarks += warnings.simulation_noise(target, draws, rng)
     remarks += warnings.prior_conflict(target, draws)
     remarks += warnings.unidentified(target, draws[basins.of_particle[sample] == 0])

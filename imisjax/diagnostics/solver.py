@@ -5,9 +5,12 @@ import numpy as np
 from imisjax.evaluation.likelihood import Likelihood, Status, new_seeds
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
+from imisjax.models.base import AbstractModel
 from imisjax.numerics.weights import log_evidence, resample
 from imisjax.search.starts import OUT_OF_STEPS_ADVICE
 
+MOST_REFINEMENTS = 2
+"""How often a fit may start again with a more exact solver."""
 _POINTS = 32
 _TOLERATED = 0.03
 """The change in the weights, as a share of their sum: well within the 0.1 that we call right."""
@@ -35,6 +38,14 @@ def solver_error(target: Target, particles: Particles, rng: np.random.Generator)
     return (
         "The solver is not exact enough here: with a far tighter tolerance and shorter steps, the "
         f"log likelihood in or beside the posterior moves by up to {largest:.2g}. Lower rtol, and "
+        "declare switches= at any brief input."
+    )
+
+
+def was_refined(model: AbstractModel) -> str:
+    return (
+        "The solver was not exact enough at its tolerance, so the fit was made again at "
+        f"rtol={model.settings()['rtol']:g} with shorter steps. To spare that, lower rtol or "
         "declare switches= at any brief input."
     )
 

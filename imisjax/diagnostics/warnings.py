@@ -5,23 +5,19 @@ import math
 import jax
 import numpy as np
 
-from imisjax.evaluation.likelihood import Status, new_seeds
-from imisjax.evaluation.particles import Particles
+from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.gaussian import cholesky
-from imisjax.numerics.mixture import Mixture
-from imisjax.search.starts import OUT_OF_STEPS_ADVICE
 
 _LESS_LIKELY = 1.5
 """Nats by which the prior's density must have fallen from that at its centre."""
 _SHORT_ARRAY = 3
-_MOST_LOOKED_AT = 20_000
 _LOST = 0.005
 """The share of a prior that may round onto the edge of its support unremarked."""
 
 
 class NotConvergedWarning(UserWarning):
-    """`sample` returned a result that has not converged. Its `warnings` say why."""
+    """`sample` or `optimize` returned something that has not converged. Its `warnings` say why."""
 
 
 def prior_conflict(target: Target, draws: Points) -> list[str]:
@@ -92,43 +88,6 @@ def unidentified(target: Target, draws: Points) -> list[str]:
             f"{_listing(target, ridge)}. Fix one of them, or fit the combination."
         )
     return messages
-
-
-def failures(
-    target: Target,
-    particles: Particles,
-    draws: Points,
-    prior_draws: Particles,
-    mixture: Mixture,
-) -> tuple[list[str], list[str]]:
-    """Doubts and remarks about points at which the model failed."""
-    if not (particles.failed.any() or prior_draws.failed.any()):
-        return [], []
-    edge = np.quantile(mixture.log_density(draws[:1000]), 0.002)
-    near = particles[-_MOST_LOOKED_AT:]
-    near = near[mixture.log_density(near.x) >= edge]
-    what = "solves" if target.model.time_courses else "evaluations"
-    traceback = target.likelihood.first_traceback
-    raised = f" The first error was: {traceback.strip().splitlines()[-1]}" if traceback else ""
-
-    if (share := (near.status == Status.OUT_OF_STEPS).sum() / max(len(near), 1)) > 0.002:
-        return [
-            f"The solver ran out of steps at {share:.1%} of the points near the posterior. They "
-            f"got zero weight, which cuts part of the posterior off. {OUT_OF_STEPS_ADVICE}"
-        ], []
-    if (share := near.failed.sum() / max(len(near), 1)) > 0.002:
-        return [], [
-            f"{share:.1%} of the {what} near the posterior failed and got zero weight; one is at "
-            f"{target.describe(near.x[near.failed.argmax()])}. Unless the model is meant to be "
-            f"impossible there, the answer is biased: mend the model at that point.{raised}"
-        ]
-    if not traceback:  # Failures far from the posterior need no action, and `n_failed` counts them.
-        return [], []
-    return [], [
-        f"{prior_draws.failed.sum():,} of the {len(prior_draws):,} {what} at prior draws failed "
-        f"and got zero weight. They lie far from the posterior, but check that the error is "
-        f"meant.{raised}"
-    ]
 
 
 def simulation_noise(target: Target, draws: Points, rng: np.random.Generator) -> list[str]:

@@ -13,29 +13,13 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from imisjax.evaluation import devices
+from imisjax.evaluation.compiling import executable
 from imisjax.evaluation.devices import Place, as_configured
 from imisjax.evaluation.executors import HostRunner, Workers
 from imisjax.models.capabilities import Answer, Program
 from imisjax.numerics import threads
 from imisjax.tracing import lapack
 
-_CPU_OPTIONS: dict[str, dict[str, Any]] = {
-    "heavy": {"xla_cpu_prefer_vector_width": 512},
-    # The older code generator compiles in about half the time, for somewhat slower code.
-    "moderate": {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False},
-    # Blocks already run side by side, and sharing out a small one costs more than it does.
-    "small": {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    },
-    "looped": {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    },
-    "light": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-}
 _HOST_NUMBERS = 2**21
 """What a program's host part may hand over at once: 16 MiB."""
 _MAX_PROGRAMS = 256
@@ -74,8 +58,7 @@ def _compile_soon(program: Program, attempt: int, place: Place) -> Future[Any]:
     with _compiled_lock, _on(place):
         if (key := (program.function, *shapes, place)) not in _compiled:
             function, arguments = over_block(program, attempt, place)
-            options = {} if place.is_accelerator else dict(_CPU_OPTIONS[program.use])
-            job = as_configured(_compile), function.lower(*arguments), options
+            job = as_configured(executable), function.lower(*arguments), program.use, place
             _compiled[key] = threads.pool("compile").submit(*job)
             if len(_compiled) > _MAX_PROGRAMS:
                 _compiled.popitem(last=False)
@@ -150,15 +133,12 @@ class _Blocks:
         return self._ready[attempt]
 
     def _sweep(self, attempt: int, columns: tuple[np.ndarray, ...]) -> Any:
-        (compiled, shared), widths, place = self._attempt(attempt), self.program.widths, self.place
-        executable, size, n = (
-            compiled.result(),
-            self.program.block * place.widening,
-            len(columns[0]),
-        )
+        compiling, shared = self._attempt(attempt)
+        compiled, widths, place = compiling.result(), self.program.widths, self.place
+        size, n = self.program.block * place.widening, len(columns[0])
         if n == 0:
             return jax.tree.map(
-                lambda o: _widen(np.empty((0, *o.shape[1:]), o.dtype)), executable.out_info
+                lambda o: _widen(np.empty((0, *o.shape[1:]), o.dtype)), compiled.out_info
             )
         with np.errstate(over="ignore"):
             columns = tuple(np.asarray(c, w.dtype) for c, w in zip(columns, widths, strict=True))
@@ -170,7 +150,7 @@ class _Blocks:
             block: list[Any] = [column[rows] for column in columns]
             if len(place.devices) > 1:
                 block = [self._put(part, PartitionSpec("points")) for part in block]
-            return executable(shared, *block)
+            return compiled(shared, *block)
 
         def fetch(block: Any) -> Any:
             return jax.tree.map(np.asarray, block)
@@ -188,7 +168,7 @@ class _Blocks:
         return jax.tree.map(lambda *parts: _widen(np.concatenate(parts)[:n]), *blocks)
 
     def _put(self, array: Any, spec: PartitionSpec) -> jax.Array:
-        if not isinstance(array, jax.Array) or array.weak_type:
+        if not isinstance(array, jax.Array) or getattr(array, "weak_type", False):
             array = np.asarray(array, _shape(array).dtype)
         if len(self.place.devices) == 1:
             return jax.device_put(array, self.place.devices[0])
@@ -213,13 +193,3 @@ def _widen(array: np.ndarray) -> np.ndarray:
 def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
     dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(leaf.shape, dtype)
-
-
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    while True:
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:  # XLA's options come and go between releases.
-            if not options or "option" not in str(error):
-                raise
-            del options[next((name for name in options if name in str(error)), min(options))]

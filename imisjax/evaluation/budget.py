@@ -5,11 +5,14 @@ import math
 import threading
 import time
 from collections.abc import Iterator
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from imisjax.numerics import threads
+
+Reading = TypeVar("Reading", bool, float)
 
 
 class Budget:
@@ -57,13 +60,29 @@ class Budget:
             self.seconds - began < min(0.25, self.max_seconds / 100)
         )
 
+    def has_time(self) -> bool:
+        """Whether to go on with work that makes no calls. A "no" counts as a refusal."""
+        if is_late := self._is_late():
+            self._refuse()
+        return not is_late
+
+    def calls_in_time(self, grace: float) -> float:
+        """At the pace so far, before the limit on time is passed by this share of it."""
+        if self.max_seconds is None:
+            return math.inf
+        seconds_left = max(self.max_seconds - self.seconds, 0) + grace * self.max_seconds
+        return _agreed(self.spent * seconds_left / self.seconds)
+
+    def _is_late(self) -> bool:
+        share = self._present_share
+        if self.max_seconds is None or not share:
+            return not share
+        return _agreed(self.seconds > share * self.max_seconds + (1 - share) * self._seconds_before)
+
     def left(self) -> float:
         """How many more calls may be made."""
         share = self._present_share
-        late = self.max_seconds is not None and _agreed(
-            self.seconds > share * self.max_seconds + (1 - share) * self._seconds_before
-        )
-        if late or not share:
+        if self._is_late():
             return 0
         if self.max_evaluations is None:
             return math.inf
@@ -118,10 +137,10 @@ class Budget:
         self.exhausted |= self._present_share == 1
 
 
-def _agreed(flag: bool) -> bool:
-    """The first process's `flag`: processes that disagreed would wait for each other forever."""
+def _agreed(reading: Reading) -> Reading:
+    """The first process's `reading`: processes that disagreed would wait for each other forever."""
     if jax.process_count() == 1:
-        return flag
+        return reading
     from jax.experimental import multihost_utils
 
-    return bool(multihost_utils.broadcast_one_to_all(np.asarray(flag)))
+    return multihost_utils.broadcast_one_to_all(np.asarray(reading)).item()

@@ -42,13 +42,14 @@ def replicates(
     model: AbstractModel, result: Any, n: int | None, seed: int = 0, noise: bool = True
 ) -> Arrays:
     """Predictive draws at all the rows of all the experiments."""
-    return simulate(model, result, None, None, n, seed)[1][1 if noise else 2]
+    drawn = simulate(model, result, None, None, n, seed)[1]
+    return drawn.observations if noise else drawn.observables
 
 
 def checks(model: AbstractModel, result: Any, seed: int) -> Checks:
     """Only what was observed: empty cells are left out."""
     require_model(model)
-    values = model.prior.layout.pack(result.draws)
+    model, values = model.tuned_as(result.settings), model.prior.layout.pack(result.draws)
     seeds = new_seeds(np.random.default_rng(seed), len(values))
     if (courses := model.time_courses) is not None:
         drawn = replicates(model, result, None, seed)

@@ -142,7 +142,8 @@ class BlackBoxRunner:
     """Evaluates a likelihood in plain Python. The answers do not depend on the workers."""
 
     def __init__(self, likelihood: PythonLikelihood, workers: Workers | None) -> None:
-        (self.function, self.vectorized), self.workers = likelihood, workers
+        self.function, self.vectorized = likelihood.function(), likelihood.vectorized
+        self.workers = workers
         self._seconds_each = max(_TASK_SECONDS)
         if workers is not None:
             workers.serve(self.function)
@@ -163,7 +164,7 @@ class BlackBoxRunner:
             )
         answers, seconds = zip(*done, strict=True)
         self._seconds_each = sum(seconds) / n
-        first_traceback = next((text for _, text in answers if text), None)
+        first_traceback = functools.reduce(worker.graver, (text for _, text in answers))
         return np.concatenate([part for part, _ in answers]), first_traceback
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from imisjax.evaluation.blocks import run
+from imisjax.evaluation.budget import Budget
 from imisjax.models.base import AbstractModel
 from imisjax.models.capabilities import Filtered, ParticleFilter
 
@@ -31,12 +32,14 @@ def for_a_search(model: AbstractModel) -> AbstractModel:
     return of.resized(n)
 
 
-def particles_for(of: ParticleFilter, typical: Values) -> tuple[int, float]:
+def particles_for(of: ParticleFilter, typical: Values, budget: Budget) -> tuple[int, float]:
     """How many, and the variance with them. If no number would serve, few."""
     if of.n_particles is not None:
         return of.n_particles, _variance(of, of.n_particles, typical)
     n, most = _FEWEST, _most(of)
     while (variance := _variance(of, n, typical)) > 3 * _VARIANCE and 4 * n <= most:
+        if not budget.has_time():
+            return n, variance
         if variance * n / most > 2 * HOPELESS and n > _FEWEST:
             break
         n *= 4

@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from imisjax.evaluation.blocks import Runner
+from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.executors import BlackBoxRunner, Workers
 from imisjax.evaluation.filtering import HOPELESS, particles_for
 from imisjax.evaluation.subjects.integral import Integral
 from imisjax.evaluation.subjects.joint import Joint
+from imisjax.evaluation.worker import graver
 from imisjax.models.base import AbstractModel
 from imisjax.numerics.synthetic import SEED, SUBSET
 
@@ -48,16 +50,20 @@ class Likelihood:
 
     variance = np.nan
 
-    def __init__(self, model: AbstractModel, workers: Workers | None = None) -> None:
+    def __init__(
+        self, model: AbstractModel, workers: Workers | None = None, budget: Budget | None = None
+    ) -> None:
+        """Nothing is charged to `budget`. Tuning stops when its time is up."""
         require_model(model)
         self.model, self.workers = model, workers
+        self._budget = budget or Budget()
         self.first_traceback: str | None = None
         self.settings: dict[str, Any] = {}
         self._run: Any
         if model.python_likelihood:
             self._run = BlackBoxRunner(model.python_likelihood, workers)
         elif model.population:
-            self._run = Integral(Joint(model.population, workers))
+            self._run = Integral(Joint(model.population, workers, budget))
         elif (program := model.likelihood()) is not None:
             if workers is not None and program.host is None:
                 raise ValueError(
@@ -86,13 +92,20 @@ class Likelihood:
         """For a model with hidden parts: cheap near `typical`, and with little noise there."""
         twin = copy.copy(self)
         if (of := self.model.particle_filter) is not None:
-            n, twin.variance = particles_for(of, typical)
+            n, twin.variance = particles_for(of, typical, self._budget)
             twin._run, twin.settings = Runner(of.resized(n).likelihood()), {"n_particles": n}
         else:
             twin._run = self.integral.focused(typical)
             twin.variance, focus = twin._run.focus.variance, twin._run.focus
             twin.settings = {"draws for each subject": focus.n_draws, "bank": bool(focus.bank)}
         return twin
+
+    def traceback_at(self, values: Float[np.ndarray, "n values"]) -> str | None:
+        """Of what a plain Python model raises at these points."""
+        twin = copy.copy(self)
+        twin.first_traceback = None
+        twin(values, np.zeros((len(values), 2)))
+        return twin.first_traceback
 
     def __call__(
         self,
@@ -111,7 +124,7 @@ class Likelihood:
             points |= {SEED: seeds.astype(np.uint32)} if model.random_likelihood else {}
             points |= {SUBSET: subsets} if model.n_summaries else {}
             (result, traceback), out_of_steps = self._run(points), False
-            self.first_traceback = self.first_traceback or traceback
+            self.first_traceback = graver(self.first_traceback, traceback)
         else:
             more = [seeds] * bool(model.random_likelihood) + [subsets] * bool(model.n_summaries)
             result, out_of_steps = self._run(values, *more, effort=effort)

@@ -11,7 +11,7 @@ from imisjax.evaluation.blocks import run
 from imisjax.evaluation.likelihood import new_seeds, require_model
 from imisjax.evaluation.subjects.joint import Joint
 from imisjax.models.base import AbstractModel, require_count
-from imisjax.models.capabilities import Forecast, Population, TimeCourses
+from imisjax.models.capabilities import Drawn, Forecast, Population, TimeCourses
 from imisjax.tables.calendar import as_calendar
 from imisjax.tables.tabulation import flat_columns
 
@@ -96,11 +96,10 @@ def predict(
         model: An `ODEModel`, `SimulatorModel` or `BlackBoxSimulator`.
         result: Its `Result` or `Fit`; or points by name, as for `evaluate`; or None for draws from
             the prior. A `Fit` gives one draw, or `n_draws` that differ only in their noise.
-        times: For an ODE, any times or dates from `t0` on. Defaults to those of the data. Beyond
-            the end of a forcing table its last value holds, and `by_row` has the nearest row's.
+        times: For an ODE, any times or dates from `t0` on. Defaults to those of the data. A
+            `by_row` column has the value of the nearest row.
         experiment: One of the model's, by name or by number from 0. Or a new `Experiment`, which
-            needs only times for its data, and takes from the first the `t0`, calendar, covariates
-            and forcing that it does not give.
+            needs only times for its data, and is the fitted one with the changes that it states.
         n_draws: Use only the first so many draws. From the prior, it defaults to 1,000.
         seed: Seeds the noise, and the draws from the prior.
     """
@@ -120,47 +119,69 @@ def predict(
         return Prediction(data=data, summaries=summaries)
     if not hasattr(experiment, "covariates"):
         experiment = index_of(model.time_courses, experiment)
-    forecast, (states, drawn, centres) = simulate(model, result, experiment, times, n_draws, seed)
+    forecast, drawn = simulate(model, result, experiment, times, n_draws, seed)
     dated = forecast.origin is not None and np.isfinite(forecast.times).all()
     dates = as_calendar(forecast.times, forecast.origin) if dated else None
-    return Prediction(forecast.times, states, drawn, dates=dates, observables=centres)
+    return Prediction(
+        forecast.times, drawn.states, drawn.observations, dates=dates, observables=drawn.observables
+    )
 
 
 def simulate(
     model: AbstractModel, result: Any, experiment: Any, times: Any, n: int | None, seed: int
-) -> tuple[Forecast, tuple[dict[str, np.ndarray], ...]]:
+) -> tuple[Forecast, Drawn]:
     """An experiment, old or new; or with None, all the rows of all of them."""
     values = _values(model, result, n, rng := np.random.default_rng(seed))
     forecast = model.tuned_as(getattr(result, "settings", {})).forecast(experiment, times)
     assert forecast is not None
     rng = np.random.default_rng([seed, forecast.stream]) if forecast.stream else rng
     if forecast.subjects is not None:
-        values = _with_effects(forecast.subjects, result, experiment, values, rng)
+        values = _with_effects(model, forecast, result, values, rng)
     return forecast, run(forecast.program, values, new_seeds(rng, len(values)))
 
 
 def _with_effects(
-    subjects: Population, result: Any, experiment: Any, values: np.ndarray, rng: np.random.Generator
+    model: AbstractModel,
+    forecast: Forecast,
+    result: Any,
+    values: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Each subject's parameters: with the fit's own effects if it has them, or else new ones."""
-    layout, n = subjects.layout, len(values)
+    subjects, n = forecast.subjects, len(values)
+    assert subjects is not None and model.population is not None
     known = getattr(result, "effects", result if isinstance(result, Mapping) else {})
-    if hasattr(experiment, "covariates") or not layout.shapes.keys() <= known.keys():
+    if forecast.is_new or not subjects.layout.shapes.keys() <= known.keys():
         joint = Joint(subjects)
         return joint.place(values, joint.some_draws(values, 1, rng))[0][:, 0]
-    columns = []
-    for p in layout.parameters:
+    places = _places(subjects, _fitted_subjects(result, model.population))
+    columns = [values[:, None].repeat(subjects.n_subjects, 1)]
+    for p in subjects.layout.parameters:
         draws = np.asarray(known[p.name], float)
         draws = draws[None].repeat(n, 0) if hasattr(result, "point") else draws[:n]
         draws = draws[:, None] if draws.ndim == 1 + len(p.shape) else draws
-        if experiment is not None and draws.shape[1] > 1:
-            draws = draws[:, [experiment]]
-        columns.append(
-            np.broadcast_to(draws, (n, subjects.n_subjects, *p.shape)).reshape(
-                n, subjects.n_subjects, -1
+        is_for_all = draws.shape[1] == 1
+        columns.append(draws[:, places * (not is_for_all)].reshape(n, subjects.n_subjects, -1))
+    return np.concatenate(columns, 2)
+
+
+def _fitted_subjects(result: Any, population: Population) -> list[str]:
+    """Their names, in the order of the effects. Plain points are in the model's own order."""
+    table: Any = getattr(result, "experiments", ())
+    if len(table):
+        return list(table["name"])
+    return getattr(result, "subjects", None) or list(population.table["name"])
+
+
+def _places(subjects: Population, fitted: list[str]) -> np.ndarray:
+    place = {name: i for i, name in enumerate(fitted)}
+    for name in subjects.table["name"]:
+        if name not in place:
+            raise ValueError(
+                f'The subject "{name}" was not in the fit, so it has no effects of its own. To '
+                "draw new ones, pass result.draws in place of the result."
             )
-        )
-    return np.concatenate([values[:, None].repeat(subjects.n_subjects, 1), *columns], 2)
+    return np.array([place[name] for name in subjects.table["name"]])
 
 
 def _values(

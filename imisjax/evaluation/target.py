@@ -77,7 +77,7 @@ class Target:
 
     def __post_init__(self) -> None:
         if self.likelihood is None:
-            vars(self)["likelihood"] = Likelihood(self.model, self.workers)
+            vars(self)["likelihood"] = Likelihood(self.model, self.workers, self.budget)
             vars(self)["coordinates"] = Coordinates(self.model.prior)
             vars(self)["noisy"] |= self.model.random_likelihood is not None
 

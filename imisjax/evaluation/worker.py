@@ -1,6 +1,7 @@
 """What a worker runs. It imports no JAX, so the workers of a `BlackBoxModel` start quickly."""
 
 import hashlib
+import re
 import time
 import traceback
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 from imisjax.evaluation.scripts import adopt_workers_globals
 
 Answer = tuple[np.ndarray, str | None]
-"""Log likelihoods, NaN where the function raised, and the first traceback."""
+"""Log likelihoods, NaN where the function raised, and the first of the gravest tracebacks."""
 Timed = tuple[Answer, float]
 
 
@@ -34,6 +35,21 @@ _KEPT = 8
 _kept: dict[Key, Callable[..., Any]] = {}
 _own: list[Callable[..., Any]] = []
 """The function that this worker was started for."""
+
+
+_SLIP = re.compile(
+    r"^(Key|Index|Name|UnboundLocal|Attribute|Type|Import|ModuleNotFound|FileNotFound|Memory)Error",
+    re.MULTILINE,
+)
+
+
+def is_slip(text: str | None) -> bool:
+    """Whether a traceback shows a fault of the program, which says nothing about the point."""
+    return text is not None and _SLIP.search(text) is not None
+
+
+def graver(earlier: str | None, later: str | None) -> str | None:
+    return later if earlier is None or (is_slip(later) and not is_slip(earlier)) else earlier
 
 
 def set_up(payload: bytes, *arguments: Any) -> None:
@@ -65,7 +81,7 @@ def _call_each(run: Callable[..., Any], points: dict[str, np.ndarray], n: int) -
         try:
             value = run({k: v[i].copy() if v.ndim > 1 else v[i].item() for k, v in points.items()})
         except Exception:
-            first = first or traceback.format_exc()
+            first = graver(first, traceback.format_exc())
         else:
             values[i] = _numbers(value, (), "one number. Sum over the observations")
     return values, first
@@ -82,7 +98,7 @@ def _call_together(run: Callable[..., Any], points: dict[str, np.ndarray], n: in
     # Halve the batch until the points at fault stand alone.
     left = _call_together(run, {k: v[: n // 2] for k, v in points.items()}, n // 2)
     right = _call_together(run, {k: v[n // 2 :] for k, v in points.items()}, n - n // 2)
-    return np.concatenate([left[0], right[0]]), left[1] or right[1]
+    return np.concatenate([left[0], right[0]]), graver(left[1], right[1])
 
 
 def _numbers(value: Any, shape: tuple[int, ...], wanted: str) -> np.ndarray:

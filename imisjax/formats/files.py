@@ -14,7 +14,7 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
         raise ValueError(
             f"{path} is larger than the limit of {limit // 2**20} MiB. Check the file."
         )
-    return decode(path, path.read_bytes(), None).lstrip("\ufeff").rstrip("\x1a")
+    return decode(path, path.read_bytes())
 
 
 def missing_extra(package: str) -> ImportError:

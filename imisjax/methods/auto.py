@@ -86,6 +86,9 @@ class Auto(Method):
     def progress(self, state: AutoState) -> Estimate:
         return state.tempered.estimate if state.tempered else adaptation.estimate(state)
 
+    def evaluated(self, state: AutoState) -> tuple[Particles, ...]:
+        return state.prior_draws, self.progress(state).particles
+
     def conclude(self, context: Context, state: AutoState) -> Outcome:
         target, estimate, search = context.target, self.progress(state), state.search
         doubts = search.doubts(self._effort(target))
@@ -99,7 +102,6 @@ class Auto(Method):
             state.prior_draws,
             doubts,
             search.remarks(target),
-            strict=True,
             smallest_basin=search.smallest_basin,
         )
         return halves.conclude(context, state, outcome) if state.halves else outcome

@@ -62,8 +62,6 @@ class Outcome:
     doubts: list[str]
     """Reasons why the run has not converged."""
     remarks: list[str] = field(default_factory=list)
-    strict: bool = False
-    """Whether trouble near the posterior also counts against convergence."""
     tried: Particles | None = None
     """Draws that show where the model fails, if the estimate's own cannot."""
     smallest_basin: float = np.nan
@@ -90,6 +88,10 @@ class Method(ABC):
 
     @abstractmethod
     def progress(self, state: Any) -> Estimate: ...
+
+    @abstractmethod
+    def evaluated(self, state: Any) -> tuple[Particles, ...]:
+        """Points from the prior and from the posterior, with the model's values there."""
 
     @abstractmethod
     def conclude(self, context: Context, state: Any) -> Outcome: ...

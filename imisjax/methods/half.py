@@ -44,7 +44,7 @@ class Plan:
     """What a round's reference comes from: new chains, the half's own draws, the other's, or the
     round before."""
 
-    EXPLORE, REFIT, EXCHANGE, KEEP = "explore", "refit", "exchange", "settle"
+    EXPLORE, REFIT, EXCHANGE, KEEP = "explore", "refit", "exchange", "keep"
 
 
 @dataclass(frozen=True)

@@ -90,15 +90,18 @@ def conclude(context: Context, state: AutoState, so_far: Outcome) -> Outcome:
         advice = (
             f"The likelihood's noise may be the cause: {random.remedy if random else 'lower it'}."
         )
-    faults = "; ".join(state.tempered.faults)
+    doubts = []
+    if faults := "; ".join(state.tempered.faults):
+        doubts.append(f"The two halves of the run have not settled: {faults}. {advice}")
+    if half.has_a_neck and not target.least_squares:
+        doubts.append(_NECK)
     first, second = (half.search for half in state.halves)
     return replace(
         so_far,
         shots=first.shots + second.shots,
         peaks=second.peaks if second.peaks.top > first.peaks.top + 1 else first.peaks,
         mixture=in_scores.mixture,
-        doubts=[f"The two halves of the run have not settled: {faults}. {advice}"] * bool(faults),
-        remarks=so_far.remarks + [_NECK] * (half.has_a_neck and not target.least_squares),
+        doubts=doubts,
         tried=half.rounds[-1].tried,
     )
 

@@ -121,6 +121,9 @@ class _PaperMethod(Method):
     def progress(self, state: PaperState) -> Estimate:
         return Estimate.of(state.particles, len(state.components))
 
+    def evaluated(self, state: PaperState) -> tuple[Particles, ...]:
+        return state.particles[: state.n_initial], state.particles[state.n_initial :]
+
     def conclude(self, context: Context, state: PaperState) -> Outcome:
         target, shots, rng = context.target, state.shots, context.rng
         peaks = Peaks.none(target.dimension)

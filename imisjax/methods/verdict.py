@@ -177,7 +177,7 @@ class Verdict:
             return any(
                 ((ends.height > latest.top + FAR_BELOW) & (ends.log_mass > floor)).any()
                 for ends in (half.ends for half in self.halves)
-                if ends and ends.log_mass is not None
+                if ends
             )
 
         return list(map(strays, (half.rounds[-1] for half in self.halves), self.evidences))

@@ -1,11 +1,9 @@
 """What every model offers the layers above it."""
 
 import copy
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool
 
 from imisjax.models.capabilities import (
     Forecast,
@@ -21,6 +19,7 @@ from imisjax.models.capabilities import (
     Slope,
     TimeCourses,
 )
+from imisjax.models.derived import Derived
 from imisjax.models.priors.prior import Prior
 
 EXPENSIVE = 1e5
@@ -36,10 +35,9 @@ class AbstractModel:
     """
 
     prior: Prior
-    derived: Callable[..., Any] | None
-    """From one point to a dict of quantities to report beside the parameters."""
+    derived: Derived | None
     remarks: list[str]
-    """Warnings that the model's definition has earned."""
+    """What a user should know of the model's definition. None makes a result wrong."""
     cost: float
     """Roughly the arithmetic operations in one call. Counted, not timed, so a seed fixes a run."""
     starts: Prior | None = None
@@ -99,10 +97,6 @@ class AbstractModel:
         """Takes `x`, joined by numbers in [0, 1) that pick one alternative of each sum."""
         return None
 
-    def reach(self) -> Bool[np.ndarray, "solves values"] | None:
-        """Which parameters may reach each solve. One that reaches none moves no state."""
-        return None
-
     def collocation(self) -> Program[Any] | None:
         """The equations at a given time and state: see `ode.dynamics.collocate`."""
         return None
@@ -132,20 +126,16 @@ class AbstractModel:
         return self
 
     def tuned_as(self, settings: dict[str, Any]) -> Self:
-        """The same model with what a fit, whose settings these are, chose for it."""
+        """The same model, computed as exactly as in the fit whose settings these are."""
         return self
 
     def settings(self) -> dict[str, Any]:
         """How the likelihood is computed, for a result's record."""
         return {}
 
-    def remarks_at(self, values: np.ndarray, run: Run) -> list[str]:
+    def doubts_at(self, values: np.ndarray, run: Run) -> list[str]:
         """Mistakes that show only at a good fit."""
         return []
-
-    def in_plain_coordinates(self) -> Self:
-        """See `Prior.in_plain_coordinates`."""
-        return self.with_prior(self.prior.in_plain_coordinates())
 
     def with_prior(self, prior: Prior) -> Self:
         """Another prior of the same parameters."""
@@ -154,9 +144,10 @@ class AbstractModel:
         return twin
 
     def _set_prior(self, prior: Prior, derived: Any) -> None:
+        self.prior, self.derived, self.remarks = prior, None, []
         if derived is not None:
             require_callable(derived=derived)
-        self.prior, self.derived, self.remarks = prior, derived, []
+            self.derived = Derived(derived, prior)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(p.name for p in self.prior.layout.parameters)})"

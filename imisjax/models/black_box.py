@@ -6,13 +6,14 @@ from typing import Any
 from imisjax.models.base import UNTRACED_COST, AbstractModel, require_callable
 from imisjax.models.capabilities import PythonLikelihood
 from imisjax.models.priors.prior import Point, Prior
+from imisjax.tracing.closures import AsBuilt
 
 
 class BlackBoxModel(AbstractModel):
     """A prior and any Python function: SciPy, a compiled simulator, a subprocess.
 
-    An exception or NaN at a point gives that point zero weight. The result counts such points
-    and keeps the first traceback.
+    It returns -inf or NaN at a point that is impossible. A point at which it raises gets no weight
+    either, but a run has not converged if that could be part of the posterior.
 
     Args:
         prior: Maps names to distributions, NumPyro's or SciPy's. A number fixes its parameter.
@@ -34,5 +35,5 @@ class BlackBoxModel(AbstractModel):
         self._set_prior(Prior.independent(prior), derived)
         self.log_likelihood = log_likelihood
         self.vectorized = vectorized
-        self.python_likelihood = PythonLikelihood(log_likelihood, vectorized)
+        self.python_likelihood = PythonLikelihood(AsBuilt(log_likelihood), vectorized)
         self.cost = UNTRACED_COST

@@ -177,10 +177,20 @@ class Replicates(NamedTuple):
     mask: dict[str, Any]
 
 
+class Drawn(NamedTuple):
+    """At each row, by the name of a state or of an observed column."""
+
+    states: dict[str, Any]
+    observations: dict[str, Any]
+    observables: dict[str, Any]
+    """The observations without their noise."""
+    censored: dict[str, tuple[Any, Any]]
+    """The side on which the true value lies, as in NONMEM's CENS, and that side's other end."""
+
+
 class Forecast(NamedTuple):
-    program: Program[tuple[dict[str, Any], ...]]
-    """Takes `values` and a seed. Gives the states, a draw of what would be observed, and that
-    without its noise."""
+    program: Program[Drawn]
+    """Takes `values` and a seed."""
     times: np.ndarray
     origin: Any
     """The date of time 0, or None."""
@@ -188,12 +198,15 @@ class Forecast(NamedTuple):
     """Differs between experiments, so that they do not share their noise."""
     subjects: Population | None = None
     """For a population, those that it is of. The program then takes their `whole`."""
+    is_new: bool = False
+    """Whether its subject is none of the model's own."""
 
 
 class PythonLikelihood(NamedTuple):
     """A log likelihood that JAX cannot trace, and that an executor can run."""
 
-    function: Callable[..., Any]
+    function: Callable[[], Callable[..., Any]]
+    """Gives it, as it was when the model was built."""
     vectorized: bool = False
 
 

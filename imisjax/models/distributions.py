@@ -58,7 +58,7 @@ def exact_censoring() -> Iterator[None]:
             flags = tuple(given.get(name, False) for name in type(d).arg_constraints)
             setattr(d, censoring.FLAGS, flags)
 
-        return functools.wraps(original)(build)
+        return build
 
     with contextlib.ExitStack() as stack:
         for kind in censoring.KINDS:
@@ -69,9 +69,15 @@ def exact_censoring() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _patched(kind: type, name: str, replacement: Any) -> Iterator[None]:
+    """For this thread alone. Any other that uses NumPyro meanwhile gets NumPyro's own method."""
     with _patching:
-        original = getattr(kind, name)
-        setattr(kind, name, replacement)
+        original, tracer = getattr(kind, name), threading.get_ident()
+
+        @functools.wraps(original)
+        def method(*args: Any, **kwargs: Any) -> Any:
+            return (replacement if threading.get_ident() == tracer else original)(*args, **kwargs)
+
+        setattr(kind, name, method)
         try:
             yield
         finally:

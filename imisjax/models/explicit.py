@@ -108,7 +108,7 @@ class Model(AbstractModel):
         self._log_likelihood = trace_user("log_likelihood", checked, self.prior.layout.shapes)
         if may_leave_range(self._log_likelihood):
             points = self.prior.layout.unpack(self.prior.some_values())
-            self.remarks += check_indices("log_likelihood", self._log_likelihood, points)
+            check_indices("log_likelihood", self._log_likelihood, points)
         self.cost = self._log_likelihood.work
         # A fork for each datum, as in a mixture model, leaves no basin small enough to hide.
         self._forks = find_forks(self._log_likelihood, self.prior.layout.dimension)

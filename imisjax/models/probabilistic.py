@@ -1,6 +1,7 @@
 """Models written in NumPyro's own language."""
 
 from collections.abc import Callable
+from functools import partial
 from operator import itemgetter
 from types import SimpleNamespace
 from typing import Any
@@ -16,13 +17,14 @@ from numpyro.primitives import Messenger
 
 from imisjax.models.base import block_for, require_callable
 from imisjax.models.capabilities import Program, Replicates
+from imisjax.models.derived import Derived
 from imisjax.models.distributions import exact_censoring
 from imisjax.models.explicit import Model
-from imisjax.models.priors.charts import Chart
-from imisjax.models.priors.prior import Point, Prior, Visit
+from imisjax.models.priors.charts import Chart, chart_for
+from imisjax.models.priors.prior import Layout, Point, Prior, Visit
 from imisjax.numerics.newton import newton
 from imisjax.tracing.lapack import one_matrix_at_a_time
-from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
+from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace_for_later
 
 Hint = tuple[Any, Any]
 """A normal approximation to a site's likelihood: its precision, and precision times mean."""
@@ -39,7 +41,6 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
     hints: dict[str, Hint] = {}
     nested: set[str] = set()
     recorded: dict[str, None] = {}
-    held: dict[str, None] = {}
     data: dict[str, np.ndarray] = {}
 
     def sites_at(p: Point) -> dict[str, Any]:
@@ -54,27 +55,27 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
                     data[name] = (
                         np.where(_mask(site), site["value"], np.nan)
                         if np.shape(_mask(site)) == np.shape(site["value"])
-                        else np.asarray(site["value"])
+                        else np.array(site["value"])
                     )
-            elif site["type"] in ("param", "deterministic"):
-                (held if site["type"] == "param" else recorded)[name] = None
+            elif site["type"] == "deterministic":
+                recorded[name] = None
         return total
 
-    def walk(visit: Visit, chart_for: Callable[..., Chart]) -> None:
-        with _Walk(visit, chart_for, hints, nested):
+    def walk(visit: Visit) -> None:
+        with _Walk(visit, hints, nested):
             model_fn(*args, **kwargs)
 
     model = _FromNumPyro(Prior(walk), log_likelihood)
     if nested and model.hessian() is not None:
         hints |= _hints(model, log_likelihood, nested)
         model = _FromNumPyro(Prior(walk), log_likelihood)
-    model.sites_at, model.data = sites_at, list(data.values())
+    model.data = list(data.values())
+    widths = array_shape(model.prior.layout.n_values), KEY_DATA
+    with exact_censoring():
+        model.sites = trace_for_later(partial(_observed, model.prior.layout, sites_at), *widths)
     if recorded:
-        model.derived = lambda p: {k: s["value"] for k, s in sites_at(p).items() if k in recorded}
-    if held:
-        model.remarks.append(
-            f"numpyro.param was not fitted: {', '.join(held)} stayed at the initial value. To fit "
-            "it, give it a prior with numpyro.sample."
+        model.derived = Derived(
+            lambda p: {k: s["value"] for k, s in sites_at(p).items() if k in recorded}, model.prior
         )
     return model
 
@@ -92,8 +93,23 @@ def _mask(site: dict[str, Any]) -> Any:
     return mask
 
 
+def _observed(
+    layout: Layout, sites_at: Callable[[Point], dict[str, Any]], values: Array, seed: Array
+) -> tuple[Replicates, bool]:
+    p, found = layout.unpack(values), Replicates({}, {}, {}, {})
+    for i, (name, site) in enumerate(sites_at(p).items()):
+        if site["type"] == "sample" and name not in p:
+            found.log_likelihood[name] = terms = _log_likelihood_at(site)
+            found.mask[name] = jnp.broadcast_to(_mask(site), terms.shape)
+            if jnp.size(site["value"]):  # A factor has no data.
+                key = jax.random.fold_in(as_key(seed), i)
+                found.observed[name] = jnp.asarray(site["value"])
+                found.drawn[name] = site["fn"].expand(terms.shape).sample(key)
+    return found, False
+
+
 class _FromNumPyro(Model):
-    sites_at: Callable[[Point], dict[str, Any]]
+    sites: Callable[[], Traced]
     data: list[np.ndarray]
 
     @property
@@ -101,21 +117,7 @@ class _FromNumPyro(Model):
         return self.data if any(part.size for part in self.data) else None
 
     def observed_sites(self) -> Program:
-        def observed(values: Array, seed: Array) -> tuple[Replicates, bool]:
-            p, found = self.prior.layout.unpack(values), Replicates({}, {}, {}, {})
-            for i, (name, site) in enumerate(self.sites_at(p).items()):
-                if site["type"] == "sample" and name not in p:
-                    found.log_likelihood[name] = terms = _log_likelihood_at(site)
-                    found.mask[name] = jnp.broadcast_to(_mask(site), terms.shape)
-                    if jnp.size(site["value"]):  # A factor has no data.
-                        key = jax.random.fold_in(as_key(seed), i)
-                        found.observed[name] = jnp.asarray(site["value"])
-                        found.drawn[name] = site["fn"].expand(terms.shape).sample(key)
-            return found, False
-
-        widths = array_shape(self.prior.layout.n_values), KEY_DATA
-        with exact_censoring():
-            traced = trace(observed, *widths)
+        traced, widths = self.sites(), (array_shape(self.prior.layout.n_values), KEY_DATA)
         return Program(Traced.__call__, (traced,), widths, block_for(256, traced.largest))
 
     def __repr__(self) -> str:
@@ -125,15 +127,9 @@ class _FromNumPyro(Model):
 class _Walk(Messenger):
     """Hands each unobserved site to `visit`, and notes those whose scale is a parameter."""
 
-    def __init__(
-        self,
-        visit: Visit,
-        chart_for: Callable[..., Chart],
-        hints: dict[str, Hint],
-        nested: set[str],
-    ) -> None:
+    def __init__(self, visit: Visit, hints: dict[str, Hint], nested: set[str]) -> None:
         super().__init__()
-        self.visit, self.chart_for, self.hints, self.nested = visit, chart_for, hints, nested
+        self.visit, self.hints, self.nested = visit, hints, nested
         self.row: int | None = None
         """The step of the `scan` that is being unrolled."""
         self.n_visited = 0
@@ -143,6 +139,11 @@ class _Walk(Messenger):
             site["value"] = self._unrolled(*site["args"])
         elif site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ValueError(f'The plate "{site["name"]}" subsamples. Remove its subsample_size.')
+        elif site["type"] == "param" and site["value"] is None:
+            raise ValueError(
+                f'"{site["name"]}" is a numpyro.param, which has no prior. To fit it, make it a '
+                "numpyro.sample. To fix it, give it a value with numpyro.handlers.substitute."
+            )
         elif site["type"] == "sample" and site["value"] is None:
             site["value"] = self.visit(site["name"], self._chart(site), self.row)
             self.n_visited += 1
@@ -161,7 +162,7 @@ class _Walk(Messenger):
             inner = inner.base_dist
         families = dist.Normal | dist.StudentT | dist.Cauchy | dist.Laplace | dist.Logistic
         if not (isinstance(inner, families) and isinstance(inner.scale, jax.core.Tracer)):
-            return self.chart_for(name, d)
+            return chart_for(name, d)
         # Standardise by the site's approximate posterior given its parents. That is the
         # non-centred form where the data are weak, and the centred one where they are strong.
         self.nested.add(name)

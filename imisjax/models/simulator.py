@@ -1,8 +1,10 @@
 """Synthetic likelihood (Wood, 2010) for models that can only be simulated."""
 
+import contextlib
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -20,7 +22,8 @@ from imisjax.models.base import (
 from imisjax.models.capabilities import Program, PythonLikelihood, RandomLikelihood, Run
 from imisjax.models.priors.prior import Layout, Point, Prior
 from imisjax.numerics.gaussian import normal_log_density
-from imisjax.numerics.synthetic import PlainSimulator, fitted_normal
+from imisjax.numerics.synthetic import PlainSimulator, fitted_normal, least_variances
+from imisjax.tracing.closures import AsBuilt
 from imisjax.tracing.indices import check_indices, may_leave_range
 from imisjax.tracing.traced import (
     KEY_DATA,
@@ -32,6 +35,9 @@ from imisjax.tracing.traced import (
     trace_user,
 )
 
+_TRIALS = 64
+"""Data sets from the prior, which show the summaries that move in steps."""
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -41,6 +47,7 @@ class _Simulator:
     summarize: Traced
     observed: Any
     ridge: Any
+    floor: Any
     n_simulations: int = field(metadata={"static": True})
 
 
@@ -49,21 +56,29 @@ def synthetic_log_likelihood(
     simulated: Float[Array, "n k"],
     ridge: Float[Array, "..."],
     subset: Bool[Array, " k"],
+    floor: Any = 0.0,
 ) -> Float[Array, ""]:
     """The normal log density of the observed summaries in `subset`, fitted to the simulated."""
-    return normal_log_density(*fitted_normal(jnp, observed, simulated, ridge, subset))
+    return normal_log_density(*fitted_normal(jnp, observed, simulated, ridge, subset, floor))
 
 
 def _likelihood(s: _Simulator, values: Array, seed: Array, subset: Array) -> tuple[Array, Array]:
     p = s.layout.unpack(values)
     seeds = jax.random.key_data(jax.random.split(as_key(seed), s.n_simulations))
     simulated = jax.vmap(lambda seed: s.summarize(s.simulate(seed, p)))(seeds)
-    return synthetic_log_likelihood(s.observed, simulated, s.ridge, subset), jnp.zeros((), bool)
+    value = synthetic_log_likelihood(s.observed, simulated, s.ridge, subset, s.floor)
+    return value, jnp.zeros((), bool)
 
 
 def _replicate(s: _Simulator, values: Array, seed: Array) -> tuple[tuple[Any, Array], bool]:
     data = s.simulate(seed, s.layout.unpack(values))
     return (data, s.summarize(data)), False
+
+
+@jax.jit
+def _trials(s: _Simulator, values: Array) -> Array:
+    seeds = jnp.arange(2 * len(values), dtype="uint32").reshape(-1, 2)
+    return jax.lax.map(lambda one: _replicate(s, *one)[0][1], (values, seeds))
 
 
 @jax.jit
@@ -149,7 +164,7 @@ class SimulatorModel(_Synthetic):
         )
         of_simulated = trace_user("summarize", summaries, one.shapes)
         if not one.reads(0):
-            self.remarks.append(
+            raise ValueError(
                 "simulate() does not use its key, so every simulation is the same. Draw its "
                 "random numbers with jax.random and that key."
             )
@@ -157,14 +172,18 @@ class SimulatorModel(_Synthetic):
             points = layout.unpack(values := self.prior.some_values())
             seeds = np.arange(2 * len(values), dtype=np.uint32).reshape(-1, 2)
             both = trace(lambda seed, p: of_simulated(one(seed, p)), KEY_DATA, layout.shapes)
-            self.remarks += check_indices("simulate() or summarize", both, seeds, points)
+            check_indices("simulate() or summarize", both, seeds, points)
         observed = _arrays_like(observed, one.shapes)
         self.observed_summaries = np.asarray(_apply(trace(summaries, observed), observed))
         self.cost = n_simulations * (one.work + of_simulated.work)
         self._check(of_simulated.shapes.size, bool(ridge.all()))
         self._shared = _Simulator(
-            layout, one, of_simulated, self.observed_summaries, ridge, self.n_simulations
+            layout, one, of_simulated, self.observed_summaries, ridge, 0 * ridge, self.n_simulations
         )
+        if not ridge.all():
+            simulated = _trials(self._shared, self.prior.some_values(_TRIALS))
+            floor = least_variances(self.observed_summaries, np.asarray(simulated), ridge)
+            self._shared = replace(self._shared, floor=floor)
 
     def likelihood(self) -> Program:
         values = array_shape(self.prior.layout.n_values)
@@ -211,16 +230,38 @@ class BlackBoxSimulator(_Synthetic):
         self._set_prior(Prior.independent(prior), derived)
         self.observed_summaries = np.array(summarize(copy.deepcopy(observed)), float).ravel()
         self._check(self.n_summaries, bool(ridge.all()))
-        self._plain = PlainSimulator(
-            simulate, summarize, self.observed_summaries, ridge, self.n_simulations
-        )
+        self._functions, self._ridge = (AsBuilt(simulate), AsBuilt(summarize)), ridge
         self.python_likelihood, self.cost = PythonLikelihood(self._plain), UNTRACED_COST
+
+    def _plain(self) -> PlainSimulator:
+        simulate, summarize = (function() for function in self._functions)
+        return PlainSimulator(
+            simulate,
+            summarize,
+            self.observed_summaries,
+            self._ridge,
+            self._floor,
+            self.n_simulations,
+        )
+
+    @cached_property
+    def _floor(self) -> np.ndarray:
+        simulate, summarize = (function() for function in self._functions)
+        rng, found = np.random.default_rng(0), []
+        for values in self.prior.some_values(_TRIALS):
+            # The run itself reports a point that fails.
+            with contextlib.suppress(Exception):
+                p = copy.deepcopy(self.prior.fixed) | self.prior.layout.one(values)
+                found.append(np.array(summarize(simulate(rng, p)), float).reshape(self.n_summaries))
+        simulated = np.reshape(found, (-1, self.n_summaries))
+        return least_variances(self.observed_summaries, simulated, self._ridge)
 
     def replicate(self, values: np.ndarray, seeds: np.ndarray, run: Run) -> tuple[Any, np.ndarray]:
         points = (copy.deepcopy(self.prior.fixed) | self.prior.layout.one(row) for row in values)
-        simulated = map(self._plain.simulate, map(np.random.default_rng, seeds), points)
+        plain = self._plain()
+        simulated = map(plain.simulate, map(np.random.default_rng, seeds), points)
         data = list(map(copy.deepcopy, simulated))
-        summaries = np.array([self._plain.summaries(copy.deepcopy(one)) for one in data])
+        summaries = np.array([plain.summaries(copy.deepcopy(one)) for one in data])
         try:
             return jax.tree.map(lambda *parts: np.stack(parts), *data), summaries
         except (TypeError, ValueError):  # The data sets differ in size.

@@ -82,7 +82,7 @@ def poisson_quantile(u: Array, rate: Array) -> Array:
 
 
 def binomial(key: Array, n: ArrayLike, p: ArrayLike) -> Float[Array, "..."]:
-    """Binomial counts, as floats. NaN for invalid arguments.
+    """Binomial counts, as floats. NaN for invalid arguments, such as an `n` that is not whole.
 
     Their distribution function is within 5e-6 of the exact one. The chance of a rare count, such as
     1 in a million, is right to five digits.
@@ -93,8 +93,9 @@ def binomial(key: Array, n: ArrayLike, p: ArrayLike) -> Float[Array, "..."]:
 
 @jax.jit
 def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
-    valid, mirrored = (n >= 0) & (n < jnp.inf) & (p >= 0) & (p <= 1), p > 0.5
-    n = jnp.where(valid, n, 0)
+    is_whole = abs(n - jnp.round(n)) <= 4 * jnp.finfo(n.dtype).eps * n
+    valid, mirrored = is_whole & (p >= 0) & (p <= 1), p > 0.5
+    n = jnp.where(valid, jnp.round(n), 0)
     p, u = jnp.where(valid, jnp.minimum(p, 1 - p), 0), jnp.where(mirrored, 1 - u, u)
     # XLA calls the C library for each log1p. This series is vectorised, and exact for p <= 1/2.
     z = p / (2 - p)

@@ -10,8 +10,22 @@ SEED, SUBSET = " seed", " subset"
 """The keys under which a point carries its seed, and which summaries to score."""
 
 
+def least_variances(observed: np.ndarray, simulated: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+    """For each summary that has no ridge and moves in steps, such as a count; else zero.
+
+    Where such a summary is nearly always at its observed value, a normal's density has no bound,
+    and those points would outweigh all others. The density times the step is a probability, and
+    this variance keeps that at 1 or less. `simulated` is from the prior.
+    """
+    gaps = abs(simulated - observed)
+    is_hit = gaps <= 1e-12 * abs(observed)
+    step = np.where(is_hit | np.isnan(gaps), np.inf, gaps).min(0, initial=np.inf)
+    has_steps = (is_hit.sum(0) > 1) & (step < np.inf) & (ridge == 0)
+    return np.where(has_steps, step**2 / (2 * np.pi), 0.0)
+
+
 def fitted_normal(
-    xp: Any, observed: Any, simulated: Any, ridge: Any, subset: Any
+    xp: Any, observed: Any, simulated: Any, ridge: Any, subset: Any, floor: Any
 ) -> tuple[Any, Any]:
     """The observed summaries' residual from the simulated ones, and the covariance of those.
 
@@ -25,7 +39,7 @@ def fitted_normal(
     size = xp.where(variance > 0, variance, xp.where(observed == 0, 1, observed**2))
     jitter = xp.finfo(variance.dtype).eps ** (2 / 3) * xp.where(ridge > 0, variance, size)
     # A summary that is left out gets residual 0 and variance 1 / 2 pi: a density of one.
-    diagonal = xp.where(subset, ridge + jitter, 1 / (2 * np.pi))
+    diagonal = xp.where(subset, ridge + xp.maximum(jitter, floor - variance), 1 / (2 * np.pi))
     return xp.where(subset, observed - simulated[0] - mean, 0), covariance + xp.diag(diagonal)
 
 
@@ -37,6 +51,7 @@ class PlainSimulator:
     summarize: Callable[..., Any]
     observed: np.ndarray
     ridge: np.ndarray
+    floor: np.ndarray
     n_simulations: int
 
     def summaries(self, data: Any) -> np.ndarray:
@@ -56,7 +71,9 @@ class PlainSimulator:
         )
         simulated = np.array([self.summaries(self.simulate(rng, _copied(p))) for rng in streams])
         with np.errstate(all="ignore"):
-            residual, covariance = fitted_normal(np, self.observed, simulated, self.ridge, subset)
+            residual, covariance = fitted_normal(
+                np, self.observed, simulated, self.ridge, subset, self.floor
+            )
             if not np.isfinite(covariance).all():
                 return np.nan
             factor = np.linalg.cholesky(covariance)

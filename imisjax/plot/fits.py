@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from imisjax.evaluation.checking import replicates
-from imisjax.evaluation.prediction import index_of, predict
+from imisjax.evaluation.prediction import index_of, predict, simulate
 from imisjax.models.base import AbstractModel
 from imisjax.models.capabilities import TimeCourses
 from imisjax.plot import style
@@ -31,6 +30,9 @@ class _Cells(NamedTuple):
     experiment: np.ndarray
     seen: np.ndarray
     drawn: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    """Between which the true value lies. Both are `seen`, unless it is censored."""
 
 
 def fit(
@@ -128,8 +130,9 @@ def residuals(
     )
     figure, axes = style.panels(len(columns), figure, (3.6, 2.3), 2 if len(columns) <= 4 else 3)
     for ax, (label, cells) in zip(axes, columns.items(), strict=True):
-        below, tied = (cells.drawn < cells.seen).sum(0), (cells.drawn == cells.seen).sum(0)
-        ranks = below + rng.random(len(below)) * tied + 0.5  # A count's ties are broken at random.
+        # A count's ties, and a censored reading's place in its interval, are settled at random.
+        below, up_to = (cells.drawn < cells.low).sum(0), (cells.drawn <= cells.high).sum(0)
+        ranks = below + rng.random(len(below)) * (up_to - below) + 0.5
         scores = ndtri(ranks / (np.isfinite(cells.drawn).sum(0) + 1))
         ax.axhspan(-2, 2, color=style.GREY, alpha=0.12, lw=0)
         ax.axhline(0, color=style.GREY, lw=0.8)
@@ -190,16 +193,20 @@ def _by_scalar(
 def _cells(model: AbstractModel, result: Result | Fit, noise: bool = True) -> dict[str, _Cells]:
     courses = model.time_courses
     assert courses is not None
-    drawn = _by_scalar(courses.columns, replicates(model, result, _N_DRAWS, noise=noise))
+    simulated = simulate(model, result, None, None, _N_DRAWS, 0)[1]
+    drawn = _by_scalar(courses.columns, simulated.observations if noise else simulated.observables)
+    sides, ends = (
+        _by_scalar(courses.columns, {name: own[i][:1] for name, own in simulated.censored.items()})
+        for i in (0, 1)
+    )
     found = {}
     for label, seen in flat_columns(courses.columns).items():
+        side, end = sides[label][0], ends[label][0]
+        low = np.where(side > 0, np.fmax(end, -np.inf), seen)
+        high = np.where(side < 0, np.fmin(end, np.inf), seen)
+        cells = _Cells(courses.row_time, courses.row_experiment, seen, drawn[label], low, high)
         if (rows := np.isfinite(seen)).any():
-            found[label] = _Cells(
-                courses.row_time[rows],
-                courses.row_experiment[rows],
-                seen[rows],
-                drawn[label][:, rows],
-            )
+            found[label] = _Cells(*(part[..., rows] for part in cells))
     return found
 
 

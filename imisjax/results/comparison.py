@@ -1,6 +1,5 @@
 """Models side by side."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +13,8 @@ from imisjax.results.result import Result
 
 def compare(results: Mapping[str, Any]) -> pd.DataFrame:
     """Compare models of the same data: results by their evidence, and fits by AIC and BIC.
+
+    Fits of different data, and results that have not converged, are refused.
 
     Args:
         results: Maps each model's name to its `Result`, or each to its `Fit`.
@@ -34,21 +35,13 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
             )
     if len({isinstance(result, Fit) for result in results.values()}) > 1:
         raise TypeError("An evidence cannot be compared with an AIC. Pass results, or fits.")
-    data = {name: r.settings["data"] for name, r in results.items() if "data" in r.settings}
-    if len(set(data.values())) > 1:
-        warnings.warn(
-            "These fits are not of the same data, so their evidences cannot be compared: "
-            + "; ".join(f'"{name}" has {about}' for name, about in data.items())
-            + ". Make every model observe the same columns and rows.",
-            stacklevel=2,
-        )
+    _require_the_same_data(results)
     if isinstance(result, Fit):
         return _of_fits(results)
     if unfinished := [f'"{name}"' for name, result in results.items() if not result.converged]:
-        warnings.warn(
-            f"{', '.join(unfinished)} did not converge, so the Bayes factors and probabilities "
-            "may be far off. Run to convergence first.",
-            stacklevel=2,
+        raise ValueError(
+            f"{', '.join(unfinished)} did not converge, so the Bayes factors could be far off. Run "
+            "to convergence, or leave that out. Each result's own log_evidence is still there."
         )
     names = sorted(results, key=lambda name: -results[name].log_evidence)
     evidence = np.array([results[name].log_evidence for name in names])
@@ -68,12 +61,27 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(names, name="model"))
 
 
+def _require_the_same_data(results: Mapping[str, Any]) -> None:
+    checksums = {name: r.settings["data"] for name, r in results.items() if "data" in r.settings}
+    counts = {
+        name: f"{fit.n_observations:,} observations"
+        for name, fit in results.items()
+        if getattr(fit, "n_observations", None)
+    }
+    for data in (checksums, counts):
+        if len(set(data.values())) > 1:
+            raise ValueError(
+                "These fits are not of the same data, so they cannot be compared: "
+                + "; ".join(f'"{name}" has {about}' for name, about in data.items())
+                + ". Make every model observe the same columns and rows."
+            )
+
+
 def _of_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
     if modes := [f'"{name}"' for name, fit in fits.items() if fit.objective != "likelihood"]:
-        warnings.warn(
+        raise ValueError(
             f"{', '.join(modes)} maximised the posterior, and AIC and BIC need the highest "
-            'likelihood. Fit with objective="likelihood".',
-            stacklevel=3,
+            'likelihood. Fit with objective="likelihood".'
         )
     columns = ["log_likelihood", "n_parameters", "aic", "bic"]
     table = pd.DataFrame(

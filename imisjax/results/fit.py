@@ -38,6 +38,8 @@ class Fit:
         seconds: Wall time, compiling included.
         derived: By name, the model's derived quantities at `point`.
         effects: For a population, by name, each subject's mean effect given `point`.
+        subjects: Their names, in that order.
+        doubted: Whether one of the `warnings` says that this may not be the best fit.
     """
 
     point: dict[str, Any]
@@ -58,6 +60,13 @@ class Fit:
     seconds: float
     derived: dict[str, Any] = field(default_factory=dict)
     effects: dict[str, np.ndarray] = field(default_factory=dict)
+    subjects: list[str] = field(default_factory=list)
+    doubted: bool = False
+
+    @property
+    def converged(self) -> bool:
+        """Whether several starts reached the best value, and nothing speaks against it."""
+        return self.n_best > 1 and not self.doubted
 
     @property
     def aic(self) -> float:
@@ -94,7 +103,7 @@ class Fit:
         starts = f"{self.n_best} independent start{'s' * (self.n_best != 1)}"
         return display.Page(
             f"Maximum {self.objective}: reached from {starts}",
-            self.n_best > 1,
+            self.converged,
             figures,
             [display.point_table(self.point | self.derived, self.at_bounds)],
             self.warnings,

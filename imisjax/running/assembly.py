@@ -17,19 +17,27 @@ from imisjax.evaluation.derived import derive
 from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Target
 from imisjax.methods.base import Context, Estimate, Outcome
+from imisjax.models.base import AbstractModel
 from imisjax.numerics import weights
 from imisjax.results.best import Best
 from imisjax.results.result import Result
 from imisjax.running.shotgun import table_of
 
 _REPEATS = 16
+_GRACE, _FEWEST_DISTINCT = 0.05, 32
+"""The share of `max_seconds` that finishing a result may add, and the draws that it always has."""
 _SHORTEST_CHAIN = 4
 """Draws. ArviZ judges no shorter one."""
 
 
 def assemble(
-    context: Context, outcome: Outcome, settings: dict[str, Any], history: list[dict[str, Any]]
+    context: Context,
+    outcome: Outcome,
+    settings: dict[str, Any],
+    history: list[dict[str, Any]],
+    stops: list[str],
 ) -> Result:
+    """`stops` are the reasons why the run is not over, which explain any other doubt."""
     target, particles, rng = context.target, outcome.estimate.particles, context.rng
     log_weights = particles.log_weights
     if not np.isfinite(log_weights).any():
@@ -38,12 +46,23 @@ def assemble(
             "max_seconds, or move the prior toward the data."
         )
     chosen, n_chains = _chosen(outcome.estimate, context.n_draws, rng)
+    affordable = max(target.budget.calls_in_time(_GRACE), _FEWEST_DISTINCT)
+    is_late = target.model.population is not None and affordable < context.n_draws
+    if is_late:  # Each distinct draw costs a call, for its subjects' effects.
+        chosen, n_chains = np.resize(rng.permutation(chosen)[: int(affordable)], len(chosen)), 1
     sample = weights.resample(log_weights, 4000, rng)
     basins = find_basins(target, particles, outcome.peaks, outcome.mixture, rng)
 
     draws, model, tried = particles.x[sample], target.model, outcome.tried or particles
     serious, remarks = review(
-        target, particles, sample, basins, tried, outcome.prior_draws, bool(outcome.doubts), rng
+        target,
+        particles,
+        sample,
+        basins,
+        tried,
+        outcome.prior_draws,
+        bool(stops or outcome.doubts),
+        rng,
     )
 
     on_log_scale = [p.name for p in target.layout.parameters if p.logarithmic]
@@ -51,10 +70,14 @@ def assemble(
     log_evidence, values = weights.log_evidence(log_weights)[0], target.constrain(particles.x)[0]
     with np.errstate(invalid="ignore"):
         points = target.layout.unpack(values)
-    weighed_by, is_late = particles.log_likelihood[chosen], target.budget.exhausted
-    subjects = of_subjects(target.likelihood, values[chosen], rng, weighed_by, is_late)
+    weighed_by, in_haste = particles.log_likelihood[chosen], is_late or target.budget.exhausted
+    subjects = of_subjects(target.likelihood, values[chosen], rng, weighed_by, in_haste)
     doubts, more = of_filter(target.likelihood, values[sample[:64]])
-    doubts, remarks = [*doubts, *subjects.doubts, *outcome.doubts], remarks + more
+    doubts, remarks = [*stops, *doubts, *subjects.doubts, *outcome.doubts], remarks + more
+    if is_late:
+        doubts.append(
+            f"max_seconds left time for only {int(affordable):,} distinct draws. Raise it."
+        )
     notes = outcome.notes | target.likelihood.settings
     return Result(
         draws={name: column[chosen] for name, column in points.items()},
@@ -65,7 +88,7 @@ def assemble(
         modes=basins.modes,
         ess=outcome.estimate.ess,
         pareto_k=outcome.estimate.pareto_k,
-        converged=not doubts and not (outcome.strict and serious),
+        converged=not (doubts or serious),
         warnings=doubts + serious + remarks + outcome.remarks,
         n_evaluations=target.budget.spent,
         n_failed=target.budget.n_failed,
@@ -92,7 +115,8 @@ def assemble(
 
 def mean_effects(target: Target, values: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
     """At one point."""
-    found = of_subjects(target.likelihood, values.repeat(256, 0), rng).fields.get("effects", {})
+    n_draws = 256 if target.budget.has_time() else 16
+    found = of_subjects(target.likelihood, values.repeat(n_draws, 0), rng).fields.get("effects", {})
     return {name: draws.mean(0) for name, draws in found.items()}
 
 
@@ -118,6 +142,10 @@ def _chosen(estimate: Estimate, n: int, rng: np.random.Generator) -> tuple[np.nd
     length = -(-n // n_chains)
     times = ((np.arange(length) + 0.5) / length * (len(particles) // n_chains)).astype(int)
     return (times[:, None] * n_chains + np.arange(n_chains)).ravel()[:n], n_chains
+
+
+def parameters_of(model: AbstractModel) -> dict[str, Any]:
+    return {"model parameters": [[p.name, list(p.shape)] for p in model.prior.layout.parameters]}
 
 
 def fingerprint(observations: list[np.ndarray] | None) -> dict[str, Any]:

@@ -5,40 +5,63 @@ state, in which each array is replaced by the name of its own entry. Nothing is 
 `schema.py` says what the tree holds.
 """
 
+import contextlib
 import json
 import os
 import time
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
+from imisjax.evaluation.target import Target
+from imisjax.models.base import AbstractModel
 from imisjax.results.files import atomic_write, require_writable
-from imisjax.running.schema import FORMAT_VERSION, Snapshot, decode, encode, migrate
+from imisjax.running.assembly import fingerprint, parameters_of
+from imisjax.running.migrations import migrated
+from imisjax.running.schema import FORMAT_VERSION, Snapshot, encode
 
 _COST = 0.04
 """The share of the run's time that may go to writing."""
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any]) -> None:
-        self.path, self.settings = Path(path), settings
+    def __init__(
+        self, path: str | os.PathLike[str], model: AbstractModel, call: dict[str, Any]
+    ) -> None:
+        self.path = Path(path)
+        self.settings = call | parameters_of(model) | fingerprint(model.observations)
         self._due = 0.0
         self._written: Snapshot | None = None
         require_writable(self.path, "checkpoint")
 
-    def read(self) -> Snapshot | None:
+    def read(self, target: Target) -> Snapshot | None:
         if not self.path.exists():
             return None
-        try:
+        with self._reading():
             with np.load(self.path, allow_pickle=False) as archive:
                 arrays = dict(archive)
             header = json.loads(arrays["header"].tobytes())
-            version = header["imisjax_checkpoint_version"]
-            if version <= FORMAT_VERSION:
-                stored = header["settings"]
-                self._written = decode(migrate(header["snapshot"], version), arrays)
+            version, stored = header["imisjax_checkpoint_version"], header.get("settings", {})
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"The checkpoint {self.path} has format version {version}, newer than this "
+                f"imisjax can read ({FORMAT_VERSION}). Upgrade imisjax. The file is untouched."
+            )
+        for name, value in stored.items():
+            if (own := self.settings.get(name)) != value:
+                raise self.refusal(f"is from a run with other {name}: {value}, not {own}")
+        with self._reading():
+            self._written = migrated(header["snapshot"], arrays, version, target)
+        return self._written
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
         except (BlockingIOError, PermissionError) as error:
             raise type(error)(
                 f"The checkpoint {self.path} cannot be opened: another program holds it, or you "
@@ -46,17 +69,6 @@ class Checkpoint:
             ) from error
         except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
             raise self.refusal("is cut off, damaged or not an imisjax checkpoint") from error
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"The checkpoint {self.path} has format version {version}, newer than this "
-                f"imisjax can read ({FORMAT_VERSION}). Upgrade imisjax. The file is untouched."
-            )
-        for name, value in stored.items():
-            if self.settings[name] != value:
-                raise self.refusal(
-                    f"is from a run with other {name}: {value}, not {self.settings[name]}"
-                )
-        return self._written
 
     def refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -69,7 +81,7 @@ class Checkpoint:
             self.write(snapshot)
 
     def write(self, snapshot: Snapshot) -> None:
-        if snapshot is self._written:
+        if snapshot is self._written or jax.process_index() != 0:
             return
         began, arrays = time.monotonic(), dict[str, Any]()
         header = {

@@ -41,5 +41,8 @@ def prepared(model: Any, folder: str | os.PathLike[str]) -> tuple[Path, Path]:
         raise TypeError("Only a model from from_petab() has PEtab tables to write.")
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name in NAMES:
-        require_writable(Path(folder) / name, "table")
+        path = Path(folder) / name
+        if path.exists() and any(own.exists() and own.samefile(path) for own in model.source.files):
+            raise ValueError(f"{path} is one of the problem's own files. Name another folder.")
+        require_writable(path, "table")
     return Path(folder) / NAMES[0], Path(folder) / NAMES[1]

@@ -1,28 +1,41 @@
 """The best fit."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from imisjax.diagnostics.failures import slip_in
+from imisjax.diagnostics.solver import MOST_REFINEMENTS, was_refined
+from imisjax.diagnostics.warnings import NotConvergedWarning
+from imisjax.evaluation.blocks import run
+from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.derived import derive
 from imisjax.evaluation.likelihood import Likelihood, require_model
+from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.models.base import AbstractModel, require_count
 from imisjax.results.fit import Fit
-from imisjax.running import assembly
+from imisjax.running import assembly, interruption, probes
+from imisjax.running.checkpoint import Checkpoint
+from imisjax.running.progress import ProgressLine
+from imisjax.running.schema import Snapshot
 from imisjax.running.setting import budget_of, setting
-from imisjax.search.multistart import Climbs, multistart, same_value
+from imisjax.search import multistart
+from imisjax.search.climbers import Climbs
+from imisjax.search.multistart import Race, same_value
 from imisjax.search.objective import Objective
 from imisjax.tables.tabulation import flat_columns
 
 _AT_A_WALL = 2.8
 """A normal score, beyond which a parameter is within 0.3% of its interval's end."""
 _VETTED = 32
-"""Ends that are solved again more exactly, if the best one does not bear that."""
+"""The best ends, which are solved again more exactly."""
 
 
 def optimize(
@@ -36,10 +49,11 @@ def optimize(
     executor: Executor | None = None,
     progress: bool | None = None,
     n_observations: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """Find the best fit within the prior's support, by climbs from many starts.
 
-    If only one start reached the best value, it also raises a `UserWarning`.
+    A doubtful fit, as when only one start reached it, also raises a `NotConvergedWarning`.
 
     Args:
         model: Any model. A PEtab problem's starts follow its initialization priors.
@@ -53,30 +67,75 @@ def optimize(
         executor: As for `sample`.
         progress: As for `sample`.
         n_observations: For BIC, if the model is a bare likelihood that does not show its data.
+        checkpoint: A file that keeps the search's state. The same call resumes from it.
     """
+    interruption.forget()
     require_model(model)
     require_count(0, seed=seed)
     counts = {"n_starts": n_starts, "n_observations": n_observations}
     require_count(**{name: count for name, count in counts.items() if count is not None})
-    budget, rng = budget_of(max_evaluations, max_seconds), np.random.default_rng(seed)
-    with setting(model, "optimize", progress, executor) as (progress_line, workers):
-        goal = Objective.of(model, objective, budget, workers)
-        exact = goal.exact
+    budget = budget_of(max_evaluations, max_seconds)
+    call = {"objective": objective, "n_starts": n_starts and int(n_starts), "seed": int(seed)}
+    store = None
+    if checkpoint is not None:
+        store = Checkpoint(checkpoint, model, {"method": "optimize"} | call)
+    with setting(model, "optimize", progress, executor) as (line, workers):
+        search = _Search(Objective.of(model, objective, budget, workers), model, call, store)
         if model.derived:  # Fail now, and not after the search.
+            exact = search.goal.exact
             derive(model, exact.constrain(exact.centre[None]).values)
-        for climbs in multistart(goal, n_starts, rng):
-            progress_line.say(
-                f"{len(climbs):,} climbs, best {climbs.top:.2f}, "
-                f"reached from {climbs.n_hits(same_value(exact))} independent starts"
-            )
-        if not np.isfinite(climbs.top):
-            raise ValueError("No climb ended in time. Raise max_evaluations or max_seconds.")
-        climbs, of_the_solver = _vetted(exact, climbs[np.argsort(-climbs.value, kind="stable")])
+        with interruption.keeping(lambda: search.so_far(n_observations)):
+            climbs, doubts = search.to_the_end(line)
+            fit = search.fit(climbs, doubts, n_observations)
+    if not fit.converged:
+        warnings.warn(f"The fit has not converged. {fit.warnings[0]}", NotConvergedWarning, 2)
+    return fit
+
+
+class _Search:
+    def __init__(
+        self, goal: Objective, model: AbstractModel, call: dict[str, Any], store: Checkpoint | None
+    ) -> None:
+        self.goal, self.model, self.call, self.store = goal, model, call, store
+        self.budget, self.workers = goal.exact.budget, goal.exact.workers
+        self.refinements = 0
+        self.race: Race | None = None
+        self._resumable: Snapshot | None = None
+
+    def to_the_end(self, line: ProgressLine) -> tuple[Climbs, list[str]]:
+        """The climbs, best first, and what is doubted of them.
+
+        A search can climb the solver's own error. It is then made again with a more exact solver.
+        """
+        self._resume()
+        try:
+            while True:
+                climbs = self._climbed(line)
+                if (finer := self._finer_if_it_matters(climbs)) is None:
+                    return climbs, []
+                if self.refinements == MOST_REFINEMENTS or not self.budget.begin_again():
+                    return _revalued(self.goal.exact, finer, climbs)
+                self._refine()
+                self.race = None
+        finally:
+            if self.store and self._resumable:
+                self.store.write(self._resumable)
+
+    def so_far(self, n_observations: int | None) -> Fit | None:
+        if self.race is None or not np.isfinite(self.race.climbs.top):
+            return None
+        with self.budget.up_to(0):
+            doubts = ["The search was interrupted. Run it to the end."]
+            return self.fit(self.race.climbs.best_first(), doubts, n_observations)
+
+    def fit(self, climbs: Climbs, doubts: list[str], n_observations: int | None) -> Fit:
+        exact, model, objective = self.goal.exact, self.model, self.call["objective"]
         values, n_best = exact.constrain(climbs.x[:1]).values, climbs.n_hits(same_value(exact))
         if n_observations is None and model.observations is not None:
             n_observations = sum(int(np.isfinite(part).sum()) for part in model.observations)
-        call = {"objective": objective, "n_starts": n_starts and int(n_starts), "seed": int(seed)}
-        fit = Fit(
+        doubts = [*doubts, *_doubts(self.goal, n_best), *model.doubts_at(values[0], run)]
+        derived = derive(model, values)
+        return Fit(
             point=exact.layout.one(values[0]),
             log_likelihood=float(climbs.log_likelihood[0]),
             objective=objective,
@@ -85,64 +144,133 @@ def optimize(
             n_parameters=exact.dimension,
             n_observations=n_observations and int(n_observations),
             at_bounds=_at_bounds(exact, climbs.x[0]),
-            warnings=[*_doubts(exact, n_best), *of_the_solver, *model.remarks],
-            n_evaluations=budget.spent,
+            warnings=[*doubts, *self._remarks()],
+            n_evaluations=self.budget.spent,
             prior_draws=exact.to_points(exact.prior_sample[:500]),
             log_scale=[p.name for p in exact.layout.parameters if p.logarithmic],
-            seed=int(seed),
-            settings=call | model.settings() | assembly.fingerprint(model.observations),
+            seed=self.call["seed"],
+            settings=self.call | model.settings() | assembly.fingerprint(model.observations),
             versions=assembly.versions(),
-            seconds=budget.seconds,
-            derived={
-                k: v[0] if v.ndim > 1 else v[0].item() for k, v in derive(model, values).items()
-            },
-            effects=assembly.mean_effects(exact, values, rng),
+            seconds=self.budget.seconds,
+            derived={k: v[0] if v.ndim > 1 else v[0].item() for k, v in derived.items()},
+            effects=assembly.mean_effects(exact, values, self._rng(0)),
+            subjects=list(model.population.table["name"]) if model.population else [],
+            doubted=bool(doubts),
         )
-    if n_best < 2:
-        warnings.warn(fit.warnings[0], stacklevel=2)
-    return fit
+
+    def _climbed(self, line: ProgressLine) -> Climbs:
+        n_starts, tolerance = self.call["n_starts"], same_value(self.goal.exact)
+        while self.race is None or self.race.stage != multistart.DONE:
+            if self.race is None:
+                self.race = multistart.start(self.goal, n_starts, self._rng(0))
+            else:
+                rng = self._rng(self.race.n_steps)
+                self.race = multistart.step(self.goal, self.race, n_starts is not None, rng)
+            climbs = self.race.climbs
+            line.say(
+                f"{len(climbs):,} climbs, best {climbs.top:.2f}, "
+                f"reached from {climbs.n_hits(tolerance)} independent starts"
+            )
+            self._keep(self.race)
+        if not np.isfinite(self.race.climbs.top):
+            raise ValueError("No climb ended in time. Raise max_evaluations or max_seconds.")
+        return self.race.climbs.best_first()
+
+    def _rng(self, step: int) -> np.random.Generator:
+        return np.random.default_rng([self.call["seed"], self.refinements, step])
+
+    def _finer_if_it_matters(self, climbs: Climbs) -> Likelihood | None:
+        exact = self.goal.exact
+        if exact.noisy or (finer := self.model.refined()) is None:
+            return None
+        likelihood = Likelihood(finer)
+        return likelihood if _changes(exact, likelihood, climbs[:_VETTED]).any() else None
+
+    def _refine(self) -> None:
+        finer = self.model.refined()
+        assert finer is not None
+        self.model, self.refinements = finer, self.refinements + 1
+        self.goal = Objective.of(finer, self.call["objective"], self.budget, self.workers)
+
+    def _remarks(self) -> Iterator[str]:
+        if self.goal.exact.noisy:
+            yield (
+                "The likelihood is a random estimate, so the best point and its log likelihood are "
+                "known only to within its noise."
+            )
+        if self.refinements:
+            yield was_refined(self.model)
+        yield from self.model.remarks
+
+    # The checkpoint
+
+    @property
+    def _plain(self) -> Target:
+        """With the model's own prior, which the objective may leave out."""
+        return self.goal.exact.once("plain", lambda: Target(self.model, Budget(), self.workers))
+
+    def _keep(self, race: Race) -> None:
+        """A search that a limit has bent is not kept, so that a longer one goes on as it would."""
+        if self.store is None or self.budget.refused or not np.isfinite(race.climbs.top):
+            return
+        last = self._resumable
+        if last and last.refinements == self.refinements and last.state.top == race.top:
+            probe = last.probe
+        else:
+            probe = probes.first(self._plain, self._ends(race), will_be_stored=True)
+        self._resumable = Snapshot.of(self.goal.exact, race, probe, (), self.refinements)
+        self.store.write_if_due(self._resumable)
+
+    def _resume(self) -> None:
+        if self.store is None or (snapshot := self.store.read(self._plain)) is None:
+            return
+        for _ in range(snapshot.refinements):
+            self._refine()
+        probe, ends = snapshot.probe, self._ends(snapshot.state)
+        reason = probes.mismatch(self._plain, probe)
+        if reason := reason or probes.mismatch_of_draws(self._plain, ends, probe.noise):
+            raise self.store.refusal(reason)
+        snapshot.restore_counts(self.goal.exact)
+        self.race, self._resumable = snapshot.state, snapshot
+
+    def _ends(self, race: Race) -> Particles:
+        ends = race.climbs[np.isfinite(race.climbs.value)]
+        log_prior, zeros = self._plain.constrain(ends.x).log_prior, np.zeros(len(ends))
+        return Particles(ends.x, log_prior, ends.log_likelihood, zeros, zeros)
 
 
-def _doubts(target: Target, n_best: int) -> Iterator[str]:
+def _doubts(goal: Objective, n_best: int) -> Iterator[str]:
     if n_best < 2:
-        advice = "Raise the limit" if target.budget.refused else "Raise n_starts"
+        advice = "Raise the limit" if goal.exact.budget.refused else "Raise n_starts"
         yield (
             f"Only one start reached the best value, so a better one may exist. {advice}, or "
             "compare seeds."
         )
-    if target.noisy:
-        yield (
-            "The likelihood is a random estimate, so the best point and its log likelihood are "
-            "known only to within its noise."
-        )
+    for target in (goal.exact, goal.rough, goal.loose):
+        if slip := slip_in(target.likelihood):
+            yield slip
+            return
 
 
-def _vetted(target: Target, climbs: Climbs) -> tuple[Climbs, list[str]]:
-    """A search can climb the solver's own error. So the best end, which comes first, gives way to
-    one that bears a far tighter tolerance, if that one is then the higher."""
-    if target.noisy or (finer := target.model.refined()) is None:
-        return climbs, []
-    likelihood = Likelihood(finer)
+def _changes(target: Target, finer: Likelihood, climbs: Climbs) -> np.ndarray:
+    """In the log likelihood at each end, if that is the best one or would then be."""
+    ends = climbs[np.isfinite(climbs.value)]
+    change = finer(target.constrain(ends.x).values, None)[0] - ends.log_likelihood
+    change = np.where(np.isfinite(change) & (abs(change) > same_value(target)), change, 0)
+    matters = (np.arange(len(ends)) == 0) | (ends.value + change > ends.top + same_value(target))
+    return np.pad(change * (matters | (change[0] != 0)), (0, len(climbs) - len(ends)))
 
-    def changes(n: int) -> np.ndarray:
-        ends = climbs[:n][np.isfinite(climbs.value[:n])]
-        change = likelihood(target.constrain(ends.x).values, None)[0] - ends.log_likelihood
-        change = np.where(np.isfinite(change) & (abs(change) > same_value(target)), change, 0)
-        return np.pad(change, (0, len(climbs) - len(change)))
 
-    if not changes(1)[0]:
-        return climbs, []
-    change, advice = changes(_VETTED), "Lower rtol, and declare switches= at any brief input."
-    order = np.argsort(-(climbs.value + change), kind="stable")
-    if order[0] >= _VETTED or change[order[0]]:
-        moved = f"the log likelihood there moves by {abs(change[0]):.2g}"
-        return climbs, [f"With a far tighter tolerance, {moved}. {advice}"]
-    ends = replace(
+def _revalued(target: Target, finer: Likelihood, climbs: Climbs) -> tuple[Climbs, list[str]]:
+    """By the more exact solver, where no more searching can be done with it."""
+    change = _changes(target, finer, climbs)
+    climbs = replace(
         climbs, log_likelihood=climbs.log_likelihood + change, value=climbs.value + change
     )
-    return ends[order], [
-        f"An end that seemed better fell by {-change[0]:.2g} with a far tighter tolerance, and is "
-        f"listed at that value. The search may have been misled there. {advice}"
+    return climbs.best_first(), [
+        "The solver is not exact enough here: with a far tighter tolerance, the log likelihood at "
+        f"the best ends moves by up to {abs(change).max():.2g}. They are listed at those values, "
+        "and may not be the top. Lower rtol, and declare switches= at any brief input."
     ]
 
 

@@ -1,46 +1,102 @@
-"""A few points and their values, by which a checkpoint knows its model again."""
+"""How a checkpoint knows its model again: by the values that it has stored."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from imisjax.evaluation.likelihood import Status
 from imisjax.evaluation.particles import Particles
-from imisjax.evaluation.target import Points, Target
-from imisjax.running.schema import Probe, Snapshot
+from imisjax.evaluation.target import Points, Target, Vector
+from imisjax.tracing.traced import array_shape
 
 _ROUNDING = 1e-9
+_SOLVER_ERROR = 300
+"""Times `rtol`: two engines, or two programs of one, take different steps."""
+POINTS = 4
+_MOST_DRAWS, _MOST_PYTHON_DRAWS, _MOST_WORK = 4096, 32, 2e9
+"""Of one kind, that are evaluated again; and the operations that they may take."""
+_ERRATIC = 0.005
+"""The share of solves that may differ more, as they do at the edge of blowing up."""
+_DIFFERS = "is from another model or other data: the likelihood differs"
 
 
-def probe(target: Target, draws: Particles, will_be_stored: bool) -> tuple[Probe, Target]:
-    """The best few prior draws, and `target` as they show it to be: noisy, or not smooth."""
-    best = draws[np.argsort(-draws.log_posterior, kind="stable")[:4]]
-    if not target.model.python_likelihood or target.noisy:
-        target = target.with_checked_derivatives(best.x)
-        x = best.x if will_be_stored else best.x[:0]
-        return Probe(x, *_values_at(target, x), 0.0), target
-    again = target.assess(best.x)
-    known = np.isfinite(again.log_posterior) & np.isfinite(best.log_posterior)
-    noise = abs(again.log_posterior[known] - best.log_posterior[known]).max(initial=0)
-    noise = float(noise) if noise > 1e-6 else 0.0
-    return Probe(best.x, again.log_prior, again.log_likelihood, noise), replace(
-        target, noisy=noise > 0
-    )
+@dataclass(frozen=True)
+class Probe:
+    """A few points and their values, with fixed random numbers if the likelihood draws any."""
+
+    x: Points
+    log_prior: Vector
+    log_likelihood: Vector
+    noise: float
+    """How far a repeated call of a black box differed."""
+
+    def joined(self, target: Target, x: Points) -> "Probe":
+        log_prior, log_likelihood = _values_at(target, x)
+        return replace(
+            self,
+            x=np.concatenate([self.x, x]),
+            log_prior=np.concatenate([self.log_prior, log_prior]),
+            log_likelihood=np.concatenate([self.log_likelihood, log_likelihood]),
+        )
 
 
-def mismatch(target: Target, snapshot: Snapshot) -> str | None:
-    then = snapshot.probe
-    log_prior, log_likelihood = _values_at(target, then.x)
-    if not np.allclose(log_prior, then.log_prior, _ROUNDING, _ROUNDING):
+def best_of(draws: Particles) -> Particles:
+    return draws[np.argsort(-draws.log_posterior, kind="stable")[:POINTS]]
+
+
+def first(target: Target, draws: Particles, *, will_be_stored: bool) -> Probe:
+    """At the best few draws."""
+    draws = best_of(draws)
+    if target.model.python_likelihood and not target.noisy:
+        return _of_a_black_box(target, draws)
+    if will_be_stored:
+        return Probe(draws.x, *_values_at(target, draws.x), 0.0)
+    return Probe(draws.x, draws.log_prior, draws.log_likelihood, 0.0)
+
+
+def _of_a_black_box(target: Target, draws: Particles) -> Probe:
+    """Calling it again shows whether it draws random numbers of its own."""
+    again = target.assess(draws.x)
+    known = np.isfinite(again.log_posterior) & np.isfinite(draws.log_posterior)
+    noise = abs(again.log_likelihood[known] - draws.log_likelihood[known]).max(initial=0)
+    return Probe(draws.x, again.log_prior, again.log_likelihood, float(noise) * (noise > 1e-6))
+
+
+def mismatch(target: Target, probe: Probe) -> str | None:
+    log_prior, log_likelihood = _values_at(target, probe.x)
+    if not np.allclose(log_prior, probe.log_prior, _ROUNDING, _ROUNDING):
         return "is from a model with another prior"
-    # Format 1 was written beside another solver, whose values agree only to its tolerance.
-    allowed = 300 * target.model.settings().get("rtol", 0) * snapshot.plain + _ROUNDING
-    if not np.allclose(
-        log_likelihood, then.log_likelihood, allowed, 10 * allowed + 20 * then.noise
-    ):
-        return "is from another model or other data: the likelihood differs"
-    return None
+    agrees = _agree(target, log_likelihood, probe.log_likelihood, probe.noise)
+    return None if agrees.all() else _DIFFERS
 
 
-def _values_at(target: Target, x: Points) -> tuple[np.ndarray, np.ndarray]:
+def mismatch_of_draws(target: Target, draws: Particles, noise: float) -> str | None:
+    """Two models may differ only in a small part of the prior, such as the posterior."""
+    model = target.model
+    draws = draws[draws.status < Status.OUT_OF_STEPS]
+    if model.random_likelihood or not len(draws):
+        return None
+    most = int(np.clip(_MOST_WORK / model.cost, _MOST_PYTHON_DRAWS, _MOST_DRAWS))
+    most = _MOST_PYTHON_DRAWS if model.python_likelihood else most
+    draws = draws[np.unique(np.linspace(0, len(draws) - 1, most).astype(int))]
+    values = target.constrain(draws.x).values
+    log_likelihood, status = target.likelihood(values, np.zeros((len(draws), 2)))
+
+    # A black box may fail now and then by chance, but as often now as it did.
+    failed, fails = draws.status != Status.OK, status != Status.OK
+    mended, broken = (failed & ~fails).sum(), (fails & ~failed).sum()
+    erratic = _ERRATIC * len(draws) * ("rtol" in model.settings())
+    by_chance = 3 * np.sqrt(mended + broken) if model.python_likelihood else erratic
+    differs = ~(failed | fails | _agree(target, log_likelihood, draws.log_likelihood, noise))
+    return _DIFFERS if differs.sum() > erratic or abs(mended - broken) > by_chance else None
+
+
+def _agree(target: Target, now: Vector, then: Vector, noise: float) -> np.ndarray:
+    rounding = max(_ROUNDING, 100 * float(np.finfo(array_shape().dtype).eps))
+    allowed = rounding + _SOLVER_ERROR * target.model.settings().get("rtol", 0)
+    return np.isclose(now, then, allowed, 10 * allowed + 20 * noise)
+
+
+def _values_at(target: Target, x: Points) -> tuple[Vector, Vector]:
     values, log_prior, _ = target.constrain(x)
     return log_prior, target.likelihood(values, np.zeros((len(x), 2)))[0]

@@ -23,6 +23,8 @@ from imisjax.tables.tabulation import flat_columns
 
 _FAR = 1e4
 """Times the prior's spread: how far out a quantity must stay positive, to be walked in logs."""
+_WIDE = 4.0
+"""Times the prior's spread: how far out a quantity's extremes are looked for."""
 
 
 def profile_likelihood(
@@ -37,8 +39,8 @@ def profile_likelihood(
 ) -> Profiles:
     """For each value of a quantity, the highest likelihood over all the other parameters.
 
-    An interval holds the values that a likelihood-ratio test does not reject. A profile follows
-    the valley that it starts in, so another optimum nearly as good may widen the true interval.
+    An interval holds the values that a likelihood-ratio test does not reject. Where the fit found
+    several optima that are nearly as good, it spans them all, and the curve shows the gaps.
 
     Args:
         model: Any model whose likelihood is not a random estimate.
@@ -62,7 +64,7 @@ def profile_likelihood(
         )
     budget, rng = budget_of(None, max_seconds), np.random.default_rng(0)
     with setting(model, "profile_likelihood", progress, executor) as (line, workers):
-        objective = Objective.of(model, "likelihood", budget, workers)
+        objective = Objective.of(model.tuned_as(fit.settings), "likelihood", budget, workers)
         require_parameters(target := objective.exact, fit, "fit")
         x = target.from_points({k: np.asarray(v)[None] for k, v in best.point.items()})
         x = np.where(np.isinf(x), 6 * np.sign(x), x)
@@ -71,7 +73,14 @@ def profile_likelihood(
         target, fall = target.with_checked_derivatives(x), chdtri(1, 1 - level) / 2
         labels, of = _quantities(target, x, names)
         walks, x_top, top = walk_profiles(
-            target, of, x[0], fall, lambda x: objective.values(x, rng)[0], rng, line.mention
+            target,
+            of,
+            x[0],
+            _other_optima(target, fit, fall),
+            fall,
+            lambda x: objective.values(x, rng)[0],
+            rng,
+            line.mention,
         )
         point = target.layout.one(target.constrain(x_top[None]).values[0])
         better = Best(point, top) if top > at_the_fit + BETTER else None
@@ -89,13 +98,27 @@ def profile_likelihood(
     )
 
 
+def _other_optima(target: Target, fit: Fit | Result, fall: float) -> Points:
+    """A fit's ends that are nearly as good as its best, or a result's modes."""
+    shapes = {p.name: p.shape for p in target.layout.parameters}
+    if isinstance(fit, Fit):
+        is_near = fit.starts["log_likelihood"].to_numpy() > fit.log_likelihood - fall
+        scalars = flat_columns({name: np.zeros((1, *shape)) for name, shape in shapes.items()})
+        values = np.column_stack([fit.column(scalar)[is_near] for scalar in scalars])
+        points = target.layout.unpack(values.astype(float))
+    else:
+        points = {name: np.array([mode.location[name] for mode in fit.modes]) for name in shapes}
+    x = target.from_points(points)
+    return np.where(np.isinf(x), 6 * np.sign(x), x)
+
+
 def _quantities(
     target: Target, x: Points, names: Sequence[str] | str | None
 ) -> tuple[list[str], Quantities]:
     layout, asked = target.layout, [names] if isinstance(names, str) else names
     own = flat_columns(target.to_points(x))
     is_plain = asked is None or all(name in own or name in layout.shapes for name in asked)
-    derive = (lambda _: {}) if is_plain else deriving(target.model, target.constrain(x).values)
+    derive = (lambda _: {}) if is_plain else deriving(target.model)
 
     def named(x: Points) -> dict[str, np.ndarray]:
         values = target.constrain(x).values
@@ -126,7 +149,12 @@ def _quantities(
             return np.where(in_logs, np.log(g), g)
 
     low, high = np.nanquantile(at(target.prior_sample[:1000]), [0.16, 0.84], axis=0)
-    return labels, Quantities(at, np.where(high > low, (high - low) / 2, 1.0), in_logs, integer)
+    spread = np.where(high > low, (high - low) / 2, 1.0)
+    offsets = (target.prior_sample[:1000] - target.centre) * target.continuous
+    wide = np.r_[target.prior_sample, target.prior_sample[:1000] + _WIDE * offsets]
+    reached = at(wide[target.constrain(wide).log_prior > -np.inf])
+    extremes = np.array([np.nanmin(reached, 0), np.nanmax(reached, 0)])
+    return labels, Quantities(at, spread, in_logs, integer, extremes)
 
 
 def _curve(target: Target, down: Walk, up: Walk, in_logs: bool) -> pd.DataFrame:
@@ -146,4 +174,7 @@ def _warnings(intervals: pd.DataFrame, better: Best | None, at_the_fit: float) -
             f"against {at_the_fit:.3f}. It is in .better. Optimize for longer, and profile again."
         )
     if len(unfinished := intervals.index[intervals.isna().any(axis=1)]):
-        yield f"The profiles of {', '.join(unfinished)} were not finished. Allow them longer."
+        yield (
+            f"The profiles of {', '.join(unfinished)} were not finished. Allow them longer. If "
+            "they met a region where the model is impossible, state that region in the prior."
+        )

@@ -1,6 +1,5 @@
 """The one loop that runs every method, and owns progress, budgets and checkpoints."""
 
-import contextlib
 import dataclasses
 import numbers
 import os
@@ -8,10 +7,9 @@ import warnings
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import numpy as np
 
-from imisjax.diagnostics.solver import solver_error
+from imisjax.diagnostics.solver import MOST_REFINEMENTS, solver_error, was_refined
 from imisjax.diagnostics.warnings import NotConvergedWarning
 from imisjax.evaluation.derived import derive
 from imisjax.evaluation.likelihood import require_model
@@ -22,16 +20,13 @@ from imisjax.models.base import AbstractModel, require_count
 from imisjax.numerics import weights
 from imisjax.results.fit import Fit
 from imisjax.results.result import Result
-from imisjax.running import probes
-from imisjax.running.assembly import assemble
+from imisjax.running import interruption, probes
+from imisjax.running.assembly import assemble, parameters_of
 from imisjax.running.checkpoint import Checkpoint
 from imisjax.running.progress import ProgressLine
 from imisjax.running.schema import Snapshot
 from imisjax.running.setting import budget_of, setting
 from imisjax.search.earlier import Start, start_from
-
-_MOST_REFINEMENTS = 2
-_interrupted: Result | None = None
 
 
 def sample(
@@ -65,6 +60,7 @@ def sample(
         start: An earlier fit of the same parameters, to other data or with another prior. `Auto`
             begins from its modes and shape, and still searches. A `Fit` gives its best ends.
     """
+    interruption.forget()
     require_model(model)
     settings = _settings(model, method, n_draws, seed)
     budget = budget_of(max_evaluations, max_seconds)
@@ -72,13 +68,11 @@ def sample(
         raise ValueError(
             "The paper's methods always start from the prior. Leave start out, or use Auto."
         )
-    store = None if checkpoint is None else Checkpoint(checkpoint, settings)
-    resumed = store.read() if store else None
-    if resumed and resumed.plain:
-        model = model.in_plain_coordinates()
+    store = None if checkpoint is None else Checkpoint(checkpoint, model, settings)
 
     with setting(model, settings["method"], progress, executor) as (line, workers):
         target = Target(model, budget, workers)
+        resumed = store.read(target) if store else None
         method.prepare(target)
         if model.derived:  # Fail now, and not after the run.
             derive(model, target.constrain(target.centre[None])[0])
@@ -93,11 +87,6 @@ def sample(
     return result
 
 
-def interrupted() -> Result | None:
-    """The result so far of the last run that Ctrl-C stopped, or None."""
-    return _interrupted
-
-
 class _Run:
     def __init__(
         self,
@@ -109,45 +98,52 @@ class _Run:
     ) -> None:
         self.target, self.method, self.settings = target, method, settings
         self.store, self.start, self.refinements = store, start, 0
+        self._unrefined = target
         self._was_cut, self._shortfall = False, np.nan
         self.latest: Snapshot | None = None
         self.resumable: Snapshot | None = None
         """The latest snapshot that no limit has bent, from which a longer run can go on."""
 
     def to_the_end(self, line: ProgressLine) -> Result:
-        global _interrupted
         try:
-            self._finish(line, afresh=self.latest is None)
-            while (error := self._solver_error()) and self._refine():
-                self._finish(line, afresh=True)
-            assert self.latest is not None
-            cut_short = self.latest.state.stage != DONE or self._was_cut
-            return self._result([self._limit_reached()] * cut_short + ([error] if error else []))
-        except KeyboardInterrupt as interrupt:
-            _interrupted = None
-            if self.latest is not None:
-                with self.target.budget.up_to(0), contextlib.suppress(ValueError):
-                    _interrupted = self._result(["The run was interrupted. Run it to the end."])
-                    interrupt.add_note("imisjax.interrupted() returns the result so far.")
-            raise
+            with interruption.keeping(self._result_so_far):
+                self._finish(line, afresh=self.latest is None)
+                while (error := self._solver_error()) and self._refine():
+                    self._finish(line, afresh=True)
+                assert self.latest is not None
+                doubts = [error] if error else []
+                if self.latest.state.stage != DONE or self._was_cut:
+                    doubts.insert(0, self._limit_reached())
+                return self._result(doubts)
         finally:
-            self._save(when_due=False)
+            if self.store and self.resumable:
+                self.store.write(self.resumable)
 
     def resume(self, snapshot: Snapshot) -> None:
         assert self.store is not None
-        if (reason := probes.mismatch(self.target, snapshot)) is not None:
+        probe, state = snapshot.probe, snapshot.state
+        if reason := probes.mismatch(self.target, probe):
             raise self.store.refusal(reason)
-        noisy = self.target.noisy or snapshot.probe.noise > 0
-        self.target = dataclasses.replace(self.target, noisy=noisy)
-        self.target = self.target.with_checked_derivatives(snapshot.probe.x)
-        self.target.budget.spent, self.target.budget.n_failed = (
-            snapshot.n_evaluations,
-            snapshot.n_failed,
-        )
-        self.target.likelihood.first_traceback = snapshot.first_traceback
-        self.target.budget.best, self.latest, self.resumable = snapshot.best, snapshot, snapshot
+        self.latest = snapshot
         for _ in range(snapshot.refinements):
             self._refine()
+        for draws in self.method.evaluated(state):
+            if reason := probes.mismatch_of_draws(self.target, draws, probe.noise):
+                raise self.store.refusal(reason)
+        self.target = self._as_probed(probe)
+        snapshot.restore_counts(self.target)
+        self.resumable = snapshot
+
+    def _as_probed(self, probe: probes.Probe) -> Target:
+        """The target as the best prior draws show it to be: noisy, or not smooth."""
+        target = dataclasses.replace(self.target, noisy=self.target.noisy or probe.noise > 0)
+        return target.with_checked_derivatives(probe.x[: probes.POINTS])
+
+    def _result_so_far(self) -> Result | None:
+        if self.latest is None:
+            return None
+        with self.target.budget.up_to(0):
+            return self._result(["The run was interrupted. Run it to the end."])
 
     def _finish(self, line: ProgressLine, afresh: bool) -> None:
         budget = self.target.budget
@@ -156,7 +152,8 @@ class _Run:
             line.show(self.latest.state.stage, self.latest.history[-1], self._shortfall)
             if not budget.refused:
                 self.resumable = self.latest
-                self._save(when_due=True)
+                if self.store:
+                    self.store.write_if_due(self.latest)
         self._was_cut = budget.exhausted
 
     def _solver_error(self) -> str | None:
@@ -171,7 +168,7 @@ class _Run:
         """Go over to a more exact solver, if there is one and a limit leaves room to use it."""
         old, budget = self.target, self.target.budget
         replaying = self.latest is not None and self.refinements < self.latest.refinements
-        finer = old.model.refined() if self.refinements < _MOST_REFINEMENTS else None
+        finer = old.model.refined() if self.refinements < MOST_REFINEMENTS else None
         if finer is None or not (replaying or budget.begin_again()):
             return False
         self.target = Target(finer, budget, old.likelihood.workers)
@@ -189,10 +186,14 @@ class _Run:
         context = self._context(len(history), before and before.state)
         state = self.method.step(context, before.state) if before else self.method.start(context)
         estimate = self.method.progress(state)
-        if last:
-            probe = last.probe
+        if last is None:
+            probe = probes.first(target, estimate.particles, will_be_stored=bool(self.store))
+            self.target = self._as_probed(probe)
+        elif self.store and target.model.random_likelihood and state.stage != last.state.stage:
+            # Its draws' values cannot be made again, so some are stored that can.
+            probe = last.probe.joined(self._unrefined, probes.best_of(estimate.particles).x)
         else:
-            probe, self.target = probes.probe(target, estimate.particles, bool(self.store))
+            probe = last.probe
         log_weights, self._shortfall = estimate.particles.log_weights, estimate.shortfall
         row = {
             "iteration": len(history),
@@ -205,13 +206,7 @@ class _Run:
             "max_weight": float(weights.normalise(log_weights).max()),
             "log_evidence": weights.log_evidence(log_weights)[0],
         }
-        counts = target.budget.spent, target.budget.n_failed, target.likelihood.first_traceback
-        setup = self.refinements, bool(last and last.plain)
-        return Snapshot(state, probe, (*history, row), *counts, *setup, target.budget.best)
-
-    def _save(self, when_due: bool) -> None:
-        if self.store and self.resumable and jax.process_index() == 0:
-            (self.store.write_if_due if when_due else self.store.write)(self.resumable)
+        return Snapshot.of(target, state, probe, (*history, row), self.refinements)
 
     def _limit_reached(self) -> str:
         budget = self.target.budget
@@ -225,20 +220,15 @@ class _Run:
         outcome = self.method.conclude(context, self.latest.state)
         remarks = outcome.remarks
         if self.refinements:
-            remarks = [
-                *remarks,
-                "The solver was not exact enough at its tolerance, so the fit was made again at "
-                f"rtol={self.target.model.settings()['rtol']:g} with shorter steps. To spare "
-                "that, and for predictions, lower rtol or declare switches= at any brief input.",
-            ]
+            remarks = [*remarks, was_refined(self.target.model)]
         if self.store and self.resumable is None:
             remarks = [
                 *remarks,
                 "No checkpoint was written, since the limit cut the run's first stage short. "
                 "Raise the limit.",
             ]
-        outcome = dataclasses.replace(outcome, doubts=doubts + outcome.doubts, remarks=remarks)
-        return assemble(context, outcome, self.settings, list(self.latest.history))
+        outcome = dataclasses.replace(outcome, remarks=remarks)
+        return assemble(context, outcome, self.settings, list(self.latest.history), doubts)
 
 
 def _settings(model: AbstractModel, method: Any, n_draws: int, seed: int) -> dict[str, Any]:
@@ -250,9 +240,8 @@ def _settings(model: AbstractModel, method: Any, n_draws: int, seed: int) -> dic
     require_count(n_draws=n_draws)
     require_count(0, seed=seed)
     own = {name: _plain(value) for name, value in vars(method).items()}
-    parameters = [[p.name, list(p.shape)] for p in model.prior.layout.parameters]
-    call = {"n_draws": int(n_draws), "seed": int(seed), "model parameters": parameters}
-    return {"method": type(method).__name__} | own | call
+    call = {"n_draws": int(n_draws), "seed": int(seed)}
+    return {"method": type(method).__name__} | own | call | parameters_of(model)
 
 
 def _plain(setting: Any) -> Any:

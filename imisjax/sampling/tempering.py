@@ -79,7 +79,6 @@ class Round:
     work: float
     tried: Particles | None
     """Some draws of q, with those at which the model failed."""
-    n_sweeps: int = 0
 
     @property
     def top(self) -> float:
@@ -158,7 +157,7 @@ def run_round(
     if not any(np.isfinite(own[:-n_levels]).any() for own in weights.kept):
         return None
     log_evidences, k = _evidence(np.array(weights.kept), powers)
-    found = replace(found, log_evidences=log_evidences, pareto_k=k, n_sweeps=n_sweeps)
+    found = replace(found, log_evidences=log_evidences, pareto_k=k)
     if respace:
         aim = _REJECTION_ON_A_SHEET if scene.target.least_squares else _REJECTION
         powers = _respaced(powers, feed.refusals / n_sweeps, rejections / n_sweeps, aim)

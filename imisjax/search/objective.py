@@ -47,7 +47,11 @@ class Objective:
 
     def values(self, x: Points, rng: np.random.Generator) -> tuple[Vector, Vector]:
         """The log likelihood, and the objective."""
-        height, log_prior = heights(self.exact, x, rng), self.exact.constrain(x).log_prior
+        return self.split(x, heights(self.exact, x, rng))
+
+    def split(self, x: Points, height: Vector) -> tuple[Vector, Vector]:
+        """The same, from the heights of `exact`."""
+        log_prior = self.exact.constrain(x).log_prior
         barrier = _WALL / 2 * (x[:, self.exact.layout.marked("bounded")] ** 2).sum(1)
         log_prior, barrier = (np.where(height > -np.inf, part, 0) for part in (log_prior, barrier))
         return height - log_prior, height + barrier

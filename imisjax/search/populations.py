@@ -63,7 +63,9 @@ class _Bound:
         steps, best = _PROBE * np.diag(target.scale)[m:], self.best.copy()
         self.best[:] = np.inf
         lanes = np.full(2 * len(steps), lane)
-        slopes = self(np.r_[x - steps, x + steps], np.full(len(lanes), -np.inf), lanes)[1][:, m:]
+        with target.budget.in_full():
+            found = self(np.r_[x - steps, x + steps], np.full(len(lanes), -np.inf), lanes)
+        slopes = found[1][:, m:]
         precision = np.subtract(*np.split(slopes, 2)) / (2 * _PROBE * target.scale[m:, None])
         covariance, self.best = np.diag(target.scale**2), best
         covariance[m:, m:] = invert_precision((precision + precision.T) / 2, target.scale[m:])[0]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from imisjax.climbing.climbs import Tether, climb
 from imisjax.evaluation.target import Points, Target, Vector
@@ -22,7 +23,10 @@ _SLACK = 0.1
 _NEAR = 2e-3
 """Nats from the threshold, within which a straight line finds the crossing."""
 _STUCK = 4
-"""Steps in a row that the quantity does not follow, after which it is at its support's end."""
+"""Steps in a row that the quantity does not follow, after which the walk can go no farther."""
+_AT_THE_END = 0.02
+"""Of the prior's spread: a walk that is stuck so near the quantity's extreme has reached it."""
+_HALVINGS = 30
 _FARTHEST, _FARTHEST_IN_LOGS = 1e5, 25.0
 """Where a support without an end is given up: in the prior's spreads, and in powers of e."""
 BETTER = 0.05
@@ -40,6 +44,8 @@ class Quantities:
     in_logs: np.ndarray
     integer: np.ndarray
     """For each, its coordinate if it is an integer parameter, or else -1."""
+    extremes: Float[np.ndarray, "2 quantities"]
+    """The least and the most that each can be, as far as a sample far beyond the prior shows."""
 
 
 class Walk:
@@ -48,9 +54,32 @@ class Walk:
     def __init__(self, index: int, sign: int, of: Quantities, x: Points, value: float) -> None:
         self.index, self.sign, self.integer = index, sign, of.integer[index]
         self.g, self.x, self.value = [float(of.at(x[None])[0, index])], [x], [value]
-        self.step = 1.0 if self.integer >= 0 else _FIRST_STEP * of.spread[index]
-        self.reach = _FARTHEST_IN_LOGS if of.in_logs[index] else _FARTHEST * of.spread[index]
-        self.is_open, self._n_stuck, self._n_steps = False, 0, 0
+        self._first_step = 1.0 if self.integer >= 0 else _FIRST_STEP * of.spread[index]
+        self._reach = _FARTHEST_IN_LOGS if of.in_logs[index] else _FARTHEST * of.spread[index]
+        self._wall = of.extremes[int(sign > 0), index] - sign * _AT_THE_END * of.spread[index]
+        self._begin()
+
+    def _begin(self) -> None:
+        self.step, self.is_open, self._n_stuck, self._n_steps = self._first_step, False, 0, 0
+
+    def leap(self, g: Vector, x: Points, value: Vector, threshold: float) -> None:
+        """Go on from the farthest of some other optima, if that lies beyond the interval."""
+        if np.isinf(end := self.end(threshold)):
+            return
+        end = self.g[self.last_inside(threshold)] if np.isnan(end) else end
+        beyond = np.where(value > threshold, self.sign * (g - end), 0)
+        if not beyond.max(initial=0) > 0 or g[beyond.argmax()] in self.g:
+            return
+        row = beyond.argmax()
+        self._insert(g[row], x[row], value[row])
+        self._begin()
+
+    def _insert(self, g: float, x: Points, value: float) -> None:
+        distances = self.sign * (np.array(self.g) - self.g[0])
+        place = np.searchsorted(distances, self.sign * (g - self.g[0]))
+        self.g.insert(place, g)
+        self.x.insert(place, x)
+        self.value.insert(place, value)
 
     def last_inside(self, threshold: float) -> int:
         return max(i for i, value in enumerate(self.value) if value >= threshold or not i)
@@ -63,7 +92,7 @@ class Walk:
         )
         if self._n_steps >= _MOST_STEPS:
             return None
-        if not (is_past or self.is_open):
+        if not (is_past or self.is_open or self._n_stuck >= _STUCK):
             ahead = self.x[-1]
             if len(self.g) > 1:
                 stretch = min(self.step / abs(self.g[-1] - self.g[-2]), 2 * _GROWTH)
@@ -98,16 +127,20 @@ class Walk:
             if is_hasty and self.integer < 0:  # A long step can leave the valley.
                 self.step /= 4
                 return
-            follows = self.sign * (g - last) > 0.05 * self.step
-            self._n_stuck = 0 if follows else self._n_stuck + 1
-            self.step *= np.clip(_FALL * fall / max(lost, 1e-9), 0.5, _GROWTH) if follows else 0.5
+            moved = self.sign * (g - last)
+            if moved > 0.05 * self.step:
+                self._n_stuck = 0
+                self.step *= np.clip(_FALL * fall / max(lost, 1e-9), 0.5, _GROWTH)
+            elif moved > 0 and lost > _NEAR:  # The likelihood is stiffer than the spring.
+                self._n_stuck, self.step = 0, 4 * moved
+            else:
+                self._n_stuck += 1
+                self.step /= 2
             self.step = max(round(self.step), 1) if self.integer >= 0 else self.step
-            self.is_open = self._n_stuck >= _STUCK or abs(g - self.g[0]) > self.reach
-        if (distance := self.sign * (g - self.g[0])) > 0 and g not in self.g:
-            place = np.searchsorted(self.sign * (np.array(self.g) - self.g[0]), distance)
-            self.g.insert(place, g)
-            self.x.insert(place, x)
-            self.value.insert(place, value)
+            at_the_wall = self._n_stuck >= _STUCK and self.sign * (g - self._wall) >= 0
+            self.is_open = at_the_wall or abs(g - self.g[0]) > self._reach
+        if self.sign * (g - self.g[0]) > 0 and g not in self.g:
+            self._insert(g, x, value)
         elif not is_onward:
             self._n_steps = _MOST_STEPS
 
@@ -125,6 +158,7 @@ def walk_profiles(
     target: Target,
     of: Quantities,
     x: Points,
+    others: Points,
     fall: float,
     value_at: Callable[[Points], Vector],
     rng: np.random.Generator,
@@ -132,16 +166,22 @@ def walk_profiles(
 ) -> tuple[list[Walk], Points, float]:
     """From the fit `x`, until each has fallen by `fall` below the highest value that any saw.
 
-    Also returns that highest point, and its value.
+    They go on from any of the `others` that is as good and lies farther out. Also returns that
+    highest point, and its value.
     """
     top = float(value_at(x[None])[0])
     walks = [Walk(i, sign, of, x, top) for i in range(len(of.spread)) for sign in (-1, 1)]
+    g_of_others, value_of_others = of.at(others), value_at(others)
     while target.budget.allows_more():
+        for walk in walks:
+            if walk.plan(top, fall) is None:
+                walk.leap(g_of_others[:, walk.index], others, value_of_others, top - fall)
         if not (plans := {walk: plan for walk in walks if (plan := walk.plan(top, fall))}):
             break
         tell(f"{len(walks) - len(plans)} of {len(walks)} sides are done")
         index = np.array([walk.index for walk in plans])
         goal, step, *starts = map(np.array, zip(*plans.values(), strict=True))
+        starts[1] = _off_the_level(target, of, index, goal, starts[1])
         ends = _climbed(target, of, index, goal, _SLACK * step, starts, rng)
         values, g = value_at(ends), of.at(ends)[np.arange(len(index)), index]
         if target.budget.exhausted:
@@ -157,6 +197,30 @@ def walk_profiles(
             reached = walk.g[-1] if is_outside[k] else g[k] if np.isfinite(g[k]) else goal[k]
             walk.take(goal[k], reached, ends[k], values[k], fall)
     return walks, x, top
+
+
+def _off_the_level(
+    target: Target, of: Quantities, index: np.ndarray, goal: Vector, x: Points
+) -> Points:
+    """A spring cannot pull where its quantity is level. Such a start moves toward the nearest prior
+    draw that lies past the goal, until it meets the goal."""
+    lanes, x = np.arange(len(x)), x.copy()
+    energy, force, _ = _spring(target, of, index, goal, of.spread[index])(x, lanes)
+    for lane in lanes[(energy < 0) & ~force.any(1) & (of.integer[index] < 0)]:
+        inside, which = x[lane], index[lane]
+        sign = np.sign(goal[lane] - of.at(inside[None])[0, which])
+        past = target.prior_sample[sign * (of.at(target.prior_sample)[:, which] - goal[lane]) >= 0]
+        if not len(past):
+            continue
+        outside = past[(((past - inside) / target.scale) ** 2).sum(1).argmin()]
+        for _ in range(_HALVINGS):
+            middle = np.where(target.continuous, (inside + outside) / 2, outside)
+            if sign * (of.at(middle[None])[0, which] - goal[lane]) >= 0:
+                outside = middle
+            else:
+                inside = middle
+        x[lane] = outside
+    return x
 
 
 def _climbed(

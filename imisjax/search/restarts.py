@@ -28,15 +28,16 @@ class Ends:
     x: Points
     height: Vector
     lanes: Points
-    n_climbs: int = 0
-    n_at_the_top: int = 0
+    n_climbs: int
+    n_at_the_top: int
     """The climbs that had ended when the best fit was found."""
-    log_mass: Vector | None = None
-    """About each end, by Laplace's approximation."""
+    log_mass: Vector
+    """About each end, by Laplace's approximation; -inf until that has been made."""
 
     @classmethod
     def none(cls, dimension: int) -> "Ends":
-        return cls(np.empty((0, dimension)), np.empty(0), np.empty((0, dimension)))
+        points = np.empty((0, dimension))
+        return cls(points, np.empty(0), points, 0, 0, np.empty(0))
 
     @property
     def top(self) -> float:
@@ -51,7 +52,9 @@ class Ends:
         found, n_climbs = np.isfinite(height), self.n_climbs + n_climbs
         is_better = (height[found] > self.top + _BETTER).any()
         x, height = np.r_[self.x, x[found]], np.r_[self.height, height[found]]
-        return Ends(x, height, self.lanes, n_climbs, n_climbs if is_better else self.n_at_the_top)
+        log_mass = np.r_[self.log_mass, np.full(found.sum(), -np.inf)]
+        n_at_the_top = n_climbs if is_better else self.n_at_the_top
+        return Ends(x, height, self.lanes, n_climbs, n_at_the_top, log_mass)
 
     def laplace(self, target: Target) -> tuple[Matrices, Vector]:
         """The Cholesky factor of a normal about each end, and the log of its mass, or -inf."""

@@ -32,6 +32,10 @@ def survey_prior(
 
 
 def nothing_finite(target: Target, x: Points, status: np.ndarray) -> ValueError:
+    if not len(x):
+        return ValueError(
+            "The limit leaves no room for a search. Raise max_evaluations or max_seconds."
+        )
     commonest = np.bincount(status).argmax()
     if target.likelihood.first_traceback is not None:
         cause = f"The function raised:\n{target.likelihood.first_traceback}"
@@ -67,7 +71,8 @@ def nothing_finite(target: Target, x: Points, status: np.ndarray) -> ValueError:
 
 
 OUT_OF_STEPS_ADVICE = (
-    "Raise max_steps. If you named an explicit solver and the system is stiff, leave solver= out."
+    "Raise max_steps. If you named an explicit solver and the system is stiff, leave solver= out. "
+    "If a steady state is sought, check that every state has one."
 )
 
 

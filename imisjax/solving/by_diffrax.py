@@ -15,9 +15,10 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from imisjax.solving import lanes
-from imisjax.solving.equations import Control, Equations, State, on_time, select
+from imisjax.solving.choosing import State, select
+from imisjax.solving.equations import Control, Equations, on_time
 from imisjax.solving.lanes import Lane, Phase
-from imisjax.solving.mapped import Arrays, slope_of
+from imisjax.solving.mapped import Arrays, Due, slope_of
 from imisjax.tracing.traced import fresh_traces
 
 _FIXED_STEPS = 1000
@@ -54,12 +55,13 @@ class Diffrax:
         equations: Equations,
         values: Array,
         lane: Lane,
-        due: Array,
+        readings: Due,
         control: Control,
         saved: State,
         n_read: Array,
     ) -> tuple[Lane, State, Array]:
         xp, running = Arrays(), lane.phase == Phase.RUNNING.value
+        due = readings.on(lane.leg)
         origin, length = stop_gradient((lane.origin, lane.stop - lane.origin))
         unbounded, t0 = length == jnp.inf, lane.elapsed
         reach = jnp.minimum(lane.aim, lane.span / _LOOKS) if lane.levels else jnp.inf
@@ -74,7 +76,7 @@ class Diffrax:
             at = lanes.inside(xp, lane, origin + t)
             return ravel_pytree(slope_of(equations, values, lane, at, unravel(y)))[0]
 
-        times = jnp.clip(jnp.nan_to_num(due - origin, nan=jnp.inf), t0, t1)
+        times = jnp.clip(jnp.nan_to_num(readings.time - origin, nan=jnp.inf), t0, t1)
         wanted = [diffrax.SubSaveAt(ts=ts) for ts in (times, jnp.stack([(t0 + t1) / 2, t1]))]
         size = stop_gradient(self._size(ravel_pytree(lane.peak)[0], field(t0, flat, None), lane))
         solver, controller, dt0 = self._parts(control, size, lane.span + t0 * unbounded)
@@ -104,9 +106,9 @@ class Diffrax:
         rests = unbounded & still & (t0 > _SETTLING * lane.span) & (t1 > 1.9 * t0)
         lands = accepted & ((t1 >= length) | rests)
 
-        reached = jnp.where(lands, stop_gradient(lane.stop) + lane.margin, origin + t1)
+        reached = jnp.where(lands, lane.cutoff, origin + t1)
         reads = (due <= reached) & (jnp.arange(len(due)) >= n_read)
-        reads &= running & accepted & ~lane.hidden
+        reads &= running & accepted
         saved = jax.vmap(select)(reads, jax.vmap(unravel)(path), saved)
 
         steps = lane.steps + jnp.maximum(solution.stats["num_steps"], 1)

@@ -6,15 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
+from imisjax.solving.choosing import State, choose, take
+from imisjax.solving.dosing import DoseKind, DoseTable
 from imisjax.tracing.traced import Traced
-
-State = dict[str, Any]
-
-
-LAST, BASE = " last ", " base "
-"""With doses at steady state, each state has a constant twin under each of these prefixes."""
 
 
 class Restart(IntEnum):
@@ -33,19 +29,22 @@ class Restart(IntEnum):
 class Legs(NamedTuple):
     """All experiments end to end, cut wherever their tables say that something changes.
 
-    If anything may happen at an experiment's start, or at times that only the equations know,
-    it opens with a leg of length zero. A leg that ends at infinity is *endless*: it is
-    followed until the state comes to rest.
+    Events of one time keep their order through legs of length zero. A leg that ends at infinity
+    is *endless*: it is followed until the state comes to rest.
     """
 
     start: Any
     end: Any
     hidden: Any
-    """Whether the leg comes before the experiment, to find the state that it starts from."""
+    """Whether the leg only serves to find a steady state."""
     span: Any
     """The finite length of the leg's experiment: its unit of time."""
     margin: Any
-    """A few roundings of its experiment's times."""
+    """A few roundings of its experiment's times. Times that are closer than this are one time."""
+    reads_after: Any
+    """Whether a reading at a stop within the leg is taken after what happens there."""
+    holds_doses: Any
+    """Whether a moving dose that is due as the leg begins waits for later legs of that time."""
     initial: Any
     """Which of `Equations.initial_states` its experiment uses."""
     inputs: dict[str, Any]
@@ -55,9 +54,15 @@ class Legs(NamedTuple):
     """For a covariate that may be a function of the parameters, which one; -1 for none."""
     doses: dict[str, Any]
     """Added when the leg ends."""
+    infusions: dict[str, Any]
+    """Added to the slopes throughout the leg."""
     change: Any
     """Which of `Equations.changes` is made when the leg ends; -1 for none."""
     restart: Any
+    first_doses: tuple[Any, ...]
+    """For each kind of moving dose, the first row of the leg's experiment."""
+    moving: tuple[DoseTable, ...]
+    """These have a row for each dose, and not for each leg."""
 
 
 class Readings(NamedTuple):
@@ -67,21 +72,14 @@ class Readings(NamedTuple):
     """
 
     due: Any
+    leg: Any
+    """The one on which it is taken, which places it among the events of its time."""
     first: Any
     """For each experiment, its first entry of `due`."""
     count: Any
     first_leg: Any
     wanted: Any
     """For each experiment, how many readings to take. It stops there, and the rest are NaN."""
-
-
-class Dosing(NamedTuple):
-    """What depends on the parameters in an experiment's schedule, at one time."""
-
-    times: Array
-    """Every time at which a dose is given, begins or ends, or the field switches."""
-    added: State
-    rates: State
 
 
 @jax.tree_util.register_dataclass
@@ -110,7 +108,7 @@ class Control(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Equations:
-    """Each function takes (t, y, p), but `initial_states` and `computed` (p), `dosing` (t, p)."""
+    """Each function takes (t, y, p), but those of `initial_states`, `computed` and doses (p)."""
 
     layout: Any
     """Its `unpack` names the parts of a flat vector of parameters."""
@@ -118,9 +116,9 @@ class Equations:
     readings: Readings
     vector_field: Traced
     initial_states: tuple[Traced, ...]
-    computed: Traced | None
+    computed: tuple[Traced, ...]
     """For each name in `legs.choices`, the values to choose from."""
-    dosing: Traced | None
+    dose_kinds: tuple[DoseKind, ...]
     changes: tuple[Traced, ...]
     triggers: Traced | None
     effects: tuple[Effect, ...]
@@ -130,8 +128,10 @@ class Equations:
     """States whose slope is constant between stops. A switch on one is a switch in time."""
     holds_time: bool = field(metadata={"static": True})
     """Whether the functions see the time stand still while the starting state settles."""
-    restarts: bool = field(metadata={"static": True})
-    """Whether any leg ends in a `Restart`."""
+    has_resets: bool = field(metadata={"static": True})
+    has_cycles: bool = field(metadata={"static": True})
+    counters: tuple[str, ...] = field(metadata={"static": True})
+    """States that only accumulate, such as an area under a curve. They stand still in a cycle."""
 
     @property
     def state_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -147,20 +147,31 @@ class Equations:
         p |= {name: take(column, leg) for name, column in legs.inputs.items()}
         for name, slopes in legs.slopes.items():
             p[name] += take(slopes, leg) * (t - take(legs.start, leg))
-        for name, options in self.computed(p).items() if self.computed else ():
-            p[name] = choose(take(self.legs.choices[name], leg), options, p[name])
-        return p
+        if not self.computed:
+            return p
+        choices = {name: take(column, leg) for name, column in legs.choices.items()}
+        return with_computed(self.computed, p, choices)
 
     def initial(self, values: Array, leg: Any) -> State:
         p = self.inputs(values, leg, take(self.legs.start, leg))
         *others, last = (function(p) for function in self.initial_states)
         return choose(take(self.legs.initial, leg), others, last)
 
-    def slope(self, t: Array, y: State, values: Array, leg: Any, since: Array) -> State:
-        """dy/dt. `since` is a time after the last stop, and not after the next."""
+    def slope(self, t: Array, y: State, values: Array, leg: Any, rates: State) -> State:
+        """dy/dt. `rates` are those of the moving doses that are being infused."""
         slopes = self.vector_field(self._seen(t, leg), y, self.inputs(values, leg, t))
-        rates = self.dosing(since, self.inputs(values, leg, since)).rates if self.dosing else {}
-        return slopes | {name: slopes[name] + rate for name, rate in rates.items()}
+        for name, column in self.legs.infusions.items():
+            slopes[name] += take(column, leg)
+        for name, rate in rates.items():
+            slopes[name] += rate
+        for name in self.counters:
+            slopes[name] = jnp.where(self.is_cycle(leg), 0.0, slopes[name])
+        return slopes
+
+    def is_cycle(self, leg: Any) -> Array:
+        if not self.has_cycles:
+            return jnp.zeros((), bool)
+        return take(self.legs.restart, leg) == Restart.CYCLE.value
 
     def levels(self, t: Array, y: State, values: Array, leg: Any) -> list[Array]:
         """For each event, a number that is negative while its condition is false.
@@ -186,17 +197,12 @@ def on_time(clocks: State, t: Array, y: State) -> State:
     return y | {name: y[name] + jax.lax.stop_gradient(exact[name] - y[name]) for name in exact}
 
 
-def choose(index: Any, options: Any, otherwise: Any) -> Any:
-    """`options[index]`, or `otherwise` if there is no such option."""
-    for i, option in enumerate(options):
-        otherwise = select(index == i, option, otherwise)
-    return otherwise
-
-
-def select(condition: Any, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), one, other)
-
-
-def take(table: Any, index: Int[Array, "..."]) -> Array:
-    """`table[index]`, for an index known to be in bounds."""
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def with_computed(
+    computed: tuple[Traced, ...], p: dict[str, Any], choices: dict[str, Any]
+) -> dict[str, Any]:
+    """`p`, with the chosen value of each covariate that is a function of the parameters."""
+    options: dict[str, list[Array]] = {}
+    for function in computed:
+        for name, values in function(p).items():
+            options.setdefault(name, []).extend(values)
+    return p | {name: choose(choices[name], values, p[name]) for name, values in options.items()}

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from imisjax.solving.choosing import earliest
 from imisjax.tracing import jaxprs
 
 _HOPS = 128
@@ -91,11 +92,6 @@ def edges(function: Callable[[Any, Any], Any], t: Array, y: Any) -> list[Array]:
     reader.kinks_of_curves = True
     reader.run(closed, [_Value(_Motion.STILL, t), *states])
     return [edge for value in reader.found for edge in jnp.ravel(value.array).astype(float)]
-
-
-def earliest(times: Array) -> Array:
-    """The minimum, with the derivative of the one element that it is."""
-    return times[times.argmin()]
 
 
 def _wait(level: Array, slope: Array, bend: Array | None, span: Array) -> Array:

@@ -48,7 +48,13 @@ class Lane(NamedTuple):
     """The longest step allowed while closing in on an event."""
     span: Any
     margin: Any
-    hidden: Any
+    cutoff: Any
+    """The latest time of a reading that is taken before the next stop: that, but for rounding."""
+    rates: Any
+    """Of the moving doses that are being infused, by state."""
+    queue: Any
+    cycle: Any
+    """A `dosing.Queue` and a `cycles.Cycle`, each None in a model that has no use for it."""
 
 
 class Advance(NamedTuple):
@@ -96,9 +102,9 @@ def advance(
     due: Any,
     control: Control,
 ) -> Advance:
-    """Try one step toward the next stop. `due` is the time of the next reading."""
+    """Try one step toward the next stop. `due` is the time of the leg's next reading, or NaN."""
     method, origin, stop = style.method, xp.frozen(lane.origin), xp.frozen(lane.stop)
-    goal = stop if style.interpolates else xp.where(~lane.hidden & (due < stop), due, stop)
+    goal = stop if style.interpolates else xp.where(due < xp.minimum(stop, lane.cutoff), due, stop)
     left = xp.maximum(goal - origin - lane.elapsed, 0.0)
     unbounded = stop >= inf if style.endless else False
     wanted = xp.minimum(lane.h, xp.where(unbounded, inf, control.longest * lane.span))
@@ -128,7 +134,7 @@ def advance(
         is_still = _is_still(xp, lane, step.at_start)
         error = xp.where(unbounded & step.overshoots & ~is_still, nan, error)
     if style.interpolates and step.midway_error:
-        passes = ~lane.hidden & (due - origin < lane.elapsed + 0.999 * h)
+        passes = due - origin < lane.elapsed + 0.999 * h
         error = error + xp.where(passes, size(step.midway_error()), 0.0)
     growth = _SAFETY * xp.rough_power(error, -0.5 / method.error_order)
     growth = xp.where(error < inf, xp.maximum(growth, _MOST_SHRINKING), _MOST_SHRINKING)
@@ -194,10 +200,8 @@ def advance(
         levels=kept(now, lane.levels),
         aim=aim,
     )
-    # A reading that only rounding puts after a stop, such as 2.1 after 3 * 0.7, is taken at it.
-    reached = xp.where(lands, goal + xp.where(at_stop, lane.margin, 0.0), origin + elapsed)
-    reached = xp.where(accepted & ~lane.hidden, reached, nan)
-    return Advance(after, reached, h, step.stages)
+    reached = xp.where(lands, xp.where(at_stop, lane.cutoff, goal), origin + elapsed)
+    return Advance(after, xp.where(accepted, reached, nan), h, step.stages)
 
 
 def inside(xp: Any, lane: Lane, t: Any) -> Any:

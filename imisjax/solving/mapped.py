@@ -7,7 +7,7 @@ slowest lane needs in all, and not the sum over readings of the slowest lane in 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,26 @@ from jaxtyping import Array, Bool, Float
 
 from imisjax.numerics.derivatives import without_nan_slope
 from imisjax.solving import lanes, stops
-from imisjax.solving.equations import Control, Equations, State, on_time, select, take
+from imisjax.solving.choosing import State, select, take
+from imisjax.solving.equations import Control, Equations, on_time
 from imisjax.solving.lanes import Lane, Phase, Style
 from imisjax.solving.steps import Linearisation, Method, Parts, combine
 
-Mover = Callable[[Equations, Array, Lane, Array, Control, State, Array], tuple[Lane, State, Array]]
-"""(equations, values, lane, its readings' times, control, states so far, how many) -> the last
-three after one move."""
+
+class Due(NamedTuple):
+    """Of one experiment's readings."""
+
+    time: Array
+    leg: Array
+
+    def on(self, leg: Array) -> Array:
+        """The times, with NaN for those of later legs."""
+        return jnp.where(self.leg <= leg, self.time, jnp.nan)
+
+
+Mover = Callable[[Equations, Array, Lane, Due, Control, State, Array], tuple[Lane, State, Array]]
+"""(equations, values, lane, its readings, control, states so far, how many) -> the lane and the
+last two after one move."""
 
 
 class Arrays:
@@ -68,7 +81,8 @@ def solve(
     def one(
         values: Array, first: Array, count: Array, first_leg: Array, wanted: Array
     ) -> tuple[State, Array]:
-        due = take(readings.due, first + jnp.minimum(jnp.arange(width + 1), count))
+        rows = first + jnp.minimum(jnp.arange(width + 1), count)
+        due = Due(take(readings.due, rows), take(readings.leg, rows))
 
         def going(carry: tuple[Lane, State, Array]) -> Array:
             return _any_lane(carry[0].phase <= Phase.ARRIVED.value)
@@ -87,9 +101,10 @@ def solve(
         return {k: saved[k].at[count].set(end.peak[k]) for k in saved}, end.phase
 
     apart = values.ndim == 2
+    places = readings.first, readings.count, readings.first_leg, readings.wanted
     if len(readings.first) == 1 and not apart:
-        return one(values, *(part[0] for part in readings[1:]))
-    saved, phases = jax.vmap(one, (0 if apart else None, 0, 0, 0, 0))(values, *readings[1:])
+        return one(values, *(part[0] for part in places))
+    saved, phases = jax.vmap(one, (0 if apart else None, 0, 0, 0, 0))(values, *places)
     entry = jnp.arange(len(readings.due))
     experiment = (entry[:, None] >= readings.first[1:]).sum(1)
     row = entry - take(readings.first, experiment)
@@ -110,12 +125,13 @@ class Stepper:
         equations: Equations,
         values: Array,
         lane: Lane,
-        due: Array,
+        due: Due,
         control: Control,
         saved: State,
         n_read: Array,
     ) -> tuple[Lane, State, Array]:
-        names, next_due = list(lane.y), take(due, n_read)
+        names = list(lane.y)
+        next_due = Due(take(due.time, n_read), take(due.leg, n_read)).on(lane.leg)
         style = Style(self.method, self.hands_on, False, equations.endless, equations.has_roots)
 
         def levels(t: Array, y: Parts) -> Parts:
@@ -129,7 +145,7 @@ class Stepper:
         )
         y, peak = (dict(zip(names, parts, strict=True)) for parts in (after.y, after.peak))
         reads = (lane.phase == Phase.RUNNING.value) & (next_due <= reached)
-        row = jnp.where(reads, n_read, len(due) - 1)
+        row = jnp.where(reads, n_read, len(due.time) - 1)
         saved = {
             k: saved[k].at[row].set(y[k], mode="promise_in_bounds", wrap_negative_indices=False)
             for k in y
@@ -138,8 +154,7 @@ class Stepper:
 
 
 def slope_of(equations: Equations, values: Array, lane: Lane, t: Array, y: State) -> State:
-    since = jax.lax.stop_gradient(lane.origin + lane.margin)
-    slopes = equations.slope(t, on_time(lane.clocks, t, y), values, lane.leg, since)
+    slopes = equations.slope(t, on_time(lane.clocks, t, y), values, lane.leg, lane.rates)
     if equations.has_roots:
         # At a state of exactly 0, as initial ones often are, a root's derivative is inf * 0.
         return jax.tree.map(without_nan_slope, slopes)

@@ -5,23 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from imisjax.solving.equations import (
-    BASE,
-    LAST,
-    Control,
-    Equations,
-    Restart,
-    State,
-    choose,
-    on_time,
-    select,
-    take,
-)
-from imisjax.solving.jumps import earliest, next_jump
+from imisjax.solving import cycles, dosing
+from imisjax.solving.choosing import State, choose, earliest, select, take
+from imisjax.solving.equations import Control, Equations, Restart, on_time
+from imisjax.solving.jumps import next_jump
 from imisjax.solving.lanes import Lane, Phase
 
 _FIRST_STEP = 1e-3
@@ -34,12 +24,14 @@ def begin(equations: Equations, values: Array, leg: Any) -> Lane:
     t0, span, y = take(legs.start, leg), take(legs.span, leg), equations.initial(values, leg)
     levels = stop_gradient(equations.levels(t0, y, values, leg))
     sizes = stop_gradient({name: abs(state) for name, state in y.items()})
-    phase = jnp.asarray(Phase.RUNNING.value, "int32")
-    if equations.dosing:  # A dose before the start cannot be given, and must not be left out.
-        times = equations.dosing(t0, equations.inputs(values, leg, t0)).times
-        phase = jnp.where((times >= t0).all(), phase, Phase.FAILED.value)
+    zeros = jax.tree.map(jnp.zeros_like, y)
+    kinds = zip(equations.dose_kinds, legs.moving, strict=True)
+    infused = [
+        k.state for k, table in kinds if {"duration", "rate"} & {*k.functions, *table.numbers}
+    ]
+    first_doses = [take(column, leg) for column in legs.first_doses]
     return Lane(
-        phase=phase,
+        phase=jnp.asarray(Phase.RUNNING.value, "int32"),
         leg=leg,
         origin=t0,
         stop=take(legs.end, leg),
@@ -63,84 +55,98 @@ def begin(equations: Equations, values: Array, leg: Any) -> Lane:
         aim=zero + jnp.inf,
         span=span,
         margin=take(legs.margin, leg),
-        hidden=take(legs.hidden, leg),
+        cutoff=take(legs.end, leg) + take(legs.margin, leg),
+        rates={name: zeros[name] for name in y if name in infused},
+        queue=dosing.first_queue(first_doses) if first_doses else None,
+        cycle=cycles.begin(y, zeros) if equations.has_cycles else None,
     )
 
 
 def arrive(equations: Equations, values: Array, lane: Lane, control: Control) -> Lane:
     """Make the changes of this moment, and find the next stop.
 
-    If an event fires, the lane arrives once more, since one event can set off another.
+    The lane arrives once more if further doses are under way, or if an event fires, since one
+    event can set off another.
     """
     legs, margin = equations.legs, lane.margin
     at_stop = (lane.elapsed >= lane.stop - lane.origin) & (lane.aim > 0)
     ends_leg = at_stop & (lane.stop >= take(legs.end, lane.leg))
-    repeats = _is_unsettled(equations, lane, control.rtol)
-    leg = lane.leg + (ends_leg & ~repeats)
+    repeats = ends_leg & equations.is_cycle(lane.leg)
+    if lane.cycle:
+        repeats &= ~cycles.is_settled(lane.cycle, lane.y, lane.peak, control.rtol)
+    moves_on = ends_leg & ~repeats
+    leg = lane.leg + moves_on
     t = jnp.where(at_stop, lane.stop, lane.origin + lane.elapsed)
     t = jnp.where(ends_leg, take(legs.start, leg), t)
     now = stop_gradient(t)
 
-    def slope(y: State, leg: Any, since: Any) -> State:
-        y = y | {k: y[k] + (since - now) * rate for k, (_, rate) in lane.clocks.items()}
-        return stop_gradient(equations.slope(since, y, values, leg, since))
+    def slope(y: State, leg: Any, at: Any, rates: State) -> State:
+        y = y | {k: y[k] + (at - now) * speed for k, (_, speed) in lane.clocks.items()}
+        return stop_gradient(equations.slope(at, y, values, leg, rates))
 
-    def jump_after(start: State, rates: State) -> Array | None:
+    def jump_after(start: State, speeds: State) -> Array | None:
         def moving(t: Array, y: State) -> tuple[State, list[Array]]:
-            y = y | {name: start[name] + rate * (t - now) for name, rate in rates.items()}
-            return equations.slope(t, y, values, leg, now + margin), equations.levels(
-                t, y, values, leg
-            )
+            y = y | {name: start[name] + speed * (t - now) for name, speed in speeds.items()}
+            return equations.slope(t, y, values, leg, {}), equations.levels(t, y, values, leg)
 
         return next_jump(moving, now + margin, start, lane.span)
 
     jump = None if equations.clocks else jump_after(lane.y, {})
-    may_move = jump is not None or equations.dosing or equations.triggers or equations.clocks
+    may_move = jump is not None or lane.queue or equations.triggers or equations.clocks
     lane = lane._replace(y=on_time(lane.clocks, stop_gradient(lane.origin + lane.elapsed), lane.y))
 
     # Where the parameters move this moment, go along with it under the old field, make the
     # changes there, and come back under the new. That changes derivatives only.
     y = lane.y
     if may_move:
-        before = slope(y, lane.leg, jnp.where(at_stop, now - margin, now + margin))
+        before = slope(y, lane.leg, jnp.where(at_stop, now - margin, now + margin), lane.rates)
         if equations.triggers:
             crossing = _time_of_event(equations, values, lane, now, before)
             t = jnp.where(at_stop | (lane.aim <= 0), t, crossing)
         y = _carried(y, before, t)
 
-    if equations.restarts:
-        y = select(ends_leg, restarted(equations, values, lane.leg, y, repeats), y)
-    y = select(ends_leg, changed(equations, values, lane.leg, t, y), y)
-    stops = [take(legs.end, leg)[None]]
-    if equations.dosing:
-        times, added, _ = equations.dosing(now, equations.inputs(values, leg, now))
-        given = at_stop & ~(lane.hidden & ~take(legs.hidden, leg))  # A leg of no length follows.
-        y = y | {name: y[name] + jnp.where(given, amount, 0) for name, amount in added.items()}
-        stops.append(jnp.where(times > now, times, jnp.inf))
-    y, levels, fired = _fire(equations, values, lane._replace(leg=leg), t, y)
+    y, cycle = _restarted(equations, values, lane, y, moves_on, repeats)
+    y = select(moves_on, changed(equations, values, lane.leg, t, y), y)
+    is_possible = ~cycles.is_hopeless(cycle) if cycle else jnp.ones((), bool)
+    stops = [take(legs.end, leg)]
+    queue, rates, has_more_doses = lane.queue, lane.rates, jnp.zeros((), bool)
+    if lane.queue:
+        given = _dosed(equations, values, lane, now, leg, ends_leg)
+        y = y | {name: y[name] + amount for name, amount in given.added.items()}
+        queue, rates, has_more_doses = given.queue, given.rates, given.queue.is_reading
+        is_possible &= given.is_possible
+        stops.append(given.next_time)
+    after_events = _fire(equations, values, lane._replace(leg=leg), t, y)
+    y, levels, fired = select(has_more_doses, (y, lane.levels, False), after_events)
     if may_move:
-        y = _carried(y, jax.tree.map(jnp.negative, slope(y, leg, now + margin)), t)
+        y = _carried(y, jax.tree.map(jnp.negative, slope(y, leg, now + margin, rates)), t)
 
     clocks = {}
     if equations.clocks:
-        slopes = equations.slope(now + margin, y, values, leg, now + margin)
-        rates = {name: slopes[name] for name in equations.clocks}
-        clocks = {k: stop_gradient(jnp.stack([y[k] - r * now, r])) for k, r in rates.items()}
-        jump = jump_after(y, rates)
+        slopes = equations.slope(now + margin, y, values, leg, rates)
+        speeds = {name: slopes[name] for name in equations.clocks}
+        clocks = {k: stop_gradient(jnp.stack([y[k] - v * now, v])) for k, v in speeds.items()}
+        jump = jump_after(y, speeds)
     if jump is not None:
         is_held = equations.holds_time & take(legs.hidden, leg)
-        stops.append(jnp.where(is_held, jnp.inf, jump)[None])
+        stops.append(jnp.where(is_held, jnp.inf, jump))
+    stop = earliest(jnp.stack(stops))
+    is_within_leg = stop < stops[0] - margin
+    stop = jnp.where(is_within_leg, stop, stops[0])
+    reads_after = is_within_leg & take(legs.reads_after, leg)
 
     steps, h = lane.steps + fired, jnp.minimum(lane.h, lane.span)
-    if equations.restarts:  # A cycle must take the same steps from the same state, to settle.
-        h = jnp.where(ends_leg & repeats, (take(legs.end, leg) - now) / 16, h)
-    phase = jnp.where(fired, Phase.ARRIVED.value, Phase.RUNNING.value)
+    if cycle:  # It must take the same steps from the same state, to settle.
+        h = jnp.where(ends_leg & equations.is_cycle(leg), (stops[0] - now) / 16, h)
+    arrives_again = fired | has_more_doses
+    phase = jnp.where(arrives_again, Phase.ARRIVED.value, Phase.RUNNING.value)
     phase = jnp.where(steps >= control.max_steps, Phase.OUT_OF_STEPS.value, phase)
+    phase = jnp.where(is_possible, phase, Phase.FAILED.value)
     return lane._replace(
         phase=phase.astype("int32"),
         leg=leg,
         origin=t,
-        stop=earliest(jnp.concatenate(stops)),
+        stop=stop,
         elapsed=jnp.zeros(()),
         y=y,
         peak={name: jnp.maximum(lane.peak[name], abs(stop_gradient(y[name]))) for name in y},
@@ -148,29 +154,59 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
         steps=steps,
         clocks=clocks,
         levels=levels,
-        aim=jnp.where(fired, 0.0, jnp.inf),  # Zero marks a second arrival at the same moment.
-        hidden=take(legs.hidden, leg),
+        aim=jnp.where(arrives_again, 0.0, jnp.inf),  # Zero marks a second arrival at one moment.
+        cutoff=stop_gradient(stop) + jnp.where(reads_after, -margin, margin),
+        rates=rates,
+        queue=queue,
+        cycle=cycle,
     )
 
 
-def _is_unsettled(equations: Equations, lane: Lane, rtol: Any) -> Any:
-    y, names = stop_gradient(lane.y), [name for name in lane.y if LAST + name in lane.y]
-    if not names:
-        return np.False_
-    moved = (abs(y[k] - y[LAST + k]) > rtol * (abs(y[k]) + 1e-3 * lane.peak[k]) for k in names)
-    is_cycle = take(equations.legs.restart, lane.leg) == Restart.CYCLE.value
-    return is_cycle & reduce(jnp.logical_or, map(jnp.any, moved))
+def _restarted(
+    equations: Equations, values: Array, lane: Lane, y: State, moves_on: Array, repeats: Array
+) -> tuple[State, cycles.Cycle | None]:
+    """The states after a reset, or as a cycle begins, goes round again or ends."""
+    kind = jnp.where(moves_on, take(equations.legs.restart, lane.leg), Restart.NONE.value)
+    if equations.has_resets:
+        y = select(kind == Restart.RESET.value, equations.initial(values, lane.leg), y)
+    if lane.cycle is None:
+        return y, None
+    zeros = jax.tree.map(jnp.zeros_like, y)
+    replaces, adds = kind == Restart.REPLACE.value, kind == Restart.ADD.value
+    cycle = select(repeats, cycles.again(lane.cycle, y, lane.peak), lane.cycle)
+    cycle = select(replaces, cycles.begin(y, zeros), cycle)
+    cycle = select(adds, cycles.begin(zeros, y), cycle)
+    y = select(repeats | adds, cycle.start, y)
+    return select(kind == Restart.CYCLE.value, jax.tree.map(jnp.add, y, cycle.base), y), cycle
 
 
-def restarted(equations: Equations, values: Array, leg: Any, y: State, repeats: Any) -> State:
-    kind = take(equations.legs.restart, leg)
-    y = select(kind == Restart.RESET.value, equations.initial(values, leg), y)
-    adds, is_done = kind == Restart.ADD.value, (kind == Restart.CYCLE.value) & ~repeats
-    for name in [name for name in y if LAST + name in y]:
-        base = y[BASE + name]
-        y[BASE + name] = jnp.where(adds, y[name], jnp.where(repeats, base, 0))
-        y[name] = y[LAST + name] = jnp.where(adds, 0, y[name] + jnp.where(is_done, base, 0))
-    return y
+def _dosed(
+    equations: Equations, values: Array, lane: Lane, now: Array, leg: Array, ends_leg: Array
+) -> dosing.Given:
+    """What the moving doses do at this stop, as far as this arrival goes through them."""
+    legs, queue = equations.legs, lane.queue
+
+    def due_until(leg: Array) -> Array:
+        return now + jnp.where(take(legs.holds_doses, leg), -lane.margin, lane.margin)
+
+    # The time has gone back for a cycle, so the doses that waited for it go on from the leg before.
+    leaves_cycle = ends_leg & equations.is_cycle(lane.leg)
+    lower = jnp.where(leaves_cycle, due_until(jnp.maximum(lane.leg - 1, 0)), queue.upper)
+    fresh = queue._replace(has_entered=ends_leg, lower=lower, upper=due_until(leg))
+    stop = dosing.Stop(
+        now=now,
+        leg=leg,
+        leg_start=take(legs.start, leg),
+        margin=lane.margin,
+        is_cycle=equations.is_cycle(leg),
+        inputs=lambda source: equations.inputs(values, source, take(legs.start, source)),
+    )
+    given = dosing.give(
+        equations.dose_kinds, legs.moving, select(queue.is_reading, queue, fresh), stop
+    )
+    rates = {k: v + jnp.where(queue.is_reading, lane.rates[k], 0.0) for k, v in given.rates.items()}
+    earlier = jnp.where(queue.is_reading, lane.stop, jnp.inf)
+    return given._replace(rates=rates, next_time=earliest(jnp.stack([earlier, given.next_time])))
 
 
 def changed(equations: Equations, values: Array, leg: Any, t: Array, y: State) -> State:

@@ -44,6 +44,9 @@ def as_time(value: Any, origin: pd.Timestamp | None, what: str) -> float:
     """One number, date or duration on the calendar that starts at `origin`."""
     if is_duration(value):
         return pd.Timedelta(value) / DAY
+    if origin is not None and isinstance(value, str | int):
+        (spelt,) = cells.with_compact_dates([str(value)])
+        value = spelt if cells.is_date(spelt) else value
     if not is_date(value):
         try:
             return float(value)
@@ -60,6 +63,13 @@ def as_time(value: Any, origin: pd.Timestamp | None, what: str) -> float:
         return float(days_from(origin, as_dates([value]))[0])
     except ValueError as error:
         raise ValueError(f"{what}: {error}.") from None
+
+
+def unknown_unit(what: str) -> ValueError:
+    return ValueError(
+        f"{what} is a duration, but the data's times are plain numbers, whose unit is unknown. "
+        "Give it as a number in that unit."
+    )
 
 
 def as_calendar(times: Any, origin: pd.Timestamp) -> pd.DatetimeIndex:

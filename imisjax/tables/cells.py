@@ -19,6 +19,8 @@ _DATE = re.compile(
     rf"|\d\d?[ -]{_MONTH}[ -]\d\d(\d\d)?|{_MONTH} \d\d?,? \d{{4}}){_CLOCK}",
     re.IGNORECASE,
 )
+_COMPACT_DATE = re.compile(r"(18|19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_YEAR_AND_PART = re.compile(r"(18|19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
 _SPAN = re.compile(
     r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE
 )
@@ -84,6 +86,22 @@ def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
             elif fits and (either is None or "," in cell):
                 either = cell
     return required, either
+
+
+def with_compact_dates(cells: list[str], strict: bool = True) -> list[str]:
+    """With 2024-01-31 for 20240131, if every cell is such a date.
+
+    If `strict`, it raises ValueError for months or weeks such as 202412 and 202501.
+    """
+    filled = [cell for cell in cells if not is_missing(cell)]
+    if filled and all(map(_COMPACT_DATE.fullmatch, filled)):
+        return [c if is_missing(c) else f"{c[:4]}-{c[4:6]}-{c[6:]}" for c in cells]
+    if strict and all(map(_YEAR_AND_PART.fullmatch, filled)) and len({c[:4] for c in filled}) > 1:
+        raise ValueError(
+            f"{filled[0]} looks like a year with its month or week, which is no even count. Write "
+            "dates, such as 2024-01-31"
+        )
+    return cells
 
 
 def dates(cells: list[str], day_first: bool | None) -> pd.Series:

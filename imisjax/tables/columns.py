@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from imisjax.tables import calendar
-from imisjax.tables.cells import MISSING, advice_for
+from imisjax.tables.cells import MISSING, advice_for, with_compact_dates
+from imisjax.tables.labels import label_of, labels_of
 
 
 class Columns:
@@ -66,10 +67,15 @@ class Columns:
             )
         return name
 
+    def as_time(self, value: Any, what: str) -> float:
+        """A number, date or duration on this table's clock."""
+        if calendar.is_duration(value) and not self.in_days:
+            raise calendar.unknown_unit(what)
+        return calendar.as_time(value, self.origin, what)
+
     def labels(self, name: str) -> np.ndarray:
         """The column as text, with 7.0 as 7."""
-        cells = self._cells(self.require(name))
-        labels = np.array([_label(cell) for cell in cells])
+        labels = np.array(labels_of(self.table, self.find(name), self._cells(self.require(name))))
         for row in np.flatnonzero(labels == ""):
             raise ValueError(f"{self.cell(int(row), name)} is empty. Fill it in, or drop the row.")
         return labels
@@ -102,11 +108,16 @@ class Columns:
             return (pd.to_timedelta(pd.Series(cells)) / calendar.DAY).to_numpy(
                 float, na_value=np.nan
             )
-        if calendar.is_date(first):
-            try:
-                dates = calendar.as_dates(cells)
-            except (ValueError, TypeError) as error:
-                raise ValueError(f'In {self.label}, column "time": {error}.') from None
+        try:
+            if len(label_of(first)) in (6, 8):
+                spelt = with_compact_dates(list(map(label_of, cells)))
+                cells, first = (
+                    (spelt, max(spelt)) if calendar.is_date(max(spelt)) else (cells, first)
+                )
+            dates = calendar.as_dates(cells) if calendar.is_date(first) else None
+        except (ValueError, TypeError) as error:
+            raise ValueError(f'In {self.label}, column "time": {error}.') from None
+        if dates is not None:
             self.origin = dates.min() if self.origin is None else self.origin
             return calendar.days_from(self.origin, dates)
         times, own = self._floats("time"), getattr(self.table, "attrs", {}).get(calendar.ORIGIN)
@@ -148,10 +159,3 @@ class Columns:
                     + advice_for(str(cell))
                 ) from None
         return numbers
-
-
-def _label(cell: Any) -> str:
-    if pd.isna(cell):
-        return ""
-    whole = isinstance(cell, float) and cell.is_integer()
-    return str(int(cell) if whole else cell).strip()

@@ -1,22 +1,22 @@
 """From the bytes of a file to rows of text."""
 
-import codecs
 import csv
+import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+
+import charset_normalizer
 
 from imisjax.tables import workbooks
 from imisjax.tables.cells import looks_like_data
 
 MAX_BYTES = 128 * 2**20
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_COMMENT = re.compile(r"\s*([#;@]|C )")
+"""Of a line that may be a comment in one reader or another. A quote in it ends with the line."""
 
 
 class Row(NamedTuple):
@@ -43,7 +43,7 @@ def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
     if raw.startswith((workbooks.XLSX, workbooks.XLS)):
         return Sheet(_workbook_rows(path, raw, sheet), None)
 
-    text = decode(path, raw, encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = decode(path, raw, encoding)
     if re.search("[\x00-\x08]", text[:4096]):
         raise ValueError(f"{path} is not text or an xlsx workbook. Save it as CSV or xlsx.")
     lines = re.split("\r\n|\r|\n|\x85|\u2028", text)
@@ -51,9 +51,8 @@ def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
         opening = [line for line in lines[:2000] if line.strip()][:200]
         delimiter = max("\t;,| ", key=lambda delimiter: _score(_split(opening, delimiter)))
         rows = _split(lines, delimiter)
-        # An unclosed quote would swallow the rest of the file, this extra line included.
-        if '"' in text and _split([*lines, "end"], delimiter)[-1].cells != ["end"]:
-            raise csv.Error("a quoted cell runs to the end of the file")
+        if '"' in text:
+            _require_closed_quotes(_split([*lines, "end"], delimiter), delimiter)
         return Sheet(rows, delimiter)
     except csv.Error as error:
         raise ValueError(f"{path} cannot be read ({error}). Look for an unclosed quote.") from None
@@ -67,30 +66,41 @@ def _require_size(path: Path, size: int) -> None:
         )
 
 
-def decode(path: Path, raw: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    opening = raw[:1024]
-    if encoding is None and 4 * opening.count(0) > len(opening):
-        encoding = "utf-16-le" if opening[1::2].count(0) > opening[::2].count(0) else "utf-16-be"
-    if encoding is None and re.search(rb"[\xc2-\xc5][\x80-\xbf]|^\xef\xbb\xbf", raw):
-        return raw.decode("utf-8", "replace")  # UTF-8, although it may hold a stray byte.
-    # Digits are the same in every code page, so a wrong guess can only misspell a name.
-    for attempt in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            return raw.decode(attempt)
-        except UnicodeDecodeError:
-            continue
-    raise ValueError(f"{path} is not valid {encoding}. Pass encoding=, or save it as UTF-8.")
+def decode(path: Path, raw: bytes, encoding: str | None = None) -> str:
+    """Digits are the same in every code page, so a wrong guess can only misspell a name."""
+    among = [encoding] if encoding else _ENCODINGS
+    found = charset_normalizer.from_bytes(raw, cp_isolation=among, threshold=math.inf).best()
+    if found is None:
+        raise ValueError(f"{path} is not valid {encoding}. Pass encoding=, or save it as UTF-8.")
+    return str(found).lstrip("\ufeff").rstrip("\x1a")
 
 
 def _split(lines: list[str], delimiter: str) -> list[Row]:
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
-    reader = csv.reader(
-        (line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != "\t"
-    )
-    rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    rows: list[Row] = []
+
+    def fed() -> Iterator[str]:
+        for number, line in enumerate(lines):
+            begins_a_row = number == (rows[-1].line if rows else 0)
+            is_comment = begins_a_row and _COMMENT.match(line) and not line.startswith(delimiter)
+            yield (line.replace('"', "") if is_comment and line.count('"') % 2 else line) + "\n"
+
+    reader = csv.reader(fed(), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    for cells in reader:
+        rows.append(Row(reader.line_num, [cell.strip() for cell in cells]))
     return [row for row in rows if any(row.cells)]
+
+
+def _require_closed_quotes(rows: list[Row], delimiter: str) -> None:
+    """A stray quote swallows the rows after it. The last row is an extra one, "end"."""
+    if rows[-1].cells != ["end"]:
+        raise csv.Error("a quoted cell runs to the end of the file")
+    for line, cells in rows:
+        for inner in (part for cell in cells for part in cell.split("\n")[1:]):
+            values = [part.strip() for part in inner.split(delimiter)]
+            if 2 * sum(map(looks_like_data, values)) >= max(len(values), 4):
+                raise csv.Error(f"a quoted cell that ends in row {line} holds rows of data")
 
 
 def _score(rows: list[Row]) -> tuple[bool, float]:

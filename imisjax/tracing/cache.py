@@ -1,74 +1,68 @@
-"""Where compiled programs are kept, unless the user has decided about it."""
+"""Compiled code, kept on disk between processes.
+
+Only imisjax's own programs are kept, and only files that it wrote are ever deleted. JAX's cache is
+the user's, and is left as it is.
+"""
 
 import contextlib
 import functools
+import hashlib
 import os
-import tempfile
+import secrets
 from pathlib import Path
 
-import jax
 import platformdirs
-from jax.experimental.compilation_cache import compilation_cache
 
-MAX_BYTES = 256 * 2**20
-_COARSEST_CLOCK = 2.0
-"""Seconds to which some file systems round a file's time."""
+MAX_BYTES = 384 * 2**20
+_SUFFIX = ".imisjax-code"
+_CHECKSUM = hashlib.sha256().digest_size
 
 
 @functools.cache
-def cache_folder() -> Path | None:
-    """The user's cache folder, or `IMISJAX_CACHE`; None if that is off or cannot be written."""
+def folder() -> Path | None:
+    """The user's cache folder, or `IMISJAX_CACHE`; None if that is off."""
     choice = os.environ.get("IMISJAX_CACHE", "")
     if choice.lower() in ("0", "off", "false"):
         return None
-    folder = Path(choice or platformdirs.user_cache_dir("imisjax"))
+    return Path(choice or platformdirs.user_cache_dir("imisjax"))
+
+
+def read(source: str) -> bytes | None:
+    """The code that was kept for `source`, which is everything that the code depends on."""
+    if (path := _path(source)) is None:
+        return None
     try:
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        stored = path.read_bytes()
+        path.touch()
     except OSError:
         return None
-    return folder
+    checksum, code = stored[:_CHECKSUM], stored[_CHECKSUM:]
+    return code if hashlib.sha256(code).digest() == checksum else None
 
 
-@functools.cache
-def enable_cache() -> None:
-    """Switch on JAX's persistent compilation cache."""
-    settings = jax.config.values
-    if not settings["jax_enable_compilation_cache"] or settings["jax_compilation_cache_dir"]:
+def write(source: str, code: bytes) -> None:
+    """A folder that cannot be written only means that the next process compiles again."""
+    if (path := _path(source)) is None:
         return
-    if (folder := cache_folder()) is None:
-        return
-    _mend(folder)
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    if settings["jax_compilation_cache_max_size"] == -1:
-        jax.config.update("jax_compilation_cache_max_size", MAX_BYTES)
-    if settings["jax_persistent_cache_min_compile_time_secs"] == 1.0:  # JAX's default
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
-    compilation_cache.reset_cache()
-
-
-def _mend(folder: Path) -> None:
-    """Remove the entries that a killed job left unfinished.
-
-    JAX writes an entry in place and never replaces it, so a cut-off one would warn in every run,
-    and one with no time of last use would stop every later write. Each is checked only once.
-    """
-    stamp, names = folder / "checked", set(os.listdir(folder))
     with contextlib.suppress(OSError):
-        checked = stamp.stat().st_mtime - _COARSEST_CLOCK if stamp.name in names else 0
-        stamp.touch()
-        for entry in (folder / name for name in names if name.endswith("-cache")):
-            with contextlib.suppress(FileNotFoundError):  # Another process may be tidying too.
-                has_time = entry.name.removesuffix("cache") + "atime" in names
-                if not has_time or (entry.stat().st_mtime >= checked and not _is_whole(entry)):
-                    entry.unlink()
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        unfinished = path.with_name(secrets.token_hex(8) + _SUFFIX)
+        unfinished.write_bytes(hashlib.sha256(code).digest() + code)
+        unfinished.replace(path)
+        _drop_the_least_used(path.parent)
 
 
-def _is_whole(entry: Path) -> bool:
-    from jax._src import compilation_cache as internals  # It picks the compression.
+def _path(source: str) -> Path | None:
+    if (home := folder()) is None:
+        return None
+    return home / (hashlib.sha256(source.encode()).hexdigest() + _SUFFIX)
 
-    try:
-        getattr(internals, "decompress_executable", bytes)(entry.read_bytes())
-    except Exception:  # Each compression has an error of its own.
-        return False
-    return True
+
+def _drop_the_least_used(home: Path) -> None:
+    entries = [entry for entry in os.scandir(home) if entry.name.endswith(_SUFFIX)]
+    entries.sort(key=lambda entry: -entry.stat().st_mtime)
+    total = 0
+    for entry in entries:
+        total += entry.stat().st_size
+        if total > MAX_BYTES:
+            os.unlink(entry)

@@ -1,5 +1,6 @@
 """Catch an index out of range, which JAX would clamp in silence."""
 
+import linecache
 import re
 from collections.abc import Callable
 from typing import Any
@@ -13,40 +14,50 @@ from jax.extend import core
 from imisjax.tracing import jaxprs
 from imisjax.tracing.traced import Traced
 
-_INDEXING = ("gather", "dynamic_slice", "scatter", "scatter-add", "scatter-mul")
+_READS, _WRITES = ("gather", "dynamic_slice"), ("scatter", "scatter-add", "scatter-mul")
+_OF_JAX = re.compile(r"[/\\]jax[/\\]")
+_OF_A_LIBRARY = re.compile(
+    r"[/\\](diffrax|equinox|lineax|optimistix|numpyro|imisjax[/\\]numerics)[/\\]"
+)
 
 
 def may_leave_range(function: Traced) -> bool:
-    return function.uses(*_INDEXING)
+    return function.uses(*_READS, *_WRITES)
 
 
-def check_indices(name: str, function: Traced, *points: Any) -> list[str]:
+def check_indices(name: str, function: Traced, *points: Any) -> None:
     """Try `function` at `points`, its arguments with a leading axis.
 
-    Raises IndexError if a value read from beyond an array reaches the answer. A write beyond one
-    is dropped, which may be meant, so that gives a remark.
+    Raises IndexError if a read or a write beyond an array changes the answer.
     """
     if not may_leave_range(function):
-        return []
+        return
     checked = checkify.checkify(function, checkify.index_checks)
     try:
         found = _each(lambda *at: checked(*at)[0], points).get()
     except (NotImplementedError, TypeError, ValueError):  # checkify lacks a rule.
-        return []
+        return
     if found is None:
-        return []
+        return
     detail = re.search(r"index -?\d+ is out of bounds for axis \d+ with size \d+", found)
     where = f"{name}() uses an index out of range ({detail[0] if detail else found.strip()})"
     advice = "Indices count from 0: subtract 1 from IDs that start at 1, or lengthen the array."
 
-    spoiled = core.jaxpr_as_fun(jaxprs.rewritten(function.closed, _spoil))
     flat = jax.tree.leaves(points)
-    plain, changed = (_each(f, flat) for f in (core.jaxpr_as_fun(function.closed), spoiled))
-    if any(not np.array_equal(a, b, equal_nan=True) for a, b in zip(plain, changed, strict=True)):
+    plain = _each(core.jaxpr_as_fun(function.closed), flat)
+
+    def matters(spoil: Callable[..., Any]) -> bool:
+        if (spoiled := jaxprs.rewritten(closed := function.closed, spoil)) is closed:
+            return False
+        pairs = zip(plain, _each(core.jaxpr_as_fun(spoiled), flat), strict=True)
+        return not all(np.array_equal(one, other, equal_nan=True) for one, other in pairs)
+
+    if matters(_spoil_read):
         raise IndexError(f"{where}, and JAX would read the nearest element instead. {advice}")
-    if function.uses(*_INDEXING[2:]):
-        return [f"{where}. A write there is dropped. If that is not meant: {advice}"]
-    return []
+    if matters(_spoil_write):
+        raise IndexError(
+            f'{where}, and JAX would drop the write. {advice} If it is meant, write mode="drop".'
+        )
 
 
 def _each(function: Callable[..., Any], points: Any) -> Any:
@@ -54,10 +65,10 @@ def _each(function: Callable[..., Any], points: Any) -> Any:
     return jax.jit(lambda at: jax.lax.map(lambda one: function(*one), at))(points)
 
 
-def _spoil(holder: Any, equation: Any) -> Callable[..., Any] | None:
+def _spoil_read(holder: Any, equation: Any) -> Callable[..., Any] | None:
     """A read that gives a different value wherever it was clamped."""
     name, params = equation.primitive.name, equation.params
-    if name not in _INDEXING[:2] or re.search("FILL|CLIP", str(params.get("mode"))):
+    if name not in _READS or re.search("FILL|CLIP", str(params.get("mode"))):
         return None  # Whoever names a mode has thought about the range.
 
     def spoiled(array: Any, *indices: Any) -> Any:
@@ -75,3 +86,21 @@ def _spoil(holder: Any, equation: Any) -> Callable[..., Any] | None:
         return jnp.where(inside, value, other.astype(value.dtype))
 
     return spoiled
+
+
+def _spoil_write(holder: Any, equation: Any) -> Callable[..., Any] | None:
+    """A write that is moved into range, and not dropped."""
+    if equation.primitive.name not in _WRITES or _is_meant(equation):
+        return None
+    clipped = equation.params | {"mode": jax.lax.GatherScatterMode.CLIP}
+    return lambda *inputs: equation.primitive.bind(*inputs, **clipped)
+
+
+def _is_meant(write: Any) -> bool:
+    """Dropping is JAX's default, so only the source shows that it was asked for."""
+    frames = getattr(write.source_info.traceback, "frames", ())
+    caller = next((frame for frame in frames if not _OF_JAX.search(frame.file_name)), None)
+    if caller is None or _OF_A_LIBRARY.search(caller.file_name):
+        return True
+    lines = linecache.getlines(caller.file_name)[caller.line_num - 1 :][:3]
+    return re.search(r"""mode ?= ?["']drop""", "".join(lines)) is not None

@@ -5,6 +5,7 @@ are leaves. So a model rebuilt with fresh lambdas or new data reuses the compile
 the old one, and a model rebuilt after a global constant changed does not.
 """
 
+import functools
 import hashlib
 import itertools
 import random
@@ -18,8 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from imisjax.tracing import jaxprs
-from imisjax.tracing.cache import enable_cache
+from imisjax.tracing import fractions, jaxprs
 
 _epoch = jax.make_user_context(0)
 """Part of the key of JAX's own caches of traces, which know a `scan` body only by its identity."""
@@ -41,7 +41,12 @@ class Traced:
     operations: _Operations = field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        flat = core.jaxpr_as_fun(self.closed)(*jax.tree.leaves(args))
+        given = jax.tree.leaves(args)
+        pairs = zip(given, self.operations.jaxpr.invars, strict=True)
+        if any(fractions.is_real(value) and not fractions.is_real(v.aval) for value, v in pairs):
+            flat = fractions.on_real_numbers(self.closed, given)
+        else:
+            flat = core.jaxpr_as_fun(self.closed)(*given)
         return jax.tree.unflatten(self.operations.outputs, flat)
 
     @property
@@ -75,11 +80,34 @@ class Traced:
 
 
 def trace(function: Callable[..., Any], *shapes: Any) -> Traced:
-    enable_cache()
     closed, outputs = _fresh_jaxpr(function, shapes)
     operations = _Operations(_digest(closed.jaxpr), jax.tree.structure(outputs), closed.jaxpr)
-    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    return Traced(constants, operations)
+    return Traced(list(map(_copied, closed.consts)), operations)
+
+
+def trace_for_later(function: Callable[..., Any], *shapes: Any) -> Callable[[], Traced]:
+    """Traced now, so that it cannot change. If that fails, only a use of it is an error."""
+    try:
+        with fresh_traces():
+            traced = trace(function, *shapes)
+    except Exception as error:
+        return functools.partial(_fail, error)
+    return lambda: traced
+
+
+def trace_when_needed(function: Callable[..., Any], *shapes: Any) -> Callable[[], Traced]:
+    """For a function that holds none of a user's code, and so cannot change."""
+    return functools.cache(functools.partial(trace, function, *shapes))
+
+
+def _fail(error: Exception) -> Traced:
+    raise error
+
+
+def _copied(constant: Any) -> Any:
+    """JAX's own arrays and keys never change."""
+    is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+    return constant if is_key or isinstance(constant, jax.Array) else np.array(constant)
 
 
 class FrozenRandomNumbers(ValueError):

@@ -5,7 +5,7 @@ one block at random. So its estimate is unbiased for the whole store's, whose ow
 from the scramblings and added to the evidence's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -57,7 +57,7 @@ def stock(
     assert population.solve is not None
     sequences = [qmc.Sobol(q, seed=own) for own in rng.spawn(_SCRAMBLINGS)]
     shift, size, parts = rng.integers(2**30, size=(n, q)), max(_FIRST, 2 * n_draws), list[Any]()
-    while True:
+    while joint.has_time():
         # Each subject gets its own digital shift, so that their errors do not add up in step.
         digits = (np.stack([own.random(size) for own in sequences]) * 2**30).astype(int)
         uniform = ((digits[:, :, None] ^ shift) + 0.5).reshape(1, -1, n, q) / 2**30
@@ -74,11 +74,8 @@ def stock(
         error, size = _error(bank, served[:6]), len(bank.u) * n_draws // _SCRAMBLINGS
         n_numbers = sum(leaf.size for leaf in jax.tree.leaves(stored))
         if error < _GOOD_ERROR or 2 * n_numbers > _MOST_NUMBERS or size >= _MOST_DRAWS:
-            return (
-                Bank(bank.u, bank.log_proposal, bank.rescore, error)
-                if error < _MOST_ERROR
-                else None
-            )
+            return replace(bank, error=error) if error < _MOST_ERROR else None
+    return None
 
 
 def _error(bank: Bank, values: Values) -> float:

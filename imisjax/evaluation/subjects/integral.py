@@ -111,9 +111,10 @@ class Integral:
         with np.errstate(all="ignore"):
             focus = _anchored(self.joint, typical, _FEWEST_DRAWS, 2)
             focus, serves = measured(_with_shapes(self.joint, focus, typical, rng))
-            while not serves and 2 * focus.n_draws <= min(_MOST_DRAWS, _MOST_SOLVES // n_subjects):
+            most = min(_MOST_DRAWS, _MOST_SOLVES // n_subjects)
+            while not serves and 2 * focus.n_draws <= most and self.joint.has_time():
                 focus, serves = measured(replace(focus, n_draws=2 * focus.n_draws))
-            if self.joint.population.solve is not None:
+            if self.joint.population.solve is not None and self.joint.has_time():
                 covering = _covering(self.joint, focus, typical, rng)
                 n_draws = 2 * focus.n_draws
                 focus = replace(focus, bank=stock(self.joint, covering, typical, n_draws, rng))
@@ -161,7 +162,7 @@ def _anchored(joint: Joint, values: Values, n_draws: int, n_steps: int) -> Focus
     anchors = some[[(((some - np.median(some, 0)) / unit) ** 2).sum(1).argmin()]]
     while True:
         focus = Focus(anchors, unit, laplace.modes(joint, anchors, rng), n_draws, n_steps)
-        if len(anchors) == min(_MOST_ANCHORS, len(some)):
+        if len(anchors) == min(_MOST_ANCHORS, len(some)) or not joint.has_time():
             return focus
         reached = _moved(joint, focus, some)[0].log_mass.max(1)
         farthest = np.argsort(-_distances(focus, some).min(1), kind="stable")[:4]
@@ -197,8 +198,12 @@ def _proposals(joint: Joint, focus: Focus, values: Values) -> tuple[Proposals, n
 
 def _with_shapes(joint: Joint, focus: Focus, typical: Values, rng: np.random.Generator) -> Focus:
     """Learn from weighted draws what the normals miss: a bend, a kink or a shoulder."""
+    if not joint.has_time():
+        return focus
     normals = proposals = _proposals(joint, focus, typical)[0]
     for lesson in range(_LESSONS):
+        if lesson and not joint.has_time():
+            break
         u, log_weights = weighed(joint, proposals, typical, _LESSON_DRAWS, rng.spawn(len(typical)))
         weights = np.nan_to_num(softmax(log_weights, 1))
         if not lesson:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from imisjax.evaluation.blocks import Runner
+from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.executors import Workers
 from imisjax.models.capabilities import Population
 
@@ -16,7 +17,14 @@ Densities = Float[np.ndarray, "n draws subjects"]
 
 
 class Joint:
-    def __init__(self, population: Population, workers: Workers | None = None) -> None:
+    """Attributes:
+    has_time: Whether to go on improving the draws' proposal. Any proposal gives unbiased weights.
+    """
+
+    def __init__(
+        self, population: Population, workers: Workers | None = None, budget: Budget | None = None
+    ) -> None:
+        self.has_time = (budget or Budget()).has_time
         self.population, self._workers = population, workers
         self.shape = population.n_subjects, population.layout.dimension
         self._place, self._draw = Runner(population.place), Runner(population.draw)

@@ -19,7 +19,7 @@ _SOFTEST = 0.1
 """The least curvature that is believed, so that a frame grows about threefold at most in a step."""
 _SHORT_STEP, _SHARES = 3.0, np.array([1.0, 0.5, 0.15, 0.03])
 """In standard deviations, a step that is taken untried; and the shares of a step that are tried."""
-_STARTS, _CANDIDATES, _MOST_STEPS = 20, 64, 25
+_STARTS, _CANDIDATES, _FEWEST_STEPS, _MOST_STEPS = 20, 64, 3, 25
 _MOST_MODES, _LEAST_MASS, _SAME_MODE = 3, 1e-3, 6.0
 """The last is a squared distance, in standard deviations."""
 
@@ -122,7 +122,9 @@ def climbed(joint: Joint, values: Values, rng: np.random.Generator, n_starts: in
     factor = ((high - low) / 8 + 1e-12)[..., None] * np.eye(u.shape[-1])
     found = Normals(starts, factor[:, None].repeat(n_starts, 1), np.zeros(starts.shape[:3]))
     found, values = found.shaped(len(values) * n_starts), values.repeat(n_starts, 0)
-    for _ in range(_MOST_STEPS):
+    for step in range(_MOST_STEPS):
+        if step >= _FEWEST_STEPS and not joint.has_time():
+            break
         before, found = found.log_mass, improved(joint, values, found, carefully=True)
         if np.quantile(np.nan_to_num(abs(found.log_mass - before), posinf=1), 0.97) < 0.05:
             break
@@ -131,7 +133,8 @@ def climbed(joint: Joint, values: Values, rng: np.random.Generator, n_starts: in
 
 def modes(joint: Joint, values: Values, rng: np.random.Generator) -> Normals:
     """By point, mode and subject. A subject with fewer modes repeats its first, with no mass."""
-    ends = climbed(joint, values, rng, _STARTS).shaped(len(values), _STARTS)
+    n_starts = _STARTS if joint.has_time() else 1
+    ends = climbed(joint, values, rng, n_starts).shaped(len(values), n_starts)
     left, found = np.nan_to_num(ends.log_mass, nan=-np.inf, neginf=-np.inf), list[Normals]()
     floor = left.max(1) + np.log(_LEAST_MASS)
     while not found or (len(found) < _MOST_MODES and (left.max(1) > floor).any()):

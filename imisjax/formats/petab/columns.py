@@ -1,5 +1,6 @@
 """Which columns each version of PEtab defines, so that none is ignored in silence."""
 
+import difflib
 import re
 from dataclasses import replace
 from typing import NamedTuple
@@ -52,6 +53,8 @@ _LABEL = re.compile(
     r"datasetId|replicateId|parameterType|.*(name|notes?|comments?|units?|description)", re.I
 )
 """Columns that describe a row, and could not change its mathematics."""
+_MISSPELT = 0.9
+"""The share of letters that match: a slip of one or two."""
 _QUANTITATIVE = ("", "quantitative", "relative")
 """Of pyPESTO's `measurementType`. A relative reading has its scaling in the formula."""
 
@@ -63,7 +66,11 @@ def read_tables(index: Index, remarks: list[str]) -> Tables:
         if kind == "conditions" and index.version == 1:  # Its other columns are the model's IDs.
             tables[kind] = read_rows(paths, ["conditionId"], remarks)
         elif kind == "experiments" and index.version == 1:
-            remarks += [f"{p.name} was not read, since PEtab 1 has no experiments." for p in paths]
+            if paths:
+                raise ValueError(
+                    f"PEtab 1 has no experiments, so {paths[0].name} cannot be read. Set "
+                    "format_version: 2.0.0, or remove that file from the list."
+                )
             tables[kind] = []
         else:
             rows = read_rows(paths, required.split(), remarks)
@@ -96,13 +103,18 @@ def _ignored(rows: list[Row], defined: list[str], of_other: str, version: int) -
         and not _LABEL.fullmatch(column)
         and row.text(column, "")
     }
+    for column, name in filled.items():
+        if column.casefold() in of_other.casefold().split():
+            raise ValueError(
+                f'The column "{column}" of {name} belongs to PEtab {3 - version}, and this problem '
+                f"is version {version}. Convert it, or remove it."
+            )
+        if meant := difflib.get_close_matches(column.casefold(), defined, 1, _MISSPELT):
+            raise ValueError(
+                f'PEtab does not define the column "{column}" of {name}. Spell it as {meant[0]}, '
+                "or end its name in Note if it only describes the rows."
+            )
     return [
-        f'The column "{column}" of {name} was ignored, since '
-        + (
-            f"it belongs to PEtab {3 - version} and this problem is version {version}. "
-            "Convert it, or remove it."
-            if column.casefold() in of_other.casefold().split()
-            else "PEtab does not define it. If it is meant to change the fit, check its spelling."
-        )
+        f'The column "{column}" of {name} was ignored, since PEtab does not define it.'
         for column, name in filled.items()
     ]

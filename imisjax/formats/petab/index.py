@@ -25,6 +25,12 @@ class Index(NamedTuple):
     conditions: list[Path]
     experiments: list[Path]
     mappings: list[Path]
+    path: Path
+
+    @property
+    def files(self) -> list[Path]:
+        tables = self.parameters + self.observables + self.measurements
+        return [self.path, self.model, *tables, *self.conditions, *self.experiments, *self.mappings]
 
 
 def read_index(path: Path) -> Index:
@@ -84,6 +90,7 @@ def read_index(path: Path) -> Index:
         conditions=files("condition_files"),
         experiments=files("experiment_files"),
         mappings=files("mapping_files"),
+        path=path,
     )
 
 

@@ -140,23 +140,24 @@ def _source(
         [row.cells for row in read_rows(index.parameters, ["parameterId"], [])],
         [row.cells for row in read_rows(index.measurements, ["observableId"], [])],
         [(measured[name][i].observable, rows[name][i]) for name, i in owners],
+        index.files,
     )
 
 
 def _unused(
     table: Mapping[str, float], priors: Mapping[str, Any], used: set[str], network: Network
 ) -> list[str]:
-    """Estimates that reach nothing, and fixed values that only just miss an ID of the model."""
+    """Estimates that reach nothing. A row that only just misses an ID of the model is refused."""
     remarks, idle = [], []
     near = {name.rpartition(".")[2].casefold(): name for name in network.initial}
     for name in (name for name in table if name not in used):
         if name not in network.initial and (meant := near.get(name.casefold())):
             own = "a reaction's own parameter, which PEtab cannot set" if "." in meant else "an ID"
-            remarks.append(
-                f'The table\'s "{name}" does not reach the model\'s "{meant}", {own}. That keeps '
-                "its value from the file. Make it a global parameter of exactly the table's name."
+            raise ValueError(
+                f'The table\'s "{name}" does not reach the model\'s "{meant}", {own}. Make that a '
+                "global parameter of exactly the table's name, or remove the row."
             )
-        elif name in priors:
+        if name in priors:
             idle.append(name)
     if idle:
         remarks.append(

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ Cells = dict[str, str]
 _NUMBERS = re.compile(r"[+-]?(inf|(\d+\.?\d*|\.\d+)(e[+-]?\d+)?)(;.*)?", re.IGNORECASE)
 _WITH_COMMA = re.compile(r"(^|;)([+-]?\d+),(\d+([eE][+-]?\d+)?)(?=$|;)")
 _OF_NUMBERS = re.compile(r".*(bound|parameters)|time|nominalValue", re.IGNORECASE)
+_OF_A_NEW_ROW = "parameterId", "nominalValue", "estimate"
 
 
 class Source(NamedTuple):
@@ -21,12 +23,23 @@ class Source(NamedTuple):
     measurements: list[Cells]
     places: list[tuple[str, int]]
     """For each measurement, its observable and its row among all the experiments' rows."""
+    files: list[Path]
 
     def parameter_table(self, values: Mapping[str, float]) -> str:
         rows = []
         for cells in self.parameters:
             name, column = cells[_spelt(cells, "parameterId")], _spelt(cells, "nominalValue")
             rows.append(cells | {column: repr(float(values[name]))} if name in values else cells)
+        # A parameter that only the model has was fitted by `prior=`. It is written as fixed.
+        id_, nominal, estimate = (_spelt(rows[0], name) for name in _OF_A_NEW_ROW)
+        listed = {cells[_spelt(cells, "parameterId")] for cells in rows}
+        scale = {name: "lin" for name in rows[0] if name.casefold() == "parameterscale"}
+        fixed = "0" if scale else "false"
+        for name in values:
+            if name not in listed:
+                rows.append(
+                    {id_: name, nominal: repr(float(values[name])), estimate: fixed} | scale
+                )
         return _text(rows)
 
     def simulation_table(self, observables: Mapping[str, np.ndarray]) -> str:

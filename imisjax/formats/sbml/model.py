@@ -10,6 +10,7 @@ from imisjax.formats.formulas import Formula, leaf
 from imisjax.formats.sbml.reading import Network, read_network
 from imisjax.formats.sbml.translation import Period, Translation, span_of
 from imisjax.models.base import require_callable
+from imisjax.models.ode.clocks import as_experiments
 from imisjax.models.ode.experiments import Experiment
 from imisjax.models.ode.model import ODEModel
 from imisjax.models.ode.schedule import schedule_of
@@ -44,7 +45,7 @@ class ImportedModel(ODEModel):
         super().__init__(
             prior, translation.vector_field, start, observe, experiments, events=events, **options
         )
-        self.remarks += translation.remarks
+        self.remarks += translation.network.remarks
 
     def _reported(self, t: Any, y: dict[str, Any], p: dict[str, Any]) -> dict[str, Any]:
         return self._translation.reported(t, y, p)
@@ -78,7 +79,7 @@ def from_sbml(
     experiments = [replace(e, t0=t0 or 0.0) if e.t0 is None else e for e in experiments]
     names = [*joint.layout.shapes, *joint.fixed]
     if ode_options.get("effects") is not None:
-        schedules = [schedule_of(e, Columns(e.data)) for e in experiments]
+        schedules = list(map(schedule_of, *as_experiments(experiments, None)))
         names += Effects(ode_options["effects"], joint, schedules).layout.shapes
     varying = set[str]()
     for experiment in experiments:

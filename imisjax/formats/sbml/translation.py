@@ -23,7 +23,7 @@ from imisjax.formats.formulas import (
 )
 from imisjax.formats.sbml.mathml import RATE_OF
 from imisjax.formats.sbml.reading import Network, SBMLEvent
-from imisjax.formats.sbml.triggers import as_watched, level_of, waits_for_an_equality
+from imisjax.formats.sbml.triggers import as_watched, crossings, level_of
 from imisjax.models.ode.experiments import Event
 
 _SETTING, _AMOUNT = "value of ", "amount of "
@@ -74,14 +74,8 @@ class Translation:
         self.resolve = Substitution.of_definitions(values | self._formulas)
         """From a formula of IDs to one that can be evaluated."""
         self._slopes = {self._key(k): self.resolve(self._slope(k)) for k in self.states}
-        self._moving = {name for name, slope in self._slopes.items() if slope.op != "number"}
+        self._moving = {name: slope for name, slope in self._slopes.items() if slope is not ZERO}
         self._of_p = functools.cache(_function_of_p)
-        self.remarks = network.remarks + [
-            "An event's trigger tests a moving quantity for equality, which holds for an instant "
-            "and can be missed. Write it with >= or <=."
-        ] * any(
-            waits_for_an_equality(self.resolve(e.trigger), self._moving) for e in network.events
-        )
 
     # What the model is given
 
@@ -90,7 +84,10 @@ class Translation:
         return {k: evaluate(slope) for k, slope in self._slopes.items()} or {_NO_STATE: 0.0}
 
     def events(self) -> list[Event]:
-        return list(map(self._event, self.network.events))
+        triggers = (self.resolve(event.trigger) for event in self.network.events)
+        passed = dict.fromkeys(side for own in triggers for side in crossings(own, self._moving))
+        stops = [Event(_OfState(level_of(side)), lambda *at: {}) for side in passed]
+        return [*map(self._event, self.network.events), *stops]
 
     def experiment(self, index: int, periods: Sequence[Period]) -> dict[str, Any]:
         """Arguments of `Experiment`, for one of the protocols."""

@@ -1,6 +1,6 @@
 """An event's condition as a number that is negative exactly while the condition is false."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 
 from imisjax.formats import formulas
 from imisjax.formats.formulas import (
@@ -11,6 +11,7 @@ from imisjax.formats.formulas import (
     Formula,
     Substitution,
     call,
+    leaf,
     number,
 )
 
@@ -18,28 +19,48 @@ _OF_THE_TIME, _OF_THE_SPAN = 1e-10, 1e-12
 """`time > 10` turns true this much after 10, so that a row at 10 can tell it from `time >= 10`."""
 _BAND = 1e-7
 """A moving state equals a value within this share of it: far more than an event's resolution."""
+_MOMENT = 1e-8
+"""Of the span."""
 
 
-def as_watched(condition: Formula, moving: Container[str], span: float) -> Formula:
+def as_watched(condition: Formula, slopes: Mapping[str, Formula], span: float) -> Formula:
     """`condition`, with each instant at which it could hold widened so that a solver can meet it.
 
-    `moving` has the states that change between events. No tolerance here has the state's units.
+    `slopes` has the states that change between events. No tolerance here has the state's units.
     """
     widened: dict[Formula, Formula] = {}
     for part in formulas.in_order([condition]):
         if part.op in ("lt", "gt", "eq", "neq") and len(part.args) == 2:
-            if not _moves(part, moving):
+            if not _moves(part, slopes):
                 if formulas.names([part], "time"):
                     widened[part] = _on_the_clock(part, span)
-            elif part.op == "eq":
-                size = call("times", number(_BAND), call("abs", part.args[1]))
-                widened[part] = call("leq", call("abs", call("minus", *part.args)), size)
+            elif part.op in ("eq", "neq"):
+                widened[part] = _within_a_band(part, slopes, span)
     return Substitution(widened)(condition)
 
 
-def waits_for_an_equality(condition: Formula, moving: Container[str]) -> bool:
-    parts = formulas.in_order([condition])
-    return any(part.op in ("eq", "neq") and _moves(part, moving) for part in parts)
+def crossings(condition: Formula, slopes: Mapping[str, Formula]) -> list[Formula]:
+    """One of these turns true whenever a moving quantity passes a value that it is to equal. A
+    step could leap over the band, and it stops at these."""
+    return [
+        call(side, *part.args)
+        for part in formulas.in_order([condition])
+        if part.op in ("eq", "neq") and len(part.args) == 2 and _moves(part, slopes)
+        for side in ("geq", "leq")
+    ]
+
+
+def _within_a_band(relation: Formula, slopes: Mapping[str, Formula], span: float) -> Formula:
+    """The band is a share of the value, and at least what a moment's change covers."""
+    moment, gap = number(_MOMENT * span), call("minus", *relation.args)
+    earlier = {
+        leaf("y", name): call("minus", leaf("y", name), call("times", moment, slope))
+        for name, slope in slopes.items()
+    }
+    change = call("abs", call("minus", gap, Substitution(earlier)(gap)))
+    size = call("times", number(_BAND), call("abs", relation.args[1]))
+    met = call("leq", call("abs", gap), call("max", size, change))
+    return met if relation.op == "eq" else call("not", met)
 
 
 def level_of(condition: Formula) -> Formula:

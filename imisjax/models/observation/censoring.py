@@ -56,6 +56,16 @@ def as_recorded(d: Any, side: Any, limit: Any) -> Any:
     return recorded
 
 
+def as_censored(d: Any) -> tuple[Any, Any]:
+    """1 if the true value is below the recorded one, -1 if above, or 0; and the other end."""
+    if not isinstance(d, dist.LeftCensoredDistribution | dist.RightCensoredDistribution):
+        return jnp.zeros(()), jnp.full((), jnp.nan)
+    (flag,) = getattr(d, FLAGS, (d.censored,))
+    sign = 1.0 if isinstance(d, dist.LeftCensoredDistribution) else -1.0
+    side = sign * jnp.nan_to_num(jnp.asarray(flag, float))
+    return side, jnp.asarray(getattr(d, _LIMIT, jnp.nan), float)
+
+
 def _between(d: Any, low: Any, high: Any) -> Any:
     flags = getattr(d, FLAGS, (d.left_censored, d.right_censored))
     left, right = (jnp.asarray(flag) > 0 for flag in flags)

@@ -88,12 +88,11 @@ class NativeRows:
         for name, shape in self._shapes.items():
             for _ in range(math.prod(shape)):
                 at = copy * self._n_states + len(found)
-                now, before = (
-                    r * self._n_copies * self._n_states + at
-                    for r in (rows.reading.astype(int), rows.previous.astype(int))
-                )
-                is_change = name in self._observer.incidence
-                found.append(loop.entry(now) - (loop.entry(before) if is_change else 0.0))
+                stride = self._n_copies * self._n_states
+                value = loop.entry(rows.reading.astype(int) * stride + at)
+                if name in rows.previous:
+                    value -= loop.entry(rows.previous[name].astype(int) * stride + at)
+                found.append(value)
         return found
 
     def _extremes(self) -> list[list[Node]]:

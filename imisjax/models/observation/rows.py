@@ -11,7 +11,8 @@ from imisjax.models.observation.densities import Regression
 from imisjax.models.observation.tables import Observations
 from imisjax.models.priors.prior import Layout, Point
 from imisjax.numerics.derivatives import without_nan_slope
-from imisjax.solving.equations import State, choose, take
+from imisjax.solving.choosing import State, take
+from imisjax.solving.equations import with_computed
 from imisjax.tracing.traced import Traced
 
 
@@ -19,8 +20,8 @@ class Rows(NamedTuple):
     time: Any
     experiment: Any
     reading: Any
-    previous: Any
-    """The reading at the preceding row's time, or at `t0`."""
+    previous: dict[str, Any]
+    """For each state whose incidence is seen, the reading at which the row's interval begins."""
     peaks: Any
     """For each experiment, the entry that holds its states' largest sizes."""
     progress: Any
@@ -36,14 +37,13 @@ class Observer:
 
     layout: Layout
     rows: Rows
-    computed: Traced | None
+    computed: tuple[Traced, ...]
     log_density: Traced
     moments: Traced | None
     observations: Observations | None
     regression: Regression | None
     noise: Any
     """The solver's tolerances as one absolute and one relative part."""
-    incidence: tuple[str, ...] = field(metadata={"static": True})
     by_row: tuple[str, ...] = field(metadata={"static": True})
 
     def at_rows(self, states: State) -> State:
@@ -51,7 +51,8 @@ class Observer:
         peaks = {name: jnp.nanmax(take(path, rows.peaks), 0) for name, path in states.items()}
         for name, path in states.items():
             found[name] = take(path, rows.reading)
-            found[name] -= take(path, rows.previous) if name in self.incidence else 0
+            if name in rows.previous:
+                found[name] -= take(path, rows.previous[name])
         lows, highs = ({k: f(y, 0) for k, y in found.items()} for f in (jnp.nanmin, jnp.nanmax))
         return self.reflected(found, peaks, lows, highs)
 
@@ -66,7 +67,7 @@ class Observer:
             # Other states' sizes say nothing of one that is mostly negative.
             borrowed = jnp.where(highs[name] > -lows[name], 1e-9 * largest, 0)
             slack = self.noise[0] + self.noise[1] * (peaks[name] + borrowed)
-            slack += self.noise[2] * peaks[name] if name in self.incidence else 0
+            slack += self.noise[2] * peaks[name] if name in self.rows.previous else 0
             found[name] = jnp.where((y < 0) & (lows[name] > -10 * slack), -y, y)
         return found
 
@@ -75,7 +76,7 @@ class Observer:
         p = self.layout.unpack(values) | given
         if self.computed:
             shared = {k: v for k, v in p.items() if k not in self.by_row}
-            p |= {k: choose(choices[k], v, p[k]) for k, v in self.computed(shared).items()}
+            p |= with_computed(self.computed, shared, choices)
         return p
 
     def each_row(self, function: Any, values: Array, states: State, *more: Any) -> Any:

@@ -19,8 +19,14 @@ class Observations(NamedTuple):
 
 
 def read_by_row(
-    names: Sequence[str], tables: list[Columns], taken: Mapping[str, Any]
+    given: Sequence[str],
+    experiments: Sequence[Any],
+    tables: list[Columns],
+    taken: Mapping[str, Any],
 ) -> dict[str, np.ndarray]:
+    """The columns that the model, or any of its experiments, names in `by_row`."""
+    each = (given, *(experiment.by_row for experiment in experiments))
+    names = [name for own in each for name in ([own] if isinstance(own, str) else own)]
     columns = {}
     for name in dict.fromkeys(names):
         if name in taken:
@@ -90,6 +96,13 @@ def read_observations(
         )
         seen[name] = ~np.isnan(column)
         values[name] = np.where(seen[name], column, _filler(column, d.event_dim))
+    for table in tables:
+        others = [name for name in table.names if name != table.find("time")]
+        if others and not any(table.find(name) is not None for name in distributions):
+            raise ValueError(
+                f"Nothing is observed of {table.label}: observe() returns {', '.join(seen)}, and "
+                f"its columns are {table.listing}. Rename a column, or leave the experiment out."
+            )
     if not any(mask.any() for mask in seen.values()):
         raise ValueError(f"Every cell of {', '.join(seen)} is empty, so there is nothing to fit.")
     return Observations(values, seen)

@@ -1,4 +1,4 @@
-"""Easy mistakes in an ODE model, which leave it running and meaning something else."""
+"""Easy mistakes in an ODE model, which would leave it running and meaning something else."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,218 +13,168 @@ from imisjax.models.ode.engines import Solver
 from imisjax.models.ode.functions import Functions
 from imisjax.models.ode.schedule import Schedule
 from imisjax.models.priors.prior import Prior
-from imisjax.solving.equations import Equations, State, take
-from imisjax.tables.columns import Columns
+from imisjax.solving import dosing
+from imisjax.solving.choosing import State, take
+from imisjax.solving.equations import Equations
 from imisjax.tracing.dependence import reaching
 from imisjax.tracing.indices import check_indices, may_leave_range
 from imisjax.tracing.traced import array_shape
 
-_BURN_IN = 3.0
-"""A first interval this many times the longest of the others is hardly a reporting period."""
-_MOST_ROWS = 512
+_MOST_TRIED = 512
+"""Legs, rows or doses, each at a draw from the prior."""
 
 
-def in_model(
-    functions: Functions,
-    equations: Equations,
-    observer: Observer,
-    schedules: Sequence[Schedule],
-    tables: list[Columns],
-) -> list[str]:
-    """Remarks on whatever shows in the definition alone."""
-    assert observer.observations
-    remarks = []
-    if observer.incidence:
-        remarks += in_incidence(schedules, tables, list(observer.observations.seen))
-    if observer.incidence or len({schedule.origin for schedule in schedules}) > 1:
-        labels = functions.labels(functions.p | dict.fromkeys(observer.by_row))
-        of_data = jax.tree.map(lambda _: "data", observer.observations)
-        reads = reaching(observer.log_density, *labels, of_data)
-        counted = {f"y {name}" for name in observer.incidence}
-        remarks += _in_intervals(tables, [name for name in reads if reads[name] & counted])
-        remarks += _in_calendars(functions, schedules, any("t" in own for own in reads.values()))
-    if not functions.trusted:
-        remarks += in_indices(functions.prior, equations, observer)
-    if any(callable(dose.time) or callable(dose.every) for s in schedules for dose in s.moving):
-        remarks += _in_dose_times(functions, equations, schedules)
-    return remarks
-
-
-def _in_intervals(tables: list[Columns], counted: list[str]) -> list[str]:
-    """A series that is reported less often than the table has rows."""
-    for columns in tables:
-        times = np.unique(columns.times)
-        for name in filter(columns.find, counted):
-            seen = ~np.isnan(columns.numbers(name)).reshape(columns.n_rows, -1).all(1)
-            places = np.searchsorted(times, np.unique(columns.times[seen]))
-            if len(places) > 1 and (np.diff(places) > 1).all():
-                return [
-                    f'Each "{name}" is fitted as the incidence since the table\'s preceding row, '
-                    f'although that row never has a "{name}". If it is a total over a longer '
-                    "interval, give that series an Experiment of its own."
-                ]
-    return []
-
-
-def _in_calendars(functions: Functions, schedules: Sequence[Schedule], observed: bool) -> list[str]:
-    origins = {schedule.origin for schedule in schedules} - {None}
-    timed = any(f and f.reads(0) for f in (functions.vector_field, functions.triggers))
-    timed |= any(callable(dose.time) for schedule in schedules for dose in schedule.moving)
-    if len(origins) < 2 or not (timed or observed):
-        return []
-    return [
-        "Each experiment counts its times from its own first date, and those differ, so one value "
-        "of t is not one date for all. To share a calendar, make the experiments from one table "
-        "with Experiment.from_long."
-    ]
-
-
-def _in_dose_times(
-    functions: Functions, equations: Equations, schedules: Sequence[Schedule]
-) -> list[str]:
-    assert equations.dosing
-    dosing, remarks = equations.dosing, []
-    varying = {k for s in schedules for names in (s.forcing, *s.changes.values()) for k in names}
-    timing = reaching(dosing, "t", functions.labels()[2]).times
-    if moved := sorted(name for name in varying if f"p {name}" in timing):
-        remarks.append(
-            f"A dose's time depends on {', '.join(moved)}, which changes during the experiment, so "
-            "the dose can be skipped or given twice. Time it by a covariate that stays fixed."
-        )
-
-    @jax.jit
-    @jax.vmap
-    def is_early(values: Array, leg: Array) -> Array:
-        t0 = take(equations.legs.start, leg)
-        return (dosing(t0, equations.inputs(values, leg, t0)).times < t0).any()
-
-    legs = np.resize(equations.readings.first_leg, max(256, len(schedules)))
-    if share := np.mean(is_early(functions.prior.some_values(len(legs)), legs)):
-        remarks.append(
-            f"For about {share:.0%} of the prior, a dose falls before t0, and such points get zero "
-            "weight. t0 defaults to the first row's time: pass an earlier one, or narrow the prior."
-        )
-    return remarks
-
-
-def in_incidence(
-    schedules: Sequence[Schedule], tables: list[Columns], names: list[str]
-) -> list[str]:
-    for schedule, columns in zip(schedules, tables, strict=True):
-        earliest = np.flatnonzero(columns.times == columns.times.min())
-        gaps = np.diff(np.r_[schedule.t0, np.unique(columns.times)])
-        for name in filter(columns.find, names):
-            counted = earliest[np.nan_to_num(columns.numbers(name)[earliest]).nonzero()[0]]
-            if len(counted) and schedule.experiment.t0 is None:
-                # Incidence is zero at t0, so a count there would be fitted as noise, or not at all.
+def require_fixed_timing(functions: Functions, schedules: Sequence[Schedule]) -> None:
+    """A dose whose time moves has no record, so it reads the covariates of each moment."""
+    varying = {f"p {name}" for schedule in schedules for name in schedule.varying}
+    for kind in functions.dose_kinds:
+        if not (kind.has_moving_time and kind.state and varying):
+            continue
+        reads = {name: reaching(f, functions.labels()[2]) for name, f in kind.functions.items()}
+        if not kind.functions.keys() & {"duration", "rate"} and not _lasts(functions, kind):
+            reads = {name: reads[name] for name in reads.keys() & {"time", "every", "lag"}}
+        for part, read in reads.items():
+            for label in sorted(read & varying):
                 raise ValueError(
-                    f"{columns.cell(counted[0], name)} is not zero, but incidence has had no time "
-                    "to build up there. Pass t0, the time at which the first row's interval began."
+                    f'The {part} of a dose of "{kind.state}" depends on {label[2:]}, which changes '
+                    "during the experiment, so it has no one value. Use a covariate that stays "
+                    "fixed, or give the dose a fixed time and a lag=."
                 )
-            seen = ~np.isnan(columns.numbers(name)[earliest]).all()
-            if seen and len(gaps) > 1 and gaps[0] > _BURN_IN * gaps[1:].max():
-                return [
-                    f"{columns.cell(earliest[0], name)} is fitted as all the incidence since t0, "
-                    f"over {gaps[0]:g} units of time, where later rows cover {gaps[1:].max():g} at "
-                    "most. If that stretch is a burn-in, add an empty row where the first "
-                    "interval begins."
-                ]
-    return []
 
 
-def in_indices(prior: Prior, equations: Equations, observer: Observer) -> list[str]:
-    """Try each function at some rows of every experiment, with prior draws and initial states."""
-    of_rows = [("vector_field", equations.vector_field), ("when", equations.triggers)]
-    of_rows += [("then", effect.then) for effect in equations.effects]
-    of_rows += [("changes", change) for change in equations.changes]
-    every = (
-        *(function for _, function in of_rows),
-        *equations.initial_states,
-        equations.computed,
-        equations.dosing,
-        observer.log_density,
-    )
+def _lasts(functions: Functions, kind: dosing.DoseKind) -> bool:
+    index = next(i for i, own in enumerate(functions.dose_kinds) if own is kind)
+    return bool({"duration", "rate"} & set(functions.catalogue.kinds[index].numbers))
+
+
+def require_doses_after_the_start(prior: Prior, equations: Equations) -> None:
+    """Otherwise part of the prior would be cut off in silence."""
+    legs = equations.legs
+    for kind, table in zip(equations.dose_kinds, legs.moving, strict=True):
+        given = np.flatnonzero((table.count > 0) & (table.first == 0))
+        if not (kind.state and kind.functions.keys() & {"time", "lag"} and len(given)):
+            continue
+        rows = given[np.linspace(0, len(given) - 1, _MOST_TRIED).astype(int)]
+        chosen = jax.tree.map(lambda column, rows=rows: column[rows], table)
+        start = _starts(equations, kind, prior.some_values(len(rows)), chosen)
+        if share := np.mean(start < legs.start[chosen.leg] - legs.margin[chosen.leg]):
+            advice = "before t0. Pass an earlier t0, or bound the prior of its time"
+            if "time" not in kind.functions:
+                advice = "before its own time. Keep its lag positive, or make its time a function"
+            raise ValueError(
+                f'For about {share:.0%} of the prior, a dose of "{kind.state}" falls {advice}.'
+            )
+
+
+@jax.jit
+def _starts(equations: Equations, kind: dosing.DoseKind, values: Array, rows: Any) -> Array:
+    def start(values: Array, row: dosing.DoseTable) -> Array:
+        p = equations.inputs(values, row.source, take(equations.legs.start, row.source))
+        return dosing.course_of(kind, row, p).start
+
+    return jax.vmap(start)(values, rows)
+
+
+def require_indices_in_range(prior: Prior, equations: Equations, observer: Observer) -> None:
+    """Try each function on some legs and rows, with prior draws and initial states."""
+    of_states = [("vector_field", equations.vector_field), ("when", equations.triggers)]
+    of_states += [("then", effect.then) for effect in equations.effects]
+    of_states += [("changes", change) for change in equations.changes]
+    of_p = [("a covariate", function) for function in equations.computed]
+    of_p += [("a dose", f) for kind in equations.dose_kinds for f in kind.functions.values()]
+    every = *(f for _, f in (*of_states, *of_p)), *equations.initial_states, observer.log_density
     if not any(function and may_leave_range(function) for function in every):
-        return []
-    rows = observer.rows
-    first_rows = np.unique(rows.experiment, return_index=True)[1]
-    chosen = np.r_[first_rows, np.linspace(0, len(rows.time) - 1, _MOST_ROWS).astype(int)]
-    leg = equations.readings.first_leg[rows.experiment[chosen]]
+        return
+    legs, rows = equations.legs, observer.rows
 
     @jax.jit
     @jax.vmap
     def start(values: Array, leg: Array) -> tuple[Any, State]:
-        return equations.inputs(values, leg, take(equations.legs.start, leg)), equations.initial(
-            values, leg
-        )
+        p = equations.inputs(values, leg, take(legs.start, leg))
+        # A state of zero would hide a wrong rate. One that serves as an index still rounds alike.
+        return p, {name: y + 0.25 for name, y in equations.initial(values, leg).items()}
 
-    p, y = start(prior.some_values(len(chosen)), leg)
-    t0 = equations.legs.start[leg]
-    t = np.where(np.isfinite(rows.time[chosen]), rows.time[chosen], t0)
-    inside = t - 1e-6 * (t - t0)  # The field is never called at the very end.
-    remarks = []
+    leg = np.r_[equations.readings.first_leg, _some(legs.inputs, len(legs.end))]
+    p, y = start(prior.some_values(len(leg)), leg)
     for i, function in enumerate(equations.initial_states):
-        if len(own := np.flatnonzero(equations.legs.initial[leg] == i)):
-            remarks += check_indices("initial_state", function, {k: v[own] for k, v in p.items()})
-    remarks += check_indices("a covariate", equations.computed, p) if equations.computed else []
-    remarks += check_indices("a dose", equations.dosing, t, p) if equations.dosing else []
-    for name, traced in of_rows:
-        remarks += check_indices(name, traced, inside, y, p) if traced else []
-    p |= {name: rows.inputs[name][chosen] for name in observer.by_row}
-    observed = jax.tree.map(lambda column: column[chosen], observer.observations)
-    return remarks + check_indices("observe", observer.log_density, t, y, p, observed)
+        if len(own := np.flatnonzero(legs.initial[equations.readings.first_leg] == i)):
+            check_indices("initial_state", function, {k: v[own] for k, v in p.items()})
+    for name, function in of_p:
+        check_indices(name, function, p)
+    length = np.nan_to_num(legs.end[leg] - legs.start[leg], posinf=0.0)
+    t = legs.start[leg] + (1 - 1e-6) * length  # The field is never called at the very end.
+    for name, traced in of_states:
+        if traced:
+            check_indices(name, traced, t, y, p)
+
+    row = _some(rows.inputs, len(rows.time))
+    leg = equations.readings.leg[rows.reading[row]]
+    p, y = start(prior.some_values(len(leg)), leg)
+    p |= {name: rows.inputs[name][row] for name in observer.by_row}
+    t = np.where(np.isfinite(rows.time[row]), rows.time[row], legs.start[leg])
+    observed = jax.tree.map(lambda column: column[row], observer.observations)
+    check_indices("observe", observer.log_density, t, y, p, observed)
 
 
-def in_doses(
-    schedules: Sequence[Schedule],
-    observer: Observer,
-    solver: Solver,
-    values: np.ndarray,
-    run: Callable[..., Any],
+def _some(inputs: dict[str, np.ndarray], n: int) -> np.ndarray:
+    """Rows from all along a table, and those at which each input is lowest and highest."""
+    flat = [np.nan_to_num(column.astype(float)).reshape(n, -1) for column in inputs.values()]
+    extremes = [own for cells in flat for own in (cells.min(1).argmin(), cells.max(1).argmax())]
+    return np.r_[np.linspace(0, n - 1, _MOST_TRIED), extremes].astype(int)
+
+
+def readings_from_after_doses(
+    observer: Observer, solver: Solver, values: np.ndarray, run: Callable[..., Any]
 ) -> list[str]:
     """A row at the time of a bolus into an empty state, which fits far better after the bolus."""
-    rows, shapes = observer.rows, solver.equations.state_shapes
-    added = {name: np.zeros((len(rows.time), *shape)) for name, shape in shapes.items()}
-    for index, schedule in enumerate(schedules):
-        for state, time, amount in schedule.doses:
-            added[state][(rows.experiment == index) & (rows.time == time)] += np.max(amount)
-    timed = any(
-        np.isin(rows.time, d.time).any()
-        for s in schedules
-        for d in s.moving
-        if not callable(d.time)
-    )
-    if not timed and not any(amounts.any() for amounts in added.values()):
+    equations = solver.equations
+    legs, rows = equations.legs, observer.rows
+    leg = equations.readings.leg[rows.reading]
+    is_at_the_end = equations.readings.due[rows.reading] == legs.end[leg]
+    moving = tuple(_record_after(table, leg) for table in legs.moving)
+    is_dosed = [column[leg].reshape(len(leg), -1).any(1) for column in legs.doses.values()]
+    if not (is_at_the_end & np.any([*is_dosed, *(own >= 0 for own in moving)], 0)).any():
         return []
-    shared = observer, added, solver.equations.dosing
+    shared = observer, equations, leg, moving
     program = solver.program(_gain_after_doses, shared, (array_shape(len(values)),))
-    gain = np.nan_to_num(run(program, values[None])[0])
+    gain = np.nan_to_num(run(program, values[None])[0]) * is_at_the_end
     if gain.max() < 1:
         return []
     return [
         f"The row at time {rows.time[gain.argmax()]:g} is taken before the dose at that time, when "
         "the state is still empty, yet it looks like a reading from after the dose. If it is, put "
-        "the dose into initial_state, or give the row a slightly later time."
+        "the dose into initial_state, or give the row a later time."
     ]
 
 
-def _gain_after_doses(shared: Any, values: Array, *solved: Array) -> tuple[Array, Array]:
-    (observer, added, dosing), source = shared
+def _record_after(table: dosing.DoseTable, leg: np.ndarray) -> np.ndarray:
+    """For each of `leg`, the bolus whose record ends it, or -1."""
+    lasts = table.numbers.keys() & {"duration", "rate"}
+    rows = {} if lasts else dict(zip(table.leg.tolist(), range(len(table.leg)), strict=True))
+    return np.array([rows.get(own + 1, -1) for own in leg.tolist()], np.int32)
 
-    def gain(t: Array, y: State, p: Any, added: State, row: Any) -> Array:
-        more = (
-            dosing(t, {k: v for k, v in p.items() if k not in observer.by_row}).added
-            if dosing
-            else {}
-        )
-        added = {k: added[k] + more.get(k, 0) for k in y}
+
+def _gain_after_doses(shared: Any, values: Array, *solved: Array) -> tuple[Array, Array]:
+    (observer, equations, legs_of_rows, moving), source = shared
+    legs = equations.legs
+
+    def gain(t: Array, y: State, p: Any, leg: Array, records: Any, observed: Any) -> Array:
+        added = {name: jnp.zeros_like(state) for name, state in y.items()}
+        added |= {name: take(column, leg) for name, column in legs.doses.items()}
+        for kind, table, record in zip(equations.dose_kinds, legs.moving, records, strict=True):
+            row = jax.tree.map(lambda c, at=record: take(c, jnp.maximum(at, 0)), table)
+            course = dosing.course_of(kind, row, equations.inputs(values, leg, t))
+            if kind.state and course.duration is None:
+                added[kind.state] += jnp.where(
+                    (record >= 0) & (course.start == t), course.amount, 0
+                )
         after = {k: jnp.where(abs(y[k]) < 1e-3 * abs(added[k]), y[k] + added[k], y[k]) for k in y}
-        new, old = (
-            sum(map(jnp.sum, observer.log_density(t, s, p, row).values())) for s in (after, y)
-        )
-        return jnp.asarray(new - old)
+
+        def fit(states: State) -> Any:
+            return sum(map(jnp.sum, observer.log_density(t, states, p, observed).values()))
+
+        return jnp.asarray(fit(after) - fit(y))
 
     states = observer.at_rows(source.states(values, *solved)[0])
-    return observer.each_row(gain, values, states, added, observer.observations), jnp.zeros(
-        (), bool
-    )
+    gains = observer.each_row(gain, values, states, legs_of_rows, moving, observer.observations)
+    return gains, jnp.zeros((), bool)

@@ -11,11 +11,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from imisjax.models.capabilities import Linearisation, Residuals, Slope
+from imisjax.models.observation.forecasts import seeds_of
 from imisjax.models.observation.rows import Observer
 from imisjax.models.priors.prior import Point
-from imisjax.solving.equations import Equations, take
+from imisjax.solving.choosing import take
+from imisjax.solving.equations import Equations
 from imisjax.solving.lanes import Phase
-from imisjax.tracing.traced import Traced, as_key
+from imisjax.tracing.traced import Traced
 
 
 def _unfinished(phase: Array) -> Array:
@@ -88,7 +90,7 @@ def collocate(
         values = constrain(x)[0]
         opening = jnp.where(first_legs <= leg, first_legs, 0).max()
         flat_initial, unravel = ravel_pytree(equations.initial(values, opening))
-        slope = ravel_pytree(equations.slope(t, unravel(y), values, leg, t))[0]
+        slope = ravel_pytree(equations.slope(t, unravel(y), values, leg, {}))[0]
         centres = moments(t, unravel(y), equations.inputs(values, leg, t) | by_row)[0]
         vector = jnp.concatenate([slope, flat_initial, centres])
         return vector, vector
@@ -99,7 +101,7 @@ def collocate(
 
 def forecast(shared: Any, values: Array, seed: Array, *solved: Array) -> tuple[Any, Array]:
     """The states at every row, and one draw of what would be observed there."""
-    (draw, observer), source = shared
+    (draw, observer, streams), source = shared
     states, phase = source.states(values, *solved)
-    seeds = jax.random.key_data(jax.random.split(as_key(seed), len(observer.rows.time)))
+    seeds = seeds_of(seed, streams)
     return observer.each_row(draw, values, observer.at_rows(states), seeds), _unfinished(phase)

@@ -1,6 +1,7 @@
 """Choose the engine that solves a model, and make programs that run on it."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,7 +14,8 @@ from jaxtyping import Array
 from imisjax.models.base import block_for
 from imisjax.models.capabilities import Program
 from imisjax.solving import mapped
-from imisjax.solving.equations import Control, Equations, Restart, State
+from imisjax.solving.choosing import State
+from imisjax.solving.equations import Control, Equations, Restart
 from imisjax.solving.lanes import Style
 from imisjax.solving.native.batches import Job
 from imisjax.solving.native.engine import Engine
@@ -126,15 +128,26 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return solved[:, 0], jax.numpy.einsum("rks,rk->rs", solved[:, 1:], tangents[0])
 
 
+def _most_stops(equations: Equations) -> int:
+    """In one experiment."""
+    legs, first_legs = equations.legs, equations.readings.first_leg
+    stops = np.where(legs.restart == Restart.CYCLE, _CYCLES, 1)
+    for table in legs.moving:
+        is_given = table.count > 0
+        np.add.at(stops, table.leg[is_given], 2 * table.count[is_given].astype(int))
+    return int(np.add.reduceat(stops, first_legs).max())
+
+
 class Solver:
-    def __init__(self, equations: Equations, options: Options, interpolates: bool) -> None:
+    """`remarks` are the model's. They gain one if the native engine cannot run it."""
+
+    def __init__(
+        self, equations: Equations, options: Options, interpolates: bool, remarks: list[str]
+    ) -> None:
         self.equations, self.options, self.interpolates = equations, options, interpolates
         self.methods, self._jobs = options.methods(equations.endless), dict[Any, Job]()
-        stops = equations.most_readings + int(
-            np.diff([*equations.readings.first_leg, len(equations.legs.end)]).max()
-        )
-        stops += equations.dosing.shapes.times.size if equations.dosing else 0
-        stops += _CYCLES * bool((equations.legs.restart == Restart.CYCLE).any())
+        self._remarks = remarks
+        stops = equations.most_readings + _most_stops(equations)
         limit = stops + (options.max_steps or _DEFAULT_STEPS + 20 * stops)
         short = [8**k * (512 + 3 * stops) for k in range(8)]
         self.allowances = [steps for steps in short if 2 * steps < limit] + [limit]
@@ -167,6 +180,13 @@ class Solver:
                 raise ValueError(
                     f'The native engine cannot run this model: {reason}. Pass engine="auto".'
                 ) from None
+            remark = (
+                f"The native engine cannot run this model, since {reason}. The JAX engine gives "
+                'the same answers, often ten times more slowly. Pass engine="jax" to accept that.'
+            )
+            if remark not in self._remarks:
+                self._remarks.append(remark)
+                warnings.warn(remark, stacklevel=2)
             return f"the model cannot be lowered to vector code: {reason}"
 
     @property
@@ -188,8 +208,10 @@ class Solver:
         found = [
             reaching(f, *moving) for f in (*of_states, *(e.then for e in equations.effects)) if f
         ]
-        found += [reaching(f, names) for f in (*equations.initial_states, equations.computed) if f]
-        found += [reaching(equations.dosing, "", names)] if equations.dosing else []
+        of_doses = (f for kind in equations.dose_kinds for f in kind.functions.values())
+        found += [
+            reaching(f, names) for f in (*equations.initial_states, *equations.computed, *of_doses)
+        ]
         reach = np.zeros((len(equations.readings.first), layout.n_values), bool)
         for name in layout.value_slices.keys() & set().union(*jax.tree.leaves(found)):
             reach[:, layout.value_slices[name]] = True
@@ -224,7 +246,7 @@ class Solver:
             "solver": ", then ".join(getattr(m, "name", type(m).__name__) for m in named),
             "rtol": options.rtol,
             "atol": options.atol,
-        }
+        } | ({"longest step": options.longest} if options.longest < np.inf else {})
 
     def program(
         self,

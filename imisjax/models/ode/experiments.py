@@ -1,8 +1,8 @@
 """What a user says of an experiment: its data and conditions, doses and events."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,30 @@ from imisjax.models.base import require_callable, require_count
 from imisjax.tables.calendar import ORIGIN
 from imisjax.tables.columns import Columns
 
-UNSAID: Any = np.False_
+TURN = " turn"
+"""A column that users do not see: each row's turn, as in `Moment`."""
+_UNSAID: Any = np.False_
 """False, but not the `False` that a user passes."""
+
+
+class _UnsaidMapping(dict[Any, Any]):
+    """Empty, but not the `{}` that a user passes."""
+
+
+class _UnsaidSequence(tuple[Any, ...]):
+    pass
+
+
+def is_stated(argument: Any) -> bool:
+    """Whether one of an `Experiment`'s arguments was passed, even if it is empty."""
+    return argument is not _UNSAID and not isinstance(argument, _UnsaidMapping | _UnsaidSequence)
+
+
+class Moment(NamedTuple):
+    """A time, and a turn among what happens then. It keeps the order of records of one time."""
+
+    time: float
+    turn: float = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +54,7 @@ class Dose:
         steady_state: If True, the same dose has also been given `every` so often since long before
             `time`. The states that this leads to replace the present ones, and earlier doses stop.
             If `"add"`, they are added to the present ones, which is right for a linear model.
+            A row at `time` sees the trough.
     """
 
     time: Any
@@ -93,8 +116,8 @@ class Event:
 class Experiment:
     """One time series of an `ODEModel`, and the conditions under which it was recorded.
 
-    If the data have dates, any time here may be a date too. Times then count in days from the
-    data's first date.
+    If the data have dates, any time here may be a date too. Times then count in days from
+    `origin`.
 
     Attributes:
         data: A DataFrame or mapping with a `time` column. NaN means not observed. A row at time
@@ -116,6 +139,7 @@ class Experiment:
         name: What plots and predictions call it.
         resets: Times at which the states return to the initial state, and earlier doses stop. A
             row at such a time is taken before that, and a dose is given after it.
+        origin: The date at which the time is 0. Defaults to the data's first date.
     """
 
     data: Any
@@ -123,15 +147,18 @@ class Experiment:
     t0: Any = None
     initial_state: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None
     covariates: Mapping[str, Any] = field(default_factory=dict)
-    doses: Mapping[str, Any] = field(default_factory=dict)
+    doses: Mapping[str, Any] = field(default_factory=_UnsaidMapping)
     switches: Sequence[Any] = ()
     forcing: Any = None
     by_row: Sequence[str] = ()
-    changes: Mapping[Any, Mapping[str, Any]] = field(default_factory=dict)
-    steady_state: bool | Mapping[str, Any] = UNSAID
+    changes: Mapping[Any, Mapping[str, Any]] = field(default_factory=_UnsaidMapping)
+    steady_state: bool | Mapping[str, Any] = _UNSAID
     name: str | None = None
-    resets: Sequence[Any] = ()
+    resets: Sequence[Any] = _UnsaidSequence()
+    origin: Any = None
 
+    _is_from_records: ClassVar[bool] = False
+    """Whether lags and repeats follow NONMEM's rules."""
     _censors: ClassVar[bool] = False
     """Whether the columns "cens" and "limit" censor whatever a row observes, as in NONMEM."""
     _clock_runs_while_settling: ClassVar[bool] = False
@@ -202,12 +229,16 @@ class Experiment:
         bioavailabilities: Mapping[str, Any] | None = None,
         rates: Mapping[str, Any] | None = None,
         durations: Mapping[str, Any] | None = None,
+        columns: Mapping[str, str] | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
     ) -> list["Experiment"]:
         """An experiment for each ID of a table of NONMEM's event records.
 
-        It reads ID, TIME, DV, AMT, EVID, MDV, CMT, DVID, RATE, II, ADDL, SS, CENS and LIMIT, in any
-        letter case. Records of one time keep their order. The last four arguments map states to
-        numbers, to functions of `p`, or to names in `p`.
+        It reads ID, TIME, DV, AMT, EVID, MDV, CMT, DVID, RATE, DUR, II, ADDL, SS, CENS and LIMIT,
+        in any letter case. Records of one time keep their order. `lags` and the three arguments
+        after it map states to numbers, to functions of `p`, or to names in `p`.
 
         Args:
             table_or_path: A file, a DataFrame or a mapping of columns.
@@ -219,8 +250,13 @@ class Experiment:
             bioavailabilities: The share of each dose into a state that arrives.
             rates: The rate of infusion where RATE is -1.
             durations: The duration of infusion where RATE is -2.
+            columns: For any of NONMEM's names, what the table calls it: `{"DV": "conc"}`.
+            decimal: As for `read_table`, like the next two.
+            encoding: Of a text file.
+            sheet: Of a workbook.
         """
         from imisjax.models.population.nonmem import experiments_from
+        from imisjax.models.population.records import Records
 
         modelled = {
             "lag": lags,
@@ -228,25 +264,8 @@ class Experiment:
             "rate": rates,
             "duration": durations,
         }
-        return experiments_from(table_or_path, compartments, observed, covariates, modelled)
-
-
-def as_names(names: Sequence[str]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names)
-
-
-def as_experiments(data: Any, t0: Any) -> tuple[list[Experiment], list[Columns]]:
-    given = list(data) if isinstance(data, list | tuple) else [data]
-    if not given:
-        raise ValueError("data is an empty list. Give at least one table or Experiment.")
-    experiments = [e if isinstance(e, Experiment) else Experiment(e) for e in given]
-    experiments = [replace(e, t0=t0) if e.t0 is None else e for e in experiments]
-    labels = [
-        f'experiment "{e.name}"' if e.name else f"experiment {i}"
-        for i, e in enumerate(experiments, 1)
-    ]
-    labels = labels if len(given) > 1 else ["the data"]
-    return experiments, [Columns(e.data, at) for e, at in zip(experiments, labels, strict=True)]
+        records = Records(table_or_path, columns or {}, decimal, encoding, sheet)
+        return experiments_from(records, compartments, observed, covariates, modelled)
 
 
 def _column(cells: Any) -> Any:

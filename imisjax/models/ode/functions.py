@@ -1,19 +1,24 @@
 """A user's functions, checked and traced into the `Equations` that the engines take."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from imisjax.models.ode.dosing import course_of
+from imisjax.models.observation.rows import Rows
+from imisjax.models.ode.catalogue import Catalogue, Kind, place
 from imisjax.models.ode.experiments import Event
-from imisjax.models.ode.schedule import TABLED, Moving, Schedule
-from imisjax.models.ode.timetable import GIVEN, Catalogue, Needs, Rows, as_covariate, timetable
+from imisjax.models.ode.inputs import input_shapes, typed, widened
+from imisjax.models.ode.schedule import Schedule
+from imisjax.models.ode.timetable import Needs, Request, timetable
 from imisjax.models.priors.prior import Point, Prior
-from imisjax.solving.equations import BASE, LAST, Dosing, Effect, Equations, State
+from imisjax.solving.choosing import State
+from imisjax.solving.dosing import DoseKind
+from imisjax.solving.equations import Effect, Equations, Restart
 from imisjax.solving.jumps import SWITCHES, edges
 from imisjax.tracing.dependence import reaching
 from imisjax.tracing.traced import Traced, array_shape, call_user, trace, trace_user
@@ -23,7 +28,7 @@ _MOST_EDGES = 16
 
 
 class Functions:
-    """Traced for the covariates and forcing that `schedules` have.
+    """Each is traced once, so what it computes is fixed from then on.
 
     `trusted` functions come from a file, and need not be traced twice for hidden random numbers.
     """
@@ -32,76 +37,93 @@ class Functions:
         self,
         prior: Prior,
         vector_field: Callable[..., Any],
-        initial_state: Callable[..., Any],
         events: Sequence[Event],
         schedules: Sequence[Schedule],
-        incidence: bool,
         trusted: bool,
     ) -> None:
         self.prior, self.trusted = prior, trusted
-        self.catalogue = catalogue = Catalogue.of(schedules, initial_state)
-        self.p = prior.layout.shapes | input_shapes(prior, schedules, catalogue)
-        self._cycles = any(dose.steady_state for s in schedules for dose in s.moving)
-        self.initial_states = tuple(map(self._initial_state, catalogue.initial_states))
-        self.y = y = self.initial_states[0].shapes
-        if any(other.shapes != y for other in self.initial_states):
-            raise ValueError(
-                "The experiments' initial states differ in names or shapes. Match them."
-            )
-        for schedule in schedules:
-            _check_names(schedule, y)
+        self.p = prior.layout.shapes | input_shapes(prior, schedules)
+        self.catalogue = Catalogue()
+        self.initial_states: tuple[Traced, ...] = ()
+        self.computed: tuple[Traced, ...] = ()
+        self.changes: tuple[Traced, ...] = ()
+        self.dose_kinds: tuple[DoseKind, ...] = ()
+        self._dose_parts: tuple[tuple[Any, Traced], ...] = ()
+        self._trace_conditions(schedules)
 
-        self.arguments = array_shape(), y, self.p
         self.vector_field = self._vector_field(vector_field)
-        self.computed = self._computed() if catalogue.computed else None
-        self.dosing = self._dosing() if catalogue.moving else None
-        self.changes = tuple(map(self._change, catalogue.changes))
         self.triggers = self._triggers(events) if events else None
         self.effects = tuple(
             Effect(self._update("then", e.then), e._at_start, e._values_from_trigger, e._persistent)
             for e in events
         )
-        shapes = {name: state.shape for name, state in y.items()}
-        before_rows = any(event._before_rows for event in events)
-        clocked, forced = self.vector_field.reads(0), {k for s in schedules for k in s.forcing}
-        self.clocks = self._clocks(forced | catalogue.computed.keys() if forced else set())
-        finds_stops = bool(clocked or forced or events or catalogue.moving or self.clocks)
-        self.needs = Needs(initial_state, shapes, incidence, clocked, before_rows, finds_stops)
+        self._events_before_rows = any(event._before_rows for event in events)
 
-    def equations(
-        self, schedules: Sequence[Schedule], times: Sequence[np.ndarray]
-    ) -> tuple[Equations, Rows]:
-        legs, readings, rows = timetable(schedules, times, self.catalogue, self.needs)
+    def joined(self, schedule: Schedule) -> Self:
+        """For a new experiment. Only the functions that it brings itself are traced."""
+        twin = copy.copy(self)
+        twin.p = widened(self.p, input_shapes(self.prior, [schedule]))
+        twin._trace_conditions([schedule])
+        return twin
 
-        def typed(inputs: dict[str, Any]) -> dict[str, Any]:
-            kinds = {"b": bool, "i": np.int64, "u": np.int64, "f": float}
-            return {k: v.astype(kinds[self.p[k].dtype.kind]) for k, v in inputs.items()}
+    @property
+    def y(self) -> State:
+        return self.initial_states[0].shapes
 
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        return array_shape(), self.y, self.p
+
+    @property
+    def reads_the_clock(self) -> bool:
+        return self.vector_field.reads(0)
+
+    def equations(self, requests: Sequence[Request]) -> tuple[Equations, Rows]:
+        schedules = [request.schedule for request in requests]
+        forced = {name for schedule in schedules for name in schedule.forcing}
+        clocks = self._clocks(forced | self.catalogue.computed.keys() if forced else set())
+        needs = Needs(
+            state_shapes={name: state.shape for name, state in self.y.items()},
+            reads_the_clock=self.reads_the_clock,
+            events_before_rows=self._events_before_rows,
+            finds_stops=bool(self.reads_the_clock or forced or self.triggers or clocks),
+        )
+        legs, readings, rows = timetable(requests, self.catalogue, needs)
+        has_cycles = bool((legs.restart == Restart.CYCLE).any())
         equations = Equations(
             layout=self.prior.layout,
-            legs=legs._replace(inputs=typed(legs.inputs)),
+            legs=legs._replace(inputs=typed(legs.inputs, self.p)),
             readings=readings,
             vector_field=self.vector_field,
             initial_states=self.initial_states,
             computed=self.computed,
-            dosing=self.dosing,
+            dose_kinds=self.dose_kinds,
             changes=self.changes,
             triggers=self.triggers,
             effects=self.effects,
             endless=bool(np.isinf(legs.end).any()),
             most_readings=int(readings.count.max()),
-            clocks=self.clocks,
+            clocks=clocks,
             holds_time=any(
-                s.settling is not None and not s.experiment._clock_runs_while_settling
-                for s in schedules
+                s.settling is not None and not s.clock_runs_while_settling for s in schedules
             ),
-            restarts=bool(legs.restart.any()),
+            has_resets=bool((legs.restart == Restart.RESET).any()),
+            has_cycles=has_cycles,
+            counters=self._counters() if has_cycles else (),
         )
-        return equations, rows._replace(inputs=typed(rows.inputs))
+        return equations, rows._replace(inputs=typed(rows.inputs, self.p))
+
+    def read(self) -> set[str]:
+        """The labels of all that any of the functions reads."""
+        of_states = self.vector_field, self.triggers, *self.changes, *(e.then for e in self.effects)
+        of_p = *self.initial_states, *self.computed, *(traced for _, traced in self._dose_parts)
+        found = [reaching(f, *self.labels()) for f in of_states if f]
+        found += [reaching(f, self.labels()[2]) for f in of_p]
+        return set[str]().union(*jax.tree.leaves(found))
 
     def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """A user's function, whose last argument is `p`."""
-        *others, p = (visible(a) if isinstance(a, dict) else a for a in arguments)
+        *others, p = (dict(a) if isinstance(a, dict) else a for a in arguments)
         return call_user(name, function, *others, self.prior.fixed | p)
 
     def trace(self, name: str, function: Callable[..., Any], *shapes: Any) -> Traced:
@@ -112,6 +134,29 @@ class Functions:
     ) -> tuple[str, dict[str, str], dict[str, str]]:
         """For `reaching`: the time as "t", a state as "y <name>", and the rest as "p <name>"."""
         return "t", {k: f"y {k}" for k in self.y}, {k: f"p {k}" for k in p or self.p}
+
+    def _trace_conditions(self, schedules: Sequence[Schedule]) -> None:
+        """The experiments' own functions, beyond those that are in the catalogue already."""
+        old, new = self.catalogue, self.catalogue.joined(schedules)
+        self.catalogue = new
+        added = new.initial_states[len(old.initial_states) :]
+        self.initial_states += tuple(map(self._initial_state, added))
+        if any(other.shapes != self.y for other in self.initial_states):
+            raise ValueError(
+                "The experiments' initial states differ in names or shapes. Match them."
+            )
+        for schedule in schedules:
+            _check_names(schedule, self.y)
+        options = {k: own[len(old.computed.get(k, ())) :] for k, own in new.computed.items()}
+        if options := {name: own for name, own in options.items() if own}:
+            self.computed += (self._computed(options),)
+        self.changes += tuple(map(self._change, new.changes[len(old.changes) :]))
+        self.dose_kinds += tuple(map(self._dose_kind, new.kinds[len(old.kinds) :]))
+
+    def _counters(self) -> tuple[str, ...]:
+        watching = [reaching(f, *self.labels()) for f in (self.vector_field, self.triggers) if f]
+        read = set[str]().union(*jax.tree.leaves(watching))
+        return tuple(name for name in sorted(self.y) if f"y {name}" not in read)
 
     def _clocks(self, forced: set[str]) -> tuple[str, ...]:
         """The states that move at a constant rate, if the field or an event can switch on them."""
@@ -130,16 +175,13 @@ class Functions:
                 raise TypeError(
                     'initial_state() must return a dict of states, such as {"V": -1.0}.'
                 )
-            y = {name: jnp.asarray(value).astype(float) for name, value in y.items()}
-            twins = (LAST, BASE) * self._cycles
-            return y | {twin + k: jnp.zeros_like(v) for twin in twins for k, v in y.items()}
+            return {name: jnp.asarray(value).astype(float) for name, value in y.items()}
 
         return self.trace("initial_state", checked, self.p)
 
     def _vector_field(self, function: Callable[..., Any]) -> Traced:
         def checked(t: Array, y: State, p: Point) -> State:
             slopes = self.call("vector_field", function, t, y, p)
-            twins, y = dict.fromkeys(y.keys() - visible(y).keys(), 0.0), visible(y)
             if not isinstance(slopes, Mapping):
                 raise TypeError(f"vector_field() must return a dict with the keys {', '.join(y)}.")
             for name in y.keys() - slopes.keys():
@@ -147,7 +189,7 @@ class Functions:
                     f'vector_field() gives no derivative for the state "{name}". '
                     "Add one, 0.0 if the state is constant."
                 )
-            return self._like_states("vector_field", {**slopes, **twins})
+            return self._like_states("vector_field", slopes)
 
         return self.trace("vector_field", checked, *self.arguments)
 
@@ -198,79 +240,43 @@ class Functions:
 
         return self.trace("when", levels, *self.arguments)
 
-    def _computed(self) -> Traced:
-        def options(p: Point) -> dict[str, list[Array]]:
+    def _computed(self, options: dict[str, list[Any]]) -> Traced:
+        def values(p: Point) -> dict[str, list[Array]]:
             plain = {k: v for k, v in p.items() if k not in self.catalogue.computed}
             return {
                 name: [
                     jnp.broadcast_to(self.call(name, f, plain), p[name].shape).astype(float)
                     for f in functions
                 ]
-                for name, functions in self.catalogue.computed.items()
+                for name, functions in options.items()
             }
 
-        return self.trace("a covariate", options, self.p)
+        return self.trace("a covariate", values, self.p)
 
-    def _dosing(self) -> Traced:
-        def dosing(t: Array, p: Point) -> Dosing:
-            times, added, rates = list[Array](), State(), State()
-            for row, kind in zip(p[GIVEN], self.catalogue.moving, strict=True):
-                parts = (self.call("a dose", v, p) if callable(v) else v for v in kind.filled(row))
-                dose = Moving._make(parts)
-                if dose.state is None:  # A switch may lie before the start.
-                    at = course_of(dose, kind.n_doses, jnp.zeros(()), t).times[0]
-                    times.append(jnp.where(at < t, jnp.inf, at))
-                    continue
-                amount = self._like_states("a dose", {dose.state: dose.amount})[dose.state]
-                amount = amount if dose.share is None else amount * dose.share
-                own, count, rate = course_of(dose, kind.n_doses, amount, t)
-                times += own
-                for total, part in ((added, count), (rates, rate)):
-                    if part is not None:
-                        more = jnp.where(part > 0, part * amount, 0)
-                        total[dose.state] = total.get(dose.state, 0) + more
-            return Dosing(jnp.concatenate(times), added, rates)
+    def _dose_kind(self, kind: Kind) -> DoseKind:
+        functions = {name: self._dose_part(f) for name, f in kind.functions.items()}
+        for name, function in functions.items():
+            like = self.y[kind.state].shape if name == "amount" and kind.state else ()
+            if function.shapes.shape not in ((), like):
+                raise ValueError(
+                    f"A dose's {name} has the shape {function.shapes.shape}. Give it {like}."
+                )
+        return DoseKind(kind.state, functions)
 
-        return self.trace("a dose", dosing, array_shape(), self.p)
+    def _dose_part(self, function: Callable[..., Any]) -> Traced:
+        """A new regimen shares its lag and bioavailability with the fitted ones."""
+        if (known := place([own for own, _ in self._dose_parts], function)) < 0:
 
+            def part(p: Point) -> Array:
+                return jnp.asarray(self.call("a dose", function, p)).astype(float)
 
-def input_shapes(
-    prior: Prior, schedules: Sequence[Schedule], catalogue: Catalogue
-) -> dict[str, jax.ShapeDtypeStruct]:
-    shapes = {GIVEN: array_shape(len(catalogue.moving), len(TABLED))} if catalogue.moving else {}
-    names = {name for s in schedules for name in (*s.experiment.covariates, *s.forcing)}
-    for name in sorted(names):
-        if name in prior.layout.shapes or name in prior.fixed:
-            raise ValueError(f'"{name}" is a parameter and a covariate or forcing. Rename one.')
-        values = []
-        for number, schedule in enumerate(schedules, 1):
-            covariates = schedule.experiment.covariates
-            if name not in covariates and name not in schedule.forcing:
-                raise ValueError(f'Experiment {number} lacks "{name}". Give it to every one.')
-            settings = (
-                {name: 0.0} | dict(covariates),
-                schedule.settling or {},
-                *schedule.changes.values(),
-            )
-            values += [as_covariate(name, own[name]) for own in settings if name in own]
-        if len({value.shape for value in values}) > 1:
-            raise ValueError(
-                f'The covariate "{name}" differs in shape between experiments. Match them.'
-            )
-        shapes[name] = array_shape(
-            *values[0].shape, dtype=np.result_type(*{v.dtype for v in values})
-        )
-    return shapes
-
-
-def visible(named: dict[str, Any]) -> dict[str, Any]:
-    """States or inputs, without those that only the solver uses."""
-    return {k: v for k, v in named.items() if not str(k).startswith((GIVEN, LAST, BASE))}
+            self._dose_parts += ((function, self.trace("a dose", part, self.p)),)
+        return self._dose_parts[known][1]
 
 
 def _check_names(schedule: Schedule, y: State) -> None:
-    states, covariates = ", ".join(visible(y)), schedule.experiment.covariates
-    for state in schedule.experiment.doses.keys() - y.keys():
+    states, covariates = ", ".join(y), schedule.covariates
+    for state in schedule.doses.keys() - y.keys():
         raise ValueError(
             f'There is a dose for "{state}", which is not a state. The states are: {states}.'
         )

@@ -1,9 +1,9 @@
 """Ordinary differential equations, observed with noise."""
 
 import copy
-import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -19,21 +19,22 @@ from imisjax.models.capabilities import (
     RandomLikelihood,
     TimeCourses,
 )
-from imisjax.models.distributions import exact_censoring
-from imisjax.models.observation import censoring, densities, tables
-from imisjax.models.observation.rows import Observer, Rows
-from imisjax.models.ode import checks, dynamics, what_if
+from imisjax.models.observation import forecasts, tables
+from imisjax.models.observation.observing import Observing
+from imisjax.models.observation.rows import Observer
+from imisjax.models.ode import checks, clocks, dynamics
 from imisjax.models.ode.engines import Options, Solver
-from imisjax.models.ode.experiments import Event, Experiment, as_experiments, as_names
-from imisjax.models.ode.functions import Functions, visible
+from imisjax.models.ode.experiments import Event, Experiment
+from imisjax.models.ode.functions import Functions
 from imisjax.models.ode.native_programs import NativePrograms
-from imisjax.models.ode.schedule import Schedule, schedule_of
-from imisjax.models.ode.timetable import passes_over_readings
+from imisjax.models.ode.schedule import schedule_of
+from imisjax.models.ode.study import Study
+from imisjax.models.ode.timetable import Request, passes_over_readings
 from imisjax.models.population.effects import Effects
 from imisjax.models.priors.prior import Point, Prior
-from imisjax.solving.equations import Equations, State
-from imisjax.tables.columns import Columns
-from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
+from imisjax.solving.choosing import State
+from imisjax.solving.equations import Equations
+from imisjax.tracing.traced import KEY_DATA, array_shape, trace_for_later, trace_when_needed
 
 _STAGES_IN_A_SOLVE, _OVERHEAD_OF_A_STAGE = 1000, 100
 """For the model's cost: a typical solve, and the solver's own operations beside the field's."""
@@ -59,7 +60,8 @@ class ODEModel(AbstractModel):
         atol: Its absolute tolerance. The default follows each state's own size.
         max_steps: Steps allowed in an experiment, beyond one for each row, dose and switch.
             Defaults to 20,000, and 20 more for each of those.
-        incidence: States of which `observe` sees the change since the preceding row's time.
+        incidence: Maps states to their reporting intervals. `observe` sees each one's change over
+            that long, or `"since last report"`. A list of states means since the preceding row.
         by_row: Columns of the data whose value at the row `observe` finds in `p`.
         events: Changes of state that a condition sets off.
         engine: `"auto"`; `"native"`, the tuned CPU path; `"jax"`, for any device; or
@@ -87,7 +89,7 @@ class ODEModel(AbstractModel):
         rtol: float = 1e-6,
         atol: float | None = None,
         max_steps: int | None = None,
-        incidence: Sequence[str] = (),
+        incidence: Mapping[str, Any] | Sequence[str] = (),
         by_row: Sequence[str] = (),
         events: Sequence[Event] = (),
         engine: str = "auto",
@@ -103,30 +105,51 @@ class ODEModel(AbstractModel):
         if not all(isinstance(event, Event) for event in events):
             raise TypeError("events must be a list of imisjax.Event(when, then).")
         self._set_prior(Prior.independent(prior), derived)
-        self._observe, self._incidence, self._t0 = observe, as_names(incidence), t0
-        self._definition = vector_field, initial_state, events
 
-        self.experiments, columns = as_experiments(data, t0)
-        self._schedules = list(map(schedule_of, self.experiments, columns))
-        self._effects = None if effects is None else Effects(effects, self.prior, self._schedules)
-        self._functions = functions = self._trace(self._schedules)
-        self.state_shapes: dict[str, tuple[int, ...]] = visible(functions.needs.state_shapes)
-        self.n_states: int = sum(state.size for state in visible(functions.y).values())
-        for name in set(self._incidence) - set(functions.y):
-            raise ValueError(
-                f'incidence names "{name}", but the states are: {", ".join(functions.y)}.'
-            )
-
-        read_at = [c.times + s.delays for c, s in zip(columns, self._schedules, strict=True)]
-        equations, rows = functions.equations(self._schedules, read_at)
-        rows = rows._replace(time=np.concatenate([c.times for c in columns]))
-        named = [
-            *as_names(by_row),
-            *(name for e in self.experiments for name in as_names(e.by_row)),
+        self.experiments, columns = clocks.as_experiments(data, t0)
+        schedules = [
+            replace(schedule_of(e, table), initial_state=e.initial_state or initial_state)
+            for e, table in zip(self.experiments, columns, strict=True)
         ]
-        self._by_row = tables.read_by_row(named, columns, functions.p | self.prior.fixed)
-        self._observer = self._observed_at(
-            rows._replace(inputs=rows.inputs | self._by_row), columns, options
+        self._effects = None if effects is None else Effects(effects, self.prior, schedules)
+        whole = self._effects.whole if self._effects else self.prior
+        self._functions = functions = Functions(
+            whole, vector_field, events, schedules, self._trusted
+        )
+        self.state_shapes = {name: state.shape for name, state in functions.y.items()}
+        self.n_states: int = sum(state.size for state in functions.y.values())
+
+        row_inputs = tables.read_by_row(
+            by_row, self.experiments, columns, functions.p | self.prior.fixed
+        )
+        observing = Observing(
+            partial(functions.call, "observe", observe),
+            functions.trace,
+            functions.arguments,
+            row_inputs,
+            columns,
+            censors=any(e._censors for e in self.experiments),
+        )
+        draw = forecasts.draw_with(observing.observe, partial(functions.call, "y", self._reported))
+        traced = trace_when_needed if self._trusted else trace_for_later
+        self._draw = traced(draw, *observing.arguments, KEY_DATA)
+
+        self._study = Study(schedules, columns, observing, incidence, self._read)
+        if clocks.has_own_calendars(self.experiments, columns):
+            has_moving_time = any(kind.has_moving_time for kind in functions.dose_kinds)
+            clocks.require_no_clock(has_moving_time or "t" in self._study.read)
+        equations, rows = functions.equations(self._study.requests())
+        noise = [atol or 0.0, 1e-3 * rtol * (atol is None), rtol]
+        self._observer = Observer(
+            layout=whole.layout,
+            rows=rows._replace(inputs=rows.inputs | row_inputs),
+            computed=functions.computed,
+            log_density=observing.log_density,
+            moments=observing.moments(),
+            observations=observing.observations,
+            regression=observing.regression,
+            noise=np.array(noise),
+            by_row=tuple(row_inputs),
         )
         self._solver = self._solver_for(equations, options)
         self._native = NativePrograms(self._observer, equations.state_shapes)
@@ -134,15 +157,13 @@ class ODEModel(AbstractModel):
         stage = functions.vector_field.work + _OVERHEAD_OF_A_STAGE
         self.cost = _STAGES_IN_A_SOLVE * stage * len(self.experiments)
 
+        checks.require_fixed_timing(functions, schedules)
+        checks.require_doses_after_the_start(whole, equations)
+        if not self._trusted:
+            checks.require_indices_in_range(whole, equations, self._observer)
         if self._effects:
-            self.population = self._effects.population(
-                self._schedules, self._observer, self._solver
-            )
+            self.population = self._effects.population(schedules, self._observer, self._solver)
             self.random_likelihood = RandomLikelihood("check the subjects that fit poorly")
-        self.remarks += [text for schedule in self._schedules for text in schedule.remarks]
-        self.remarks += checks.in_model(
-            functions, equations, self._observer, self._schedules, columns
-        )
 
     @property
     def observations(self) -> list[np.ndarray]:
@@ -166,61 +187,51 @@ class ODEModel(AbstractModel):
     def least_squares(self) -> LeastSquares | None:
         return self._least_squares(1.0) if self.time_courses.has_residuals else None
 
-    def reach(self) -> np.ndarray:
-        return self._solver.reach()
-
     def collocation(self) -> Program:
         x, leg = array_shape(self.prior.layout.dimension), array_shape(dtype="int32")
         widths = (x, array_shape(self.n_states), array_shape(), leg)
-        typical = {name: np.sort(column, 0)[0] for name, column in self._by_row.items()}
+        typical = {name: np.sort(column, 0)[0] for name, column in self._study.by_row.items()}
         shared = self.prior.constrain, self._solver.equations, self._observer.moments, typical
         return Program(dynamics.collocate, (shared,), widths, 1024)
 
     def forecast(self, experiment: int | Experiment | None, times: Any = None) -> Forecast:
         if experiment is None:
-            shared = self._trace_draw(self._functions), self._observer
-            widths = self._whole(len(self.experiments)), KEY_DATA
-            program = self._solver.program(dynamics.forecast, shared, widths)
+            program = self._forecasting(self._solver, self._observer, len(self.experiments))
             return Forecast(program, self._observer.rows.time, None, 0, self.population)
-        if isinstance(experiment, Experiment):
-            functions, schedule, own_times, by_row = self._what_if(experiment)
-        else:
-            functions, schedule = self._functions, self._schedules[experiment]
-            own = self._observer.rows.experiment == experiment
-            own_times, by_row = (
-                self._observer.rows.time[own],
-                {k: v[own] for k, v in self._by_row.items()},
+        asked = self._study.asked(experiment, times)
+        schedule = asked.schedule
+        functions = self._functions.joined(schedule)
+        request = Request(schedule, asked.times, asked.turns, asked.counted_from)
+        if functions.reads_the_clock:
+            looks = asked.fitted_times
+            request = request._replace(
+                looks=looks[(looks > schedule.t0) & (looks < asked.times.max())]
             )
-        delays = schedule.delays if times is None else 0.0
-        if times is None:
-            times = own_times
-        else:
-            times = what_if.as_times(times, schedule)
-            order = np.argsort(own_times, kind="stable")
-            between = (own_times[order][1:] + own_times[order][:-1]) / 2
-            by_row = {
-                k: column[order[np.searchsorted(between, times)]] for k, column in by_row.items()
-            }
-
-        equations, rows = functions.equations([schedule], [times + delays])
+        equations, rows = functions.equations([request])
         observer = replace(
-            self._observer, rows=rows._replace(inputs=rows.inputs | by_row),
-            computed=functions.computed, observations=None, regression=None,
-        )  # fmt: skip
-        stretch = max(1.0, equations.legs.span[0] / self._solver.equations.legs.span.max())
-        steps = int(min(stretch * self._solver.allowances[-1], 1e7))
-        solver = self._solver_for(equations, replace(self._solver.options, max_steps=steps))
-        shared = self._trace_draw(functions), observer
-        program = solver.program(dynamics.forecast, shared, (self._whole(1), KEY_DATA))
-        subject = self._effects and self._effects.population([schedule], observer, solver)
-        legs = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(equations.legs))
-        is_new = isinstance(experiment, Experiment)
-        stream = (
-            zlib.crc32(b"".join([*legs, str(schedule.experiment.name).encode()]))
-            if is_new
-            else experiment
+            self._observer,
+            rows=rows._replace(inputs=rows.inputs | asked.by_row),
+            computed=functions.computed,
+            observations=None,
+            regression=None,
         )
-        return Forecast(program, times, schedule.origin, stream, subject)  # type: ignore[arg-type]
+        if isinstance(experiment, Experiment):
+            checks.require_fixed_timing(functions, [schedule])
+
+        # A longer stretch gets more steps, and no longer ones.
+        fitted = self._solver.equations
+        stretch = equations.legs.span[0] / fitted.legs.span[fitted.readings.first_leg[asked.base]]
+        options = replace(
+            self._solver.options,
+            longest=self._solver.options.longest / stretch,
+            max_steps=int(min(max(stretch, 1.0) * self._solver.allowances[-1], 1e7)),
+        )
+        solver = self._solver_for(equations, options)
+        subject = self._effects and self._effects.population(
+            [schedule], observer, solver, asked.base
+        )
+        program = self._forecasting(solver, observer, 1)
+        return Forecast(program, asked.times, schedule.origin, asked.stream, subject, asked.is_new)  # type: ignore[arg-type]
 
     def observed(self, experiment: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """One experiment's times and observed columns, with NaN in empty cells."""
@@ -228,6 +239,13 @@ class ODEModel(AbstractModel):
 
     def settings(self) -> dict[str, Any]:
         return self._solver.settings()
+
+    def tuned_as(self, settings: dict[str, Any]) -> Self:
+        options = self._solver.options
+        is_as_exact = options.rtol <= settings.get("rtol", np.inf)
+        is_as_exact &= options.longest <= settings.get("longest step", np.inf)
+        finer = None if is_as_exact else self.refined()
+        return self if finer is None else finer.tuned_as(settings)
 
     def refined(self) -> Self | None:
         options = self._solver.options
@@ -249,7 +267,9 @@ class ODEModel(AbstractModel):
         finer = copy.copy(self)
         finer._solver = solver = self._solver_for(self._solver.equations, options)
         if self._effects:
-            finer.population = self._effects.population(self._schedules, self._observer, solver)
+            finer.population = self._effects.population(
+                self._study.schedules, self._observer, solver
+            )
         return finer
 
     def coarsened(self, factor: float = 100.0) -> Self:
@@ -262,10 +282,10 @@ class ODEModel(AbstractModel):
         coarser._solver = self._solver_for(self._solver.equations, options)
         return coarser
 
-    def remarks_at(self, values: np.ndarray, run: Callable[..., Any]) -> list[str]:
+    def doubts_at(self, values: np.ndarray, run: Callable[..., Any]) -> list[str]:
         if self.population:
             return []
-        return checks.in_doses(self._schedules, self._observer, self._solver, values, run)
+        return checks.readings_from_after_doses(self._observer, self._solver, values, run)
 
     def _reported(self, t: Array, y: State, p: Point) -> State:
         """What a prediction gives as the states."""
@@ -275,18 +295,19 @@ class ODEModel(AbstractModel):
     def _values(self) -> jax.ShapeDtypeStruct:
         return array_shape(self.prior.layout.n_values)
 
-    def _whole(self, n_subjects: int) -> jax.ShapeDtypeStruct:
-        """The values that solves take: for a population, a row for each subject."""
-        n_values = self._functions.prior.layout.n_values
-        return array_shape(n_subjects, n_values) if self._effects else self._values
+    def _read(self) -> set[str]:
+        return self._functions.read() | (self._effects.read if self._effects else set())
 
-    def _trace(self, schedules: Sequence[Schedule]) -> Functions:
-        prior = self._effects.whole if self._effects else self.prior
-        return Functions(prior, *self._definition, schedules, bool(self._incidence), self._trusted)
+    def _forecasting(self, solver: Solver, observer: Observer, n_subjects: int) -> Program:
+        """For a population, it takes a row of values for each subject."""
+        whole = array_shape(n_subjects, self._functions.prior.layout.n_values)
+        streams = forecasts.noise_streams(observer.rows.experiment, observer.rows.time)
+        widths = whole if self._effects else self._values, KEY_DATA
+        return solver.program(dynamics.forecast, (self._draw(), observer, streams), widths)
 
     def _solver_for(self, equations: Equations, options: Options) -> Solver:
-        clocked = self._functions.needs.reads_the_clock
-        return Solver(equations, options, passes_over_readings(equations.readings, clocked))
+        interpolates = passes_over_readings(equations.readings, self._functions.reads_the_clock)
+        return Solver(equations, options, interpolates, self.remarks)
 
     def _least_squares(self, share: float) -> LeastSquares:
         solver, observer = self._solver.stopping_after(share), self._observer
@@ -315,72 +336,11 @@ class ODEModel(AbstractModel):
         x, shared = array_shape(self.prior.layout.dimension), (self.prior.constrain, self._observer)
         return solver.program(function, shared, (x,), x.size)
 
-    def _row_arguments(self, functions: Functions) -> tuple[Any, ...]:
-        own = {k: array_shape(*v.shape[1:], dtype=v.dtype) for k, v in self._by_row.items()}
-        return array_shape(), functions.y, functions.p | own
-
-    def _observed_at(self, rows: Rows, columns: list[Columns], options: Options) -> Observer:
-        functions, found = self._functions, []
-        arguments = self._row_arguments(functions)
-
-        def observe(*at: Any) -> Any:
-            with exact_censoring():
-                found = functions.call("observe", self._observe, *at)
-                if any(e._censors for e in self.experiments) and isinstance(found, Mapping):
-                    ends = at[-1]["cens"], at[-1]["limit"]
-                    return {name: censoring.as_recorded(d, *ends) for name, d in found.items()}
-                return found
-
-        def inspect(*at: Any) -> None:
-            observations = tables.read_observations(distributions := observe(*at), columns)
-            tables.require_flags(distributions, at[-1], self._by_row)
-            found.append((observations, densities.as_regression(distributions, observations)))
-
-        jax.eval_shape(inspect, *arguments)
-        observations, regression = found[0]
-        tables.require_by_row(self._by_row, observations, columns)
-        row = jax.tree.map(lambda c: array_shape(*c.shape[1:], dtype=c.dtype), observations)
-        density = functions.trace(
-            "observe", lambda *a: densities.log_density(observe(*a[:-1]), a[-1]), *arguments, row
-        )
-        try:
-            moments = functions.trace(
-                "observe", lambda *a: densities.moments(observe(*a), row), *arguments
-            )
-        except NotImplementedError:
-            moments = None
-        noise = [options.atol or 0.0, 1e-3 * options.rtol * (options.atol is None), options.rtol]
-        return Observer(
-            functions.prior.layout, rows, functions.computed, density, moments, observations,
-            regression, np.array(noise), self._incidence, tuple(self._by_row),
-        )  # fmt: skip
-
-    def _trace_draw(self, functions: Functions) -> Traced:
-        def draw(t: Array, y: State, p: Point, seed: Array) -> tuple[State, ...]:
-            distributions = functions.call("observe", self._observe, t, y, p)
-            keys = jax.random.split(as_key(seed), len(distributions))
-            drawn = {n: d.sample(k) for (n, d), k in zip(distributions.items(), keys, strict=True)}
-            centres = {name: densities.noise_free(d) for name, d in distributions.items()}
-            return functions.call("the states", self._reported, t, y, p), drawn, centres
-
-        return trace(draw, *self._row_arguments(functions), KEY_DATA)
-
-    def _what_if(self, experiment: Experiment) -> tuple[Functions, Schedule, np.ndarray, Point]:
-        """A new experiment takes from the first what it does not say itself."""
-        columns = Columns(experiment.data, "the new experiment", self._schedules[0].origin)
-        schedule = schedule_of(what_if.completed(experiment, self._schedules), columns)
-        given = tables.read_by_row(list(filter(columns.find, self._by_row)), [columns], {})
-        by_row = {
-            name: given.get(name, column[:1].repeat(columns.n_rows, 0)).astype(column.dtype)
-            for name, column in self._by_row.items()
-        }
-        return self._trace([schedule]), schedule, columns.times, by_row
-
     def _courses(self, equations: Equations) -> TimeCourses:
         observer, legs, why_not = self._observer, equations.legs, None
-        if legs.doses or equations.dosing or equations.changes or equations.triggers:
+        if legs.doses or legs.infusions or legs.moving or equations.changes or equations.triggers:
             why_not = "doses or events make the states jump, and it fits them with a smooth curve"
-        elif self._incidence:
+        elif observer.rows.previous:
             why_not = "it needs the states themselves, and the data are changes in them"
         elif equations.endless:
             why_not = "it does not know steady states"
@@ -391,13 +351,13 @@ class ODEModel(AbstractModel):
         return TimeCourses(
             state_shapes=self.state_shapes,
             names=[e.name or str(i) for i, e in enumerate(self.experiments)],
-            starts=np.array([schedule.t0 for schedule in self._schedules]),
-            origins=[schedule.origin for schedule in self._schedules],
+            starts=np.array([schedule.t0 for schedule in self._study.schedules]),
+            origins=[schedule.origin for schedule in self._study.schedules],
             row_time=observer.rows.time,
             row_experiment=observer.rows.experiment,
             columns={name: np.where(seen[name], values[name], np.nan) for name in values},
-            by_row=self._by_row,
-            between_rows=not self._incidence,
+            by_row=self._study.by_row,
+            between_rows=not observer.rows.previous,
             response=response,
             weight=weight,
             leg_end=legs.end,

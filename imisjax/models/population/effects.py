@@ -16,12 +16,11 @@ from imisjax.models.capabilities import Population, Program
 from imisjax.models.distributions import settled
 from imisjax.models.observation.rows import Observer
 from imisjax.models.ode.engines import Solver
-from imisjax.models.ode.schedule import Schedule
-from imisjax.models.ode.timetable import as_covariate
+from imisjax.models.ode.schedule import Schedule, as_covariate
 from imisjax.models.priors.charts import Chart, chart_for
 from imisjax.models.priors.families import with_exact_tails
 from imisjax.models.priors.prior import Layout, Point, Prior
-from imisjax.solving.equations import take
+from imisjax.solving.choosing import take
 from imisjax.solving.lanes import Phase
 from imisjax.tables.tabulation import flat_columns
 from imisjax.tracing.dependence import reaching
@@ -48,13 +47,13 @@ class Effects:
         require_callable(effects=function)
         self._function, self._shared = function, shared
         covariates = _covariates(schedules)
-        self._taken = {k for s in schedules for k in (*s.experiment.covariates, *s.forcing)}
+        self._taken = {k for s in schedules for k in (*s.covariates, *s.forcing)}
         first = {name: column[0] for name, column in covariates.items()}
 
-        def walk(visit: Any, chart: Any) -> None:
-            p = {name: visit(name, chart(name, d)) for name, d in shared.distributions.items()}
+        def walk(visit: Any) -> None:
+            p = {name: visit(name, chart_for(name, d)) for name, d in shared.distributions.items()}
             for name, d in self._distributions(p | first).items():
-                visit(name, chart(name, d))
+                visit(name, chart_for(name, d))
 
         self.whole = Prior(walk, shared.fixed)
         self.layout = Layout(self.whole.layout.parameters[len(shared.layout.parameters) :])
@@ -63,15 +62,18 @@ class Effects:
         self._place = trace_user("effects", self._placed, values, u, one)
         self._draw = trace(self._drawn, values, KEY_DATA, one)
         self._locate = trace(self._located, array_shape(self.whole.layout.n_values), one)
-        self._kinds = {name: shape.dtype for name, shape in one.items()}
-        labels = "values", "u", dict.fromkeys(one, "covariate")
-        self._is_anchored = "values" not in reaching(self._place, *labels)[0]
+        self._shapes = one
+        placed, density = reaching(self._place, "values", "u", {k: f"p {k}" for k in one})
+        self._is_anchored = "values" not in placed
+        self.read: set[str] = placed | density
+        """Labels, with "p <name>" for each covariate that the distributions read."""
 
     def population(
-        self, schedules: Sequence[Schedule], observer: Observer, solver: Solver
+        self, schedules: Sequence[Schedule], observer: Observer, solver: Solver, first: int = 0
     ) -> Population:
+        """A subject with no name is known by its number, counted from `first`."""
         given, n = _covariates(schedules), len(schedules)
-        covariates = {name: given[name].astype(kind) for name, kind in self._kinds.items()}
+        covariates = {name: self._as_fitted(name, given, n) for name in self._shapes}
         each = _Subjects(self._place, self._draw, self._locate, covariates, np.arange(n))
         values, u = array_shape(self._shared.layout.n_values), array_shape(n, self.layout.dimension)
         whole, block = array_shape(n, self.whole.layout.n_values), max(_IN_A_BLOCK // n, 1)
@@ -88,7 +90,7 @@ class Effects:
             )
 
         reaches = solver.reach()[:, : values.size].any()
-        names = [schedule.experiment.name or str(i) for i, schedule in enumerate(schedules)]
+        names = [schedule.name or str(i) for i, schedule in enumerate(schedules, first)]
         shown = {k: v for k, v in given.items() if not k.startswith(" ") and k != "name"}
         return Population(
             self.layout,
@@ -100,6 +102,15 @@ class Effects:
             solve=solving(_solve) if self._is_anchored and not reaches else None,
             rescore=rescore,
         )
+
+    def _as_fitted(self, name: str, given: dict[str, np.ndarray], n: int) -> np.ndarray:
+        fitted = self._shapes[name]
+        if name in given:
+            is_alike = np.can_cast(given[name].dtype, fitted.dtype, "same_kind")
+            return given[name].astype(fitted.dtype if is_alike else float)
+        if f"p {name}" in self.read:
+            raise ValueError(f'effects() reads "{name}". Give it as a number in covariates=.')
+        return np.zeros((n, *fitted.shape), fitted.dtype)
 
     def _distributions(self, p: Point) -> dict[str, dist.Distribution]:
         found = call_user("effects", self._function, self._shared.fixed | p)
@@ -146,7 +157,7 @@ class Effects:
 
 def _covariates(schedules: Sequence[Schedule]) -> dict[str, np.ndarray]:
     """Those that are plain numbers for all, as they are at each subject's start."""
-    every = [schedule.experiment.covariates for schedule in schedules]
+    every = [schedule.covariates for schedule in schedules]
     names = [k for k in every[0] if all(k in own and not callable(own[k]) for own in every)]
     alike = (k for k in names if len({np.shape(own[k]) for own in every}) == 1)
     return {name: np.stack([as_covariate(name, own[name]) for own in every]) for name in alike}

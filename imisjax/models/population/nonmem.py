@@ -1,77 +1,64 @@
 """NONMEM's event records as experiments."""
 
-import functools
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from imisjax.models.ode.experiments import Dose, Experiment
-from imisjax.models.ode.schedule import DELAY, may_read
+from imisjax.models.ode.event_list import Rank
+from imisjax.models.ode.experiments import TURN, Dose, Experiment, Moment
 from imisjax.models.population.records import Records
+from imisjax.tables.labels import label_of
 
 OBSERVATION, DOSE, OTHER, RESET, RESET_AND_DOSE = range(5)
 _UNSUPPORTED = re.compile(r"DATE|DAT[123]|PCMT|CALL|CONT|L2|MRG_|RAW_|RPT_|REPL_|XVID[1-5]|.+=.+")
 """NONMEM's other reserved items, and its synonyms such as CONC=DV."""
-_MOMENT = 1e-11
-"""Of a subject's latest time: what separates records of one time."""
-_SOONER = 1 - 1e-9
-"""Times a lag. In NONMEM, a record at the very time that a lagged dose arrives sees it."""
+_OTHER_NAMES = {"AMT": ("DOSE", "AMOUNT"), "DUR": ("TINF", "DURATION")}
+"""Columns that would be ignored, although they may well stand for one that is missing."""
 
 
-class _Censored(Experiment):
+class _Subject(Experiment):
+    _is_from_records = True
+
+
+class _CensoredSubject(_Subject):
     _censors = True
 
 
-class _Modelled:
-    """A dose's lag, bioavailability, rate or duration. It keeps its own record's covariates."""
+@dataclass(frozen=True)
+class _Named:
+    """A dose's lag, bioavailability, rate or duration that is an entry of `p`."""
 
-    def __init__(self, part: str, given: Any) -> None:
-        self._given, self._factor = given, _SOONER if part == "lag" else 1.0
+    name: str
 
-    def __call__(self, p: Mapping[str, Any], held: Mapping[str, float] | None = None) -> Any:
-        p = {**p, **held} if held else p
-        return self._factor * (p[self._given] if isinstance(self._given, str) else self._given(p))
-
-    def at(self, record: dict[str, float], changing: set[str]) -> Any:
-        if not callable(self._given) and (
-            self._given in record or not isinstance(self._given, str)
-        ):
-            return self._factor * record.get(self._given, self._given)
-        if may_read(self, changing):
-            return functools.partial(self, held={name: record[name] for name in changing})
-        return self
+    def __call__(self, p: Mapping[str, Any]) -> Any:
+        return p[self.name]
 
 
 def experiments_from(
-    source: Any,
+    records: Records,
     compartments: Sequence[str],
     observed: str | Mapping[Any, str],
     covariates: Sequence[str],
     modelled: dict[str, Mapping[str, Any] | None],
 ) -> list[Experiment]:
-    records = Records(source)
     states, names = ([v] if isinstance(v, str) else list(v) for v in (compartments, covariates))
-    for name in ("ID", "TIME", "DV", *names):
-        if name not in records:
-            raise ValueError(
-                f'{records.label} has no column "{name}". It has: {", ".join(records.names)}.'
-            )
-    for name in filter(_UNSUPPORTED.fullmatch, records.names):
-        if name not in map(str.upper, names):
-            filled = ~np.isin(records.labels(name), ["", "0"])
-            records.refuse(filled, name, f"NONMEM's {name} is not supported. Rename or drop it")
+    records.require("ID", "TIME", "DV", *names)
+    _require_all_understood(records, names)
     of_state = {}
     for part, given in modelled.items():
         for state in (given or {}).keys() - set(states):
             raise ValueError(f'There is a {part} for "{state}", which is not among compartments.')
-        of_state[part] = {k: _Modelled(part, v) for k, v in (given or {}).items()}
+        of_state[part] = {
+            k: _Named(v) if isinstance(v, str) else v for k, v in (given or {}).items()
+        }
 
     events = _events(records, states, of_state)
     readings = _readings(records, events, observed)
-    known = {name: records.numbers(name) for name in names}
+    known = {name: _covariate(records, name) for name in names}
     subjects = pd.Series(records.labels("ID"))
     records.refuse(subjects.to_numpy() == "", "ID", "it is empty. Fill it in")
     is_text = pd.to_numeric(subjects, errors="coerce").isna().to_numpy()
@@ -79,17 +66,37 @@ def experiments_from(
         records.refuse(is_text, "ID", "{} is the only ID that is not a number. Drop or number it")
     returns = subjects.duplicated() & (subjects != subjects.shift())
     records.refuse(returns.to_numpy(), "ID", "{} comes again after another ID. Sort or renumber")
-    kind = _Censored if "cens" in readings else Experiment
+    kind = _CensoredSubject if "cens" in readings else _Subject
     return [
         _subject(kind, records, str(name), events.iloc[rows], readings.iloc[rows], known, of_state)
         for name, rows in subjects.groupby(subjects, sort=False).indices.items()
     ]
 
 
+def _require_all_understood(records: Records, covariates: list[str]) -> None:
+    unused = [name for name in records.names if name not in map(str.upper, covariates)]
+    for name in unused:
+        is_filled = ~np.isin(records.labels(name), ["", "0"])
+        if _UNSUPPORTED.fullmatch(name):
+            records.refuse(is_filled, name, f"NONMEM's {name} is not supported. Rename or drop it")
+        for item, others in _OTHER_NAMES.items():
+            if name in others and item not in records and not (item == "DUR" and "RATE" in records):
+                advice = f'If this is it, pass columns={{"{item}": "{name}"}}. If not, drop it'
+                records.refuse(is_filled, name, f"there is no {item}. {advice}")
+
+
+def _covariate(records: Records, name: str) -> np.ndarray:
+    values = records.numbers(name)
+    if set(values[~np.isnan(values)]) == {1}:
+        advice = "an empty cell could be 0, as in NONMEM, or keep the value before it. Fill it in"
+        records.refuse(np.isnan(values), name, advice)
+    return values
+
+
 def _events(records: Records, states: list[str], of_state: dict[str, Any]) -> pd.DataFrame:
     time, refuse = records.numbers("TIME"), records.refuse
-    amount, rate, every, more, steady = (
-        records.numbers(name, 0.0) for name in ("AMT", "RATE", "II", "ADDL", "SS")
+    amount, rate, every, more, steady, duration = (
+        records.numbers(name, 0.0) for name in ("AMT", "RATE", "II", "ADDL", "SS", "DUR")
     )
     refuse(~np.isfinite(time), "TIME", "it is empty. Give each record a time")
     has_dose = (amount != 0) | (rate != 0) | (steady != 0)
@@ -97,12 +104,22 @@ def _events(records: Records, states: list[str], of_state: dict[str, Any]) -> pd
     refuse(~np.isin(kind, range(5)), "EVID", "{} is not supported. Use 0 to 4")
     is_dose = np.isin(kind, (DOSE, RESET_AND_DOSE))
     refuse(~is_dose & (amount != 0), "AMT", "it is {}, but EVID says that this is no dose")
+    if is_dose.any() and not (steady != 0).any():
+        records.require("AMT")
     amount, rate, every, more, steady = (is_dose * v for v in (amount, rate, every, more, steady))
     refuse(~((amount >= 0) & (amount < np.inf)), "AMT", "{} is not an amount. Correct it")
     refuse(~np.isin(steady, range(3)), "SS", "{} is not supported. Use 0, 1 or 2")
     refuse((rate < 0) & ~np.isin(rate, (-1, -2)), "RATE", "{} is not a rate, -1 or -2")
     refuse((more < 0) | (more % 1 != 0), "ADDL", "{} is not a count of doses")
     is_constant = (steady > 0) & (amount == 0) & (every == 0) & (rate != 0)
+    lacks_amount = (
+        is_dose & ~is_constant & (np.isnan(records.numbers("AMT")) | ((amount == 0) & (rate > 0)))
+    )
+    refuse(lacks_amount, "AMT", "this dose has no amount. Give one")
+    duration = duration * (amount > 0) * (rate >= 0)
+    refuse(~((duration >= 0) & (duration < np.inf)), "DUR", "{} is not a duration. Correct it")
+    differs = (rate > 0) & (duration > 0) & ~np.isclose(rate * duration, amount, rtol=0.01)
+    refuse(differs, "DUR", "{} is not AMT over RATE. Keep one of the two")
     refuse(is_constant & (rate < 0), "RATE", "a constant infusion needs its rate, and not {}")
     refuse(((more > 0) | ((steady > 0) & ~is_constant)) & ~(every > 0), "II", "ADDL and SS need it")
 
@@ -115,7 +132,9 @@ def _events(records: Records, states: list[str], of_state: dict[str, Any]) -> pd
         lacks = (rate == code) & ~np.isin(state, list(of_state[part]))
         refuse(lacks, "RATE", f"{code} means that the model gives the {part}. Pass {part}s=")
     columns = {"time": time, "kind": kind, "state": state, "amount": amount, "rate": rate}
-    return pd.DataFrame(columns | {"every": every, "more": more, "steady": steady})
+    return pd.DataFrame(
+        columns | {"duration": duration, "every": every, "more": more, "steady": steady}
+    )
 
 
 def _readings(records: Records, events: pd.DataFrame, observed: Any) -> pd.DataFrame:
@@ -124,6 +143,9 @@ def _readings(records: Records, events: pd.DataFrame, observed: Any) -> pd.DataF
     records.refuse(~np.isin(missing, (0, 1)), "MDV", "{} is not supported. Use 0 or 1")
     is_read = (events["kind"] == OBSERVATION).to_numpy() & (missing == 0)
     value = records.numbers("DV", rows=is_read)
+    side = records.numbers("CENS", 0.0, is_read)
+    records.refuse(~np.isin(side, (-1, 0, 1)), "CENS", "{} is not 0, 1 or -1")
+    records.refuse((side != 0) & np.isnan(value), "DV", "CENS needs the limit here. Give it")
     is_read &= ~np.isnan(value)
     key = "DVID" if "DVID" in records else "CMT"
     labels = np.array(records.labels(key))
@@ -131,12 +153,10 @@ def _readings(records: Records, events: pd.DataFrame, observed: Any) -> pd.DataF
         others = is_read & (labels != next(iter(labels[is_read]), ""))
         records.refuse(others, key, "{} is a second kind of measurement. Map each in observed=")
         observed = dict.fromkeys(labels, observed)
-    named = {re.sub(r"\.0$", "", str(label)): name for label, name in observed.items()}
+    named = {label_of(label): name for label, name in observed.items()}
     records.refuse(is_read & ~np.isin(labels, list(named)), key, 'observed= has no name for "{}"')
     owner = np.array([named.get(label, "") for label in labels])
     found = {name: np.where(owner == name, value, np.nan) for name in named.values()}
-    side = records.numbers("CENS", 0.0, is_read)
-    records.refuse(~np.isin(side, (-1, 0, 1)), "CENS", "{} is not 0, 1 or -1")
     if side.any():
         limit = records.numbers("LIMIT", rows=side != 0)
         records.refuse(side * (limit - value) >= 0, "LIMIT", "{} is on the wrong side of DV")
@@ -158,40 +178,44 @@ def _subject(
 ) -> Experiment:
     rows, kinds = events.index.to_numpy(), events["kind"].to_numpy()
     time, is_row = _on_one_clock(records, events), np.isin(kinds, (OBSERVATION, OTHER))
-    # At one time, the solver takes rows, then a reset or a steady state, and then doses.
-    restarts = (kinds >= RESET) | (events["steady"].to_numpy() > 0)
-    follows = (is_row | restarts)[1:] & ~is_row[:-1] & (np.diff(time) == 0)
-    turn = pd.Series(np.r_[False, follows]).groupby(time).cumsum().to_numpy()
-    delay = turn * _MOMENT * (abs(time).max() or 1)
+    covariates, changes = _covariates(records, known, rows, time, is_row)
+    turn = _turns(events, time, np.isin(np.arange(len(rows)), list(changes)))
+    moments = [Moment(t, n) if n else t for t, n in zip(time.tolist(), turn.tolist(), strict=True)]
 
-    covariates, changes = _covariates(records, known, rows, time)
-    changing = {name for new in changes.values() for name in new}
-    recorded = pd.DataFrame({k: column[rows] for k, column in known.items()}, rows).ffill().bfill()
     doses: dict[str, list[Dose]] = {}
-    for event, at in zip(events[~is_row].itertuples(), (time + delay)[~is_row], strict=True):
+    span = np.ptp(time) or 1.0
+    for event, at in zip(events.itertuples(), moments, strict=True):
         if event.amount > 0 or (event.steady and event.rate):
-            own, record = (
-                dict.fromkeys(of_state),
-                recorded.loc[event.Index].to_dict() if known else {},
-            )
-            for part in (part for part, given in of_state.items() if event.state in given):
-                own[part] = of_state[part][event.state].at(record, changing)
-            doses.setdefault(event.state, []).append(_dose(event, at, np.ptp(time) or 1, own))
+            own = {part: given.get(event.state) for part, given in of_state.items()}
+            doses.setdefault(event.state, []).append(_dose(event, at, span, own))
     data = pd.concat([pd.DataFrame({"time": time}, rows), readings], axis=1)
-    data = (data.assign(**{DELAY: delay}) if delay[is_row].any() else data)[
-        is_row if is_row.any() else slice(1)
-    ]
+    if turn[is_row].any():
+        data[TURN] = turn
     is_reset = (kinds >= RESET) & (events["steady"].to_numpy() != 1)
     return kind(
-        data.reset_index(drop=True),
+        data[is_row if is_row.any() else slice(1)].reset_index(drop=True),
         t0=float(time[0]),
         covariates=covariates,
         doses=doses,
-        changes=changes,
-        resets=(time + delay)[is_reset & (rows > rows[0])].tolist(),
-        by_row=("cens", "limit") * kind._censors,
+        changes={moments[i]: changes[i] for i in sorted(changes)},
+        resets=[moments[i] for i in np.flatnonzero(is_reset) if i],
+        by_row=("cens", "limit") if kind._censors else (),
         name=name,
     )
+
+
+def _turns(events: pd.DataFrame, time: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """A record takes a new turn if the ranks alone would put it before the last of its time."""
+    kinds, is_steady = events["kind"].to_numpy(), events["steady"].to_numpy() > 0
+    is_row, is_reset = np.isin(kinds, (OBSERVATION, OTHER)), kinds >= RESET
+    first = np.select(
+        [changes, is_steady, is_row, is_reset],
+        [Rank.CHANGE, Rank.CYCLE, Rank.READING, Rank.RESET],
+        Rank.DOSE,
+    )
+    last = np.select([is_row, kinds == RESET], [Rank.READING, Rank.RESET], Rank.DOSE)
+    is_out_of_order = (first[1:] < last[:-1]) & (np.diff(time) == 0)
+    return pd.Series(np.r_[False, is_out_of_order]).groupby(time).cumsum().to_numpy()
 
 
 def _on_one_clock(records: Records, events: pd.DataFrame) -> np.ndarray:
@@ -203,7 +227,7 @@ def _on_one_clock(records: Records, events: pd.DataFrame) -> np.ndarray:
     return np.maximum.accumulate(time + np.cumsum(back))
 
 
-def _dose(event: Any, time: float, span: float, own: dict[str, Any]) -> Dose:
+def _dose(event: Any, time: Any, span: float, own: dict[str, Any]) -> Dose:
     steady: bool | str = "add" if event.steady == 2 else bool(event.steady)
     if not event.amount:  # A constant infusion, which ends here.
         return Dose(
@@ -211,6 +235,8 @@ def _dose(event: Any, time: float, span: float, own: dict[str, Any]) -> Dose:
         )
     own["rate"] = own["rate"] if event.rate == -1 else event.rate if event.rate > 0 else None
     own["duration"] = own["duration"] if event.rate == -2 else None
+    if event.duration and not event.rate:  # Bioavailability changes its rate, and not its length.
+        own["duration"] = event.duration
     every = event.every if event.more or steady else None
     return Dose(
         time, event.amount, every=every, count=int(event.more) + 1, steady_state=steady, **own
@@ -218,15 +244,20 @@ def _dose(event: Any, time: float, span: float, own: dict[str, Any]) -> Dose:
 
 
 def _covariates(
-    records: Records, known: dict[str, np.ndarray], rows: np.ndarray, time: np.ndarray
-) -> tuple[dict[str, float], dict[float, dict[str, float]]]:
-    """Each one's first value, and its later steps. An empty cell keeps the value before it."""
-    first, changes = {}, dict[float, dict[str, float]]()
+    records: Records,
+    known: dict[str, np.ndarray],
+    rows: np.ndarray,
+    time: np.ndarray,
+    is_row: np.ndarray,
+) -> tuple[dict[str, float], dict[int, dict[str, float]]]:
+    """Each one's first value, and the records that change it. An empty cell keeps the last."""
+    first, changes = {}, dict[int, dict[str, float]]()
     for name, column in known.items():
-        if not np.isfinite(own := column[rows]).any():
-            raise records.error(rows[0], name, "this subject has no value of it. Give one")
-        at, own = time[np.isfinite(own)], own[np.isfinite(own)]
-        first[name] = float(own[0])
-        for i in np.flatnonzero(np.diff(own)) + 1:
-            changes.setdefault(float(at[i]), {})[name] = float(own[i])
+        filled = np.flatnonzero(np.isfinite(column[rows]))
+        if not len(filled) or time[filled[0]] > time[0] or is_row[: filled[0]].any():
+            raise records.error(rows[0], name, "this subject has no value of it yet. Give one")
+        values = column[rows][filled]
+        first[name] = float(values[0])
+        for i in np.flatnonzero(np.diff(values)) + 1:
+            changes.setdefault(int(filled[i]), {})[name] = float(values[i])
     return first, changes

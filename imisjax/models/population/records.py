@@ -1,56 +1,80 @@
-"""A file of NONMEM's event records as columns of numbers, with errors that give row and column."""
+"""NONMEM's event records as columns of numbers, with errors that give row and column."""
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from imisjax.tables import cells
-from imisjax.tables.sources import read_sheet
+from imisjax.tables import cells, labels
+from imisjax.tables.grid import Grid, is_data, is_value
+from imisjax.tables.sources import Row, read_sheet
 
-_COMMENT = re.compile(r"[#;@]|C(\W|$)", re.IGNORECASE)
+_COMMENT = re.compile(r"[#;@]")
+_C = re.compile(r"C([\W\d]|$)", re.IGNORECASE)
 """Of a row's first cell: NONMEM's usual IGNORE characters, and its own comment mark."""
 
 
 class Records:
-    """Columns are known by their names in capitals."""
+    """Columns go by their names in capitals. `renamed` maps NONMEM's names to the table's."""
 
-    def __init__(self, source: Any) -> None:
-        self._decimal = "."
+    def __init__(
+        self,
+        source: Any,
+        renamed: Mapping[str, str],
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> None:
+        own = {_name(item): _name(name) for item, name in renamed.items()}
         if isinstance(source, str | os.PathLike):
-            self.label = str(source)
-            header, self.lines, rows = self._read(Path(source))
+            keys = [own.get(item, item) for item in ("ID", "TIME")]
+            grid = _of_file(Path(source), keys, encoding, sheet)
         elif isinstance(source, Mapping | pd.DataFrame):
-            frame, self.label = pd.DataFrame(source), "The table"
-            header, rows = list(map(str, frame)), frame.to_numpy(object).tolist()
-            kept = [i for i, row in enumerate(rows) if not _COMMENT.match(str(row[0]))]
-            self.lines, rows = [i + 1 for i in kept], [rows[i] for i in kept]
+            grid = _of_table(source, own.get("ID", "ID"))
         else:
             raise TypeError(f"Pass a file's path or a DataFrame, not a {type(source).__name__}.")
-        names = [_name(name) for name in header]
-        for name in filter(None, names):
-            if names.count(name) > 1:
-                raise ValueError(f'{self.label} has two columns called "{name}". Rename one.')
-        if not rows:
-            raise ValueError(f"{self.label} has no records. Check that it is the right file.")
-        self._cells = {name: [row[j] for row in rows] for j, name in enumerate(names) if name}
+        grid = grid.without(lambda row: not is_data(row))
+        grid = grid.without(_is_marked(grid, own.get("ID", "ID"), own.get("TIME", "TIME")))
+        if not grid.rows:
+            raise ValueError(f"{grid.label} has no records. Check that it is the right file.")
+        self.label, self._lines = grid.label, [row.line for row in grid.rows]
+
+        columns = grid.columns()
+        self._decimal = grid.decimal_mark(columns, decimal)
+        self._cells = {_name(name): column for name, column in columns.items()}
+        if len(self._cells) < len(columns):
+            names = list(map(_name, columns))
+            twice = next(name for name in names if names.count(name) > 1)
+            raise ValueError(f'{self.label} has two columns called "{twice}". Rename one.')
+        self.require(*own.values())
+        self._cells |= {item: self._cells[name] for item, name in own.items()}
+        self._taken = set(own.values()) - own.keys()
 
     def __contains__(self, name: str) -> bool:
         return _name(name) in self._cells
 
     def __len__(self) -> int:
-        return len(self.lines)
+        return len(self._lines)
 
     @property
     def names(self) -> list[str]:
-        return list(self._cells)
+        """Without those that stand for one of NONMEM's."""
+        return [name for name in self._cells if name not in self._taken]
+
+    def require(self, *names: str) -> None:
+        for name in names:
+            if name not in self:
+                raise ValueError(
+                    f'{self.label} has no column "{name}". It has: {", ".join(self._cells)}. If '
+                    f'one of those is meant, say so with columns={{"{name}": ...}}.'
+                )
 
     def error(self, row: Any, name: str, problem: str) -> ValueError:
-        return ValueError(f'{self.label}, row {self.lines[int(row)]}, column "{name}": {problem}.')
+        return ValueError(f'{self.label}, row {self._lines[int(row)]}, column "{name}": {problem}.')
 
     def refuse(self, rows: np.ndarray, name: str, problem: str) -> None:
         """If any of `rows` is marked. `problem` may hold {} for the cell."""
@@ -59,64 +83,77 @@ class Records:
 
     def labels(self, name: str) -> list[str]:
         """The column as text, with 7.0 as 7, and "" in an empty cell."""
-        found = []
-        for cell in self._cells.get(_name(name), [""] * len(self)):
-            text = "" if pd.isna(cell) else cells.tidy(str(cell).strip())
-            found.append("" if cells.is_missing(text) else re.sub(r"^(-?\d+)[.,]0*$", r"\1", text))
-        return found
+        column = self._cells.get(_name(name), [""] * len(self))
+        return ["" if cells.is_missing(cell) else labels.label_of(cell) for cell in column]
 
     def numbers(self, name: str, empty: float = np.nan, rows: Any = True) -> np.ndarray:
         """Only `rows` are read."""
-        found, wanted = np.full(len(self), empty), np.broadcast_to(rows, len(self))
-        cell: Any
-        for row, cell in enumerate(self._cells.get(_name(name), ())):
-            if not wanted[row] or pd.isna(cell):
-                continue
-            if isinstance(cell, str):
-                text = cells.tidy(cell if isinstance(cell, cells.Exact) else cell.strip())
-                is_infinite = re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE)
-                cell = float(text) if is_infinite else cells.number(text, self._decimal)
-            if not isinstance(cell, int | float | np.number):
-                text = self.labels(name)[row]
+        found, column = np.full(len(self), empty), self._cells.get(_name(name))
+        for row in np.flatnonzero(np.broadcast_to(rows, len(self))) if column else ():
+            text = column[row]  # type: ignore[index]
+            is_infinite = re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE)
+            number = float(text) if is_infinite else cells.number(text, self._decimal)
+            if number is None:
                 advice = "Give the time as a number" if ":" in text else "Correct it"
                 raise self.error(row, name, f'"{text[:40]}" is not a number. {advice}')
-            found[row] = empty if np.isnan(cell) else cell
+            found[row] = empty if np.isnan(number) else number
         return found
 
-    def _read(self, path: Path) -> tuple[list[str], list[int], list[list[str]]]:
-        sheet = read_sheet(path, None, None)
-        rows, delimiter = sheet.rows, sheet.delimiter
-        if delimiter == " ":  # NONMEM takes commas and spaces alike.
-            rows = [r._replace(cells=re.split(r"\s*,\s*|\s+", " ".join(r.cells))) for r in rows]
-        is_header = ({"ID", "TIME"} <= set(map(_name, row.cells)) for row in rows[:1000])
-        found = [i for i, is_one in enumerate(is_header) if is_one]
-        if not found:
-            raise ValueError(f"{path} has no header that names ID and TIME. Add one.")
-        # A comment above the header may name them too.
-        at = next(
-            (i for i in found if i + 1 not in found and _has_numbers(rows[i + 1 :])), found[0]
-        )
-        header = rows[at].cells[delimiter == " " and rows[at].cells[0] in ("#", "@", "$INPUT") :]
-        body = [
-            row
-            for row in rows[at + 1 :]
-            if not _COMMENT.match(row.cells[0]) and any(map(cells.looks_like_data, row.cells))
-        ]
-        for line, row in body:
-            if any(row[len(header) :]) or (delimiter == " " and len(row) < len(header)):
-                raise ValueError(
-                    f"{path}, row {line} has {len(row)} cells, but there are {len(header)} "
-                    "columns. Write . in empty cells, and look for a stray separator."
-                )
-        marks = cells.decimal_marks(cell for row in body for cell in row.cells)
-        if marks[0] == {","} or (delimiter == ";" and not marks[0] and "," in (marks[1] or "")):
-            self._decimal = ","
-        padding = [""] * len(header)
-        return header, [row.line for row in body], [[*row.cells, *padding] for row in body]
+
+def _of_file(path: Path, keys: list[str], encoding: str | None, sheet: str | None) -> Grid:
+    source = read_sheet(path, encoding, sheet)
+    if source.delimiter == " ":  # NONMEM takes commas and spaces alike.
+        lines = ((line, " ".join(row).removeprefix("$INPUT ")) for line, row in source.rows)
+        rows = [Row(line, re.split(r"\s*,\s*|\s+", text)) for line, text in lines]
+        source = source._replace(rows=rows)
+    return Grid.of(path, source, keys, comment=_COMMENT)
 
 
-def _has_numbers(rows: list[Any]) -> bool:
-    return any(any(map(cells.looks_like_data, row.cells)) for row in rows[:3])
+def _of_table(table: Any, subject: str) -> Grid:
+    frame = pd.DataFrame(table)
+    columns = [
+        labels.labels_of(table, name, column) if _name(str(name)) == subject else map(_text, column)
+        for name, column in frame.items()
+    ]
+    rows = [Row(line, list(row)) for line, row in enumerate(zip(*columns, strict=True), 1)]
+    kept = [row for row in rows if not _COMMENT.match(row.cells[0])]
+    return Grid("The table", list(map(str, frame)), kept, None)
+
+
+def _text(cell: Any) -> str:
+    if pd.isna(cell):
+        return ""
+    return (
+        cells.Exact(float(cell)) if isinstance(cell, int | float | np.number) else str(cell).strip()
+    )
+
+
+def _is_marked(grid: Grid, subject: str, time: str) -> Callable[[Row], bool]:
+    """A test for a C: in the column of that name, or at the start of a row where it is no label."""
+    names = list(map(_name, grid.names))
+    others = [row.cells[0] for row in grid.rows if not _C.match(row.cells[0])]
+    holds_labels = not others or not all(map(is_value, others))
+
+    def cell(row: Row, name: str) -> str:
+        return row.cells[names.index(name)] if name in names[: len(row.cells)] else ""
+
+    def is_marked(row: Row) -> bool:
+        first = row.cells[0]
+        if cell(row, "C").upper() == "C":
+            return True
+        if not _C.match(first):
+            return False
+        is_a_record = cells.looks_like_data(cell(row, time)) and not any(row.cells[len(names) :])
+        if holds_labels and names[0] != "C":
+            return not is_a_record
+        if is_a_record and names[0] == subject and first.split()[0].upper() != "C":
+            raise ValueError(
+                f'{grid.label}, row {row.line}: "{first}" may be a subject, or a record that is '
+                "marked as a comment. Start a comment with #, or give the subject a number."
+            )
+        return True
+
+    return is_marked
 
 
 def _name(cell: str) -> str:

@@ -196,8 +196,7 @@ class _Rising(Chart):
         return self.transform.inv(jnp.sort(self.members.draw(key)))
 
 
-def chart_for(name: str, d: dist.Distribution, plain: bool = False) -> Chart:
-    """If `plain`, by NumPyro's own transforms, as in checkpoints of format 1."""
+def chart_for(name: str, d: dist.Distribution) -> Chart:
     core = _core(d)
     if isinstance(core, dist.ImproperUniform | dist.Delta | dist.MaskedDistribution | dist.Unit):
         raise ValueError(
@@ -212,10 +211,10 @@ def chart_for(name: str, d: dist.Distribution, plain: bool = False) -> Chart:
         return _Rising(d, chart_for(name, d.each.expand([d.n])))
     if d.support.is_discrete:
         return Integers(d)
-    if not plain and (special := _special(name, d, core)):
+    if special := _special(name, d, core):
         return special
     try:
-        return Chart(d, transforms.biject_to(d.support if plain else _support(d)))
+        return Chart(d, transforms.biject_to(_support(d)))
     except NotImplementedError:
         raise ValueError(
             f'The prior of "{name}" has support {d.support}, which NumPyro cannot map to '

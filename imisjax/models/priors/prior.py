@@ -10,7 +10,7 @@ import numbers
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -25,7 +25,15 @@ from imisjax.models.priors.from_scipy import from_scipy, is_scipys
 from imisjax.models.priors.grouping import alike
 from imisjax.models.priors.native_map import NativeMap
 from imisjax.solving.native.graph import Unsupported
-from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, as_key, trace
+from imisjax.tracing.traced import (
+    KEY_DATA,
+    Traced,
+    array_shape,
+    as_key,
+    trace,
+    trace_for_later,
+    trace_when_needed,
+)
 
 Point = dict[str, Any]
 
@@ -134,7 +142,7 @@ class Layout:
 
 
 class Prior:
-    """A joint prior, defined by `walk(visit, chart_for)`, which visits each parameter in turn.
+    """A joint prior, defined by `walk(visit)`, which visits each parameter in turn.
 
     A later parameter's distribution, and its support, may depend on the earlier values.
     Independent `distributions` need no walk. Scalars of one family are then visited together, as
@@ -152,17 +160,23 @@ class Prior:
 
     def __init__(
         self,
-        walk: Callable[[Visit, Callable[..., Chart]], Any] | None,
+        walk: Callable[[Visit], Any] | None,
         fixed: Point | None = None,
-        plain: bool = False,
         distributions: dict[str, dist.Distribution] | None = None,
     ) -> None:
-        self._steps, self._plain, self.fixed = walk, plain, fixed or {}
+        self._steps, self.fixed = walk, fixed or {}
         self.distributions = distributions or {}
         self._groups = alike(self.distributions)
         self.layout = self._survey()
         self.constrain: Traced = trace(self._constrain, array_shape(self.layout.dimension))
         """x -> (values, log density of x, log Jacobian of the map)."""
+        # A walk runs the user's code, which may change later. Distributions are copies.
+        traced = trace_when_needed if walk is None else trace_for_later
+        self._traces = {
+            "draw": traced(self._draw, KEY_DATA),
+            "unconstrain": traced(self._unconstrain, array_shape(self.layout.n_values)),
+            "terms": traced(self._terms, array_shape(self.layout.dimension)),
+        }
 
     @classmethod
     def independent(cls, given: "Mapping[str, Any] | Prior") -> "Prior":
@@ -185,10 +199,6 @@ class Prior:
 
     def __getitem__(self, name: str) -> dist.Distribution:
         return self.distributions[name]
-
-    def in_plain_coordinates(self) -> "Prior":
-        """The same prior by NumPyro's own transforms, which checkpoints of format 1 are in."""
-        return Prior(self._steps, self.fixed, True, self.distributions)
 
     def for_optimising(
         self, counts: bool, pull: float, wall: float, starts: "Prior | None" = None
@@ -213,11 +223,11 @@ class Prior:
         twin.firmness = counts * ~self.layout.marked("flat") + pull + wall * bounded
         return twin
 
-    def _walk(self, visit: Visit) -> None:
+    def walk(self, visit: Visit) -> None:
         if self._steps:
-            self._steps(visit, partial(chart_for, plain=self._plain))
+            self._steps(visit)
         for name, group in self._groups.items():
-            visit(name, chart_for(name, group.joint, self._plain))
+            visit(name, chart_for(name, group.joint))
 
     def _places(self, name: str, slices: dict[str, slice]) -> Any:
         """Where in a flat vector the parameter lies, or the group that it leads."""
@@ -252,43 +262,41 @@ class Prior:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "native"}
 
-    @cached_property
+    @property
     def draw(self) -> Traced:
         """key data -> x."""
-        return trace(self._draw, KEY_DATA)
+        return self._traces["draw"]()
+
+    @property
+    def unconstrain(self) -> Traced:
+        """values -> x."""
+        return self._traces["unconstrain"]()
+
+    @property
+    def terms(self) -> Traced:
+        """x -> each parameter's log density on the user's scale, given those before it."""
+        return self._traces["terms"]()
 
     def some_values(self, n: int = 64, rng: Any = 0) -> Float[np.ndarray, "n values"]:
         """Draws on the user's scale: by default a fixed few, on which to try a model."""
         seeds = np.random.default_rng(rng).integers(2**32, size=(n, 2), dtype=np.uint32)
         return np.asarray(_values_drawn(self.draw, self.constrain, seeds))
 
-    @cached_property
-    def unconstrain(self) -> Traced:
-        """values -> x."""
+    def _unconstrain(self, values: Array) -> Array:
+        return self._free(
+            lambda name, chart, row: chart.locate(self._part(name, values, False)[_at(row)])
+        )
 
-        def unconstrain(values: Array) -> Array:
-            return self._free(
-                lambda name, chart, row: chart.locate(self._part(name, values, False)[_at(row)])
-            )
-
-        return trace(unconstrain, array_shape(self.layout.n_values))
-
-    @cached_property
-    def terms(self) -> Traced:
-        """x -> each parameter's log density on the user's scale, given those before it."""
-
-        def terms(x: Array) -> dict[str, Array]:
-            if len(self._groups) < len(self.distributions):
-                charts = {k: chart_for(k, d, self._plain) for k, d in self.distributions.items()}
-                each = {
-                    k: chart.place(x[self.layout.free_slices[k]].reshape(chart.free_shape))
-                    for k, chart in charts.items()
-                }
-                return {k: own.log_density - own.log_jacobian for k, own in each.items()}
-            placed = self._place(x).items()
-            return {k: sum(p.log_density - p.log_jacobian for p in v.values()) for k, v in placed}  # type: ignore[misc]
-
-        return trace(terms, array_shape(self.layout.dimension))
+    def _terms(self, x: Array) -> dict[str, Array]:
+        if len(self._groups) < len(self.distributions):
+            charts = {k: chart_for(k, d) for k, d in self.distributions.items()}
+            each = {
+                k: chart.place(x[self.layout.free_slices[k]].reshape(chart.free_shape))
+                for k, chart in charts.items()
+            }
+            return {k: own.log_density - own.log_jacobian for k, own in each.items()}
+        placed = self._place(x).items()
+        return {k: sum(p.log_density - p.log_jacobian for p in v.values()) for k, v in placed}  # type: ignore[misc]
 
     def _survey(self) -> Layout:
         found: dict[str, Parameter] = {}
@@ -301,7 +309,7 @@ class Prior:
             found[name] = Parameter(name, *shapes, *flags)
             return chart.place(jnp.zeros(chart.free_shape)).value
 
-        jax.eval_shape(lambda: self._walk(visit))
+        jax.eval_shape(lambda: self.walk(visit))
         if not found:
             raise ValueError("The model has no unobserved sample site, so there is nothing to fit.")
         for leader, group in self._groups.items():
@@ -317,7 +325,7 @@ class Prior:
             placed[name][row] = chart.place(self._part(name, x, True)[_at(row)])
             return placed[name][row].value
 
-        self._walk(visit)
+        self.walk(visit)
         return placed
 
     def _constrain(self, x: Array) -> tuple[Array, Array, Array]:
@@ -341,7 +349,7 @@ class Prior:
             # With independent parameters, no later one reads this value.
             return free[name][row] if self.distributions else chart.place(free[name][row]).value
 
-        self._walk(visit)
+        self.walk(visit)
         return self._flat({k: _in_order(rows) for k, rows in free.items()}, self.layout.free_slices)
 
 
@@ -371,12 +379,12 @@ def _as_prior(name: str, given: Any) -> Any:
     if isinstance(given, Ordered):
         return Ordered(_as_prior(name, given.each), given.n)
     if isinstance(given, dist.Distribution):
-        return with_exact_tails(given)
+        return with_exact_tails(copy.deepcopy(given))
     if is_scipys(given):
         return from_scipy(name, given)
     # A pair is more likely to be meant as bounds than as a fixed vector.
     if isinstance(given, numbers.Real | np.ndarray | jax.Array):
-        value = np.asarray(given)
+        value = np.array(given)
         if not np.isnan(value).any():
             return value if value.ndim else value.item()
     raise TypeError(

@@ -1,8 +1,8 @@
 """A hidden Markov process, observed with noise."""
 
 import copy
-import zlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -19,27 +19,28 @@ from imisjax.models.capabilities import (
     RandomLikelihood,
     TimeCourses,
 )
-from imisjax.models.distributions import exact_censoring
-from imisjax.models.observation import densities, tables
-from imisjax.models.ode import checks, what_if
-from imisjax.models.ode.experiments import Experiment, as_experiments, as_names
-from imisjax.models.ode.functions import input_shapes
+from imisjax.models.observation import forecasts, tables
+from imisjax.models.observation.observing import Observing
+from imisjax.models.ode import clocks
+from imisjax.models.ode.experiments import Experiment
+from imisjax.models.ode.inputs import input_shapes, typed, widened
 from imisjax.models.ode.schedule import Schedule, schedule_of
-from imisjax.models.ode.timetable import Catalogue
+from imisjax.models.ode.study import Study
+from imisjax.models.ode.timetable import Request
 from imisjax.models.priors.prior import Point, Prior
 from imisjax.models.state_space import bootstrap
-from imisjax.models.state_space.timeline import Timeline, timeline
+from imisjax.models.state_space.timeline import Timeline, joined, timeline
 from imisjax.numerics.keys import fused_key
-from imisjax.solving.equations import State
+from imisjax.solving.choosing import State
 from imisjax.tables import calendar
-from imisjax.tables.columns import Columns
+from imisjax.tracing.dependence import reaching
 from imisjax.tracing.traced import (
     KEY_DATA,
     Traced,
     array_shape,
     as_key,
     call_user,
-    trace,
+    trace_for_later,
     trace_user,
 )
 
@@ -64,7 +65,7 @@ class StateSpaceModel(AbstractModel):
         data: As for `ODEModel`. An `Experiment` may have covariates, changes in them and forcing.
         t0: The time of the initial state. Defaults to the first time in the data.
         dt: Each stretch between rows is cut into equal steps of at most this length.
-        incidence: States of which `observe` sees the change since the preceding row's time.
+        incidence: As for `ODEModel`.
         n_particles: By default, a fit chooses as many as it needs, and `evaluate` takes 1,024.
         by_row: Columns of the data whose value at the row `observe` finds in `p`.
         derived: `derived(p)` gives a dict of quantities to report beside the parameters.
@@ -82,7 +83,7 @@ class StateSpaceModel(AbstractModel):
         *,
         t0: Any = None,
         dt: Any = 1.0,
-        incidence: Sequence[str] = (),
+        incidence: Mapping[str, Any] | Sequence[str] = (),
         n_particles: int | None = None,
         by_row: Sequence[str] = (),
         derived: Callable[[Point], Mapping[str, Any]] | None = None,
@@ -90,23 +91,31 @@ class StateSpaceModel(AbstractModel):
         require_callable(initial_state=initial_state, step=step, observe=observe)
         if n_particles is not None:
             require_count(n_particles=n_particles)
-        self._dt = calendar.as_time(dt, None, "dt")
+        self._set_prior(Prior.independent(prior), derived)
+        self.experiments, self._columns = clocks.as_experiments(data, t0)
+        self._dt = self._columns[0].as_time(dt, "dt")
         if not self._dt > 0:
             raise ValueError(f"dt must be positive, not {dt}.")
-        self._set_prior(Prior.independent(prior), derived)
-        self._observe, self._incidence = observe, as_names(incidence)
-        self.experiments, self._columns = as_experiments(data, t0)
-        self._schedules = list(map(_schedule, self.experiments, self._columns))
-        inputs = input_shapes(self.prior, self._schedules, Catalogue())
-        self._p = self.prior.layout.shapes | inputs
-        named = [*as_names(by_row), *(k for e in self.experiments for k in as_names(e.by_row))]
-        self._by_row = tables.read_by_row(named, self._columns, self._p | self.prior.fixed)
+        for experiment in self.experiments:
+            _require_plain(experiment)
+        schedules = list(map(schedule_of, self.experiments, self._columns))
+        for schedule in schedules:
+            _require_no_state_changes(schedule)
+        self._p = self.prior.layout.shapes | input_shapes(self.prior, schedules)
+        taken = self._p | self.prior.fixed
+        columns = tables.read_by_row(by_row, self.experiments, self._columns, taken)
         self._initial_state, self._step = self._dynamics(initial_state, step)
-        for name in set(self._incidence) - set(y := self._step.shapes):
-            raise ValueError(f'incidence names "{name}", but the states are: {", ".join(y)}.')
-        self._log_density, self._observations = self._density()
+        arguments = array_shape(), self._step.shapes, self._p
+        self._observing = observing = Observing(
+            partial(self._call, "observe", observe), trace_user, arguments, columns, self._columns
+        )
+        draw = forecasts.draw_with(observing.observe, lambda t, y, p: y)
+        self._draw = trace_for_later(draw, *observing.arguments, KEY_DATA)
+        self._study = Study(schedules, self._columns, observing, incidence, self._read)
+        if clocks.has_own_calendars(self.experiments, self._columns):
+            clocks.require_no_clock("t" in self._study.read)
 
-        self._timeline = timeline(self._schedules, [c.times for c in self._columns], self._dt)
+        self._timeline = joined([timeline(own, self._dt) for own in self._study.requests()])
         self._n_particles, self._is_fixed = int(n_particles or _UNTUNED), n_particles is not None
         n_steps = len(self._timeline.steps.time) + len(self._timeline.nodes.time)
         self.cost = float(n_steps * (n_particles or _TYPICAL) * self._step.work)
@@ -117,10 +126,6 @@ class StateSpaceModel(AbstractModel):
         self.particle_filter = ParticleFilter(
             n_particles, n_steps, self._with, self._row_by_row, self._describe
         )
-        self.remarks += [text for schedule in self._schedules for text in schedule.remarks]
-        if self._incidence:
-            seen = list(self._observations.seen)
-            self.remarks += checks.in_incidence(self._schedules, self._columns, seen)
 
     @property
     def observations(self) -> list[np.ndarray]:
@@ -128,7 +133,9 @@ class StateSpaceModel(AbstractModel):
 
     def likelihood(self) -> Program:
         rows, n = np.arange(len(self._timeline.of_row)), self._n_particles
-        return self._program(bootstrap.likelihood, self._system(self._timeline, rows, n), n)
+        return self._program(
+            bootstrap.likelihood, self._system(self._timeline, rows, n, self._p), n
+        )
 
     def tuned_as(self, settings: dict[str, Any]) -> Self:
         return self._with(max(settings.get("n_particles", self._n_particles), _FEWEST_FOR_A_PATH))
@@ -138,25 +145,51 @@ class StateSpaceModel(AbstractModel):
 
     def forecast(self, experiment: int | Experiment | None, times: Any = None) -> Forecast:
         if experiment is None:
-            line, rows = self._timeline, np.arange(len(self._timeline.of_row))
-            return Forecast(
-                self._forecast(line, rows, line.of_row), self.time_courses.row_time, None
-            )
-        if isinstance(experiment, Experiment):  # It has no data to be given.
-            columns = Columns(experiment.data, "the new experiment", self._schedules[0].origin)
-            schedule = _schedule(what_if.completed(experiment, self._schedules), columns)
-            rows, stream = np.full(columns.n_rows, -1), zlib.crc32(repr(experiment).encode())
-        else:
-            columns, schedule, stream = (
-                self._columns[experiment],
-                self._schedules[experiment],
-                experiment,
-            )
-            rows = np.flatnonzero(self.time_courses.row_experiment == experiment)
-        asked = () if times is None else what_if.as_times(times, schedule)
-        line = timeline([schedule], [columns.times], self._dt, asked)
-        program = self._forecast(line, rows, line.of_row if times is None else line.of_asked)
-        return Forecast(program, columns.times if times is None else asked, schedule.origin, stream)  # type: ignore[arg-type]
+            return self._forecast_of_all()
+        if isinstance(experiment, Experiment):
+            _require_plain(experiment)
+        asked = self._study.asked(experiment, times)
+        schedule, rows = asked.schedule, self._study.rows_of(asked.base)
+        _require_no_state_changes(schedule)
+        request = self._study.requests()[asked.base]
+        if isinstance(experiment, Experiment):  # It has the fitted steps, and no data to be given.
+            kept = request.times >= schedule.t0
+            starts = {k: np.maximum(v[kept], schedule.t0) for k, v in request.counted_from.items()}
+            request = Request(schedule, request.times[kept], request.turns[kept], starts)
+            rows = np.full(kept.sum(), -1)
+        line = timeline(request, self._dt, np.r_[asked.times, *asked.counted_from.values()])
+        node, *previous = line.of_asked.reshape(-1, len(asked.times))
+        streams = forecasts.noise_streams(np.zeros(len(node), int), asked.times)
+        wanted = bootstrap.Wanted(
+            node, dict(zip(asked.counted_from, previous, strict=True)), asked.by_row, streams
+        )
+        shapes = widened(self._p, input_shapes(self.prior, [schedule]))
+        program = self._forecasting(line, rows, wanted, shapes)
+        return Forecast(program, asked.times, schedule.origin, asked.stream)
+
+    def _forecast_of_all(self) -> Forecast:
+        requests, courses = self._study.requests(), self.time_courses
+        parts = [
+            timeline(own, self._dt, np.r_[np.empty(0), *own.counted_from.values()])
+            for own in requests
+        ]
+        line = joined(parts)
+        starts = np.split(line.of_asked, np.cumsum([len(part.of_asked) for part in parts])[:-1])
+        each = [own.reshape(-1, len(r.times)) for own, r in zip(starts, requests, strict=True)]
+        previous = dict(zip(requests[0].counted_from, np.hstack(each), strict=True))
+        streams = forecasts.noise_streams(courses.row_experiment, courses.row_time)
+        wanted = bootstrap.Wanted(line.of_row, previous, self._study.by_row, streams)
+        program = self._forecasting(line, np.arange(len(line.of_row)), wanted, self._p)
+        return Forecast(program, courses.row_time, None)
+
+    def _read(self) -> set[str]:
+        p = {name: f"p {name}" for name in self._p}
+        y = dict.fromkeys(self._step.shapes, "y")
+        found = (
+            reaching(self._initial_state, "key", p),
+            reaching(self._step, "key", "t", y, p, "dt"),
+        )
+        return set[str]().union(*jax.tree.leaves(found))
 
     def _with(self, n_particles: int) -> Self:
         twin = copy.copy(self)
@@ -173,43 +206,38 @@ class StateSpaceModel(AbstractModel):
 
     def _row_by_row(self, n: int) -> Program:
         line = self._timeline
-        shared = self._system(line, np.arange(len(line.of_row)), n), line.of_row
+        shared = self._system(line, np.arange(len(line.of_row)), n, self._p), line.of_row
         return self._program(bootstrap.by_row, shared, n)
 
-    def _forecast(self, line: Timeline, rows: np.ndarray, wanted: np.ndarray) -> Program:
-        def draw(t: Array, y: State, p: Point, seed: Array) -> tuple[State, ...]:
-            distributions = self._call("observe", self._observe, t, y, p)
-            keys = jax.random.split(as_key(seed), len(distributions))
-            drawn = {n: d.sample(k) for (n, d), k in zip(distributions.items(), keys, strict=True)}
-            return y, drawn, {name: densities.noise_free(d) for name, d in distributions.items()}
-
+    def _forecasting(
+        self, line: Timeline, rows: np.ndarray, wanted: bootstrap.Wanted, shapes: Point
+    ) -> Program:
         n = self._n_particles if (rows >= 0).any() else 1
-        shared = self._system(line, rows, n), trace(draw, *self._row_arguments, KEY_DATA), wanted
+        shared = self._system(line, rows, n, shapes), self._draw(), wanted
         return self._program(bootstrap.forecast, shared, n, len(line.nodes.time))
 
-    def _system(self, line: Timeline, rows: np.ndarray, n: int) -> bootstrap.System:
+    def _system(self, line: Timeline, rows: np.ndarray, n: int, shapes: Point) -> bootstrap.System:
         """`rows` says which of the data's each of the timeline's rows is, or -1."""
-
-        def typed(inputs: Point) -> Point:
-            return {name: column.astype(self._p[name].dtype) for name, column in inputs.items()}
-
-        steps, nodes, has_row = line.steps, line.nodes, line.nodes.row >= 0
-        # A time that is only asked about takes `by_row` from the last row at or before it.
-        nearest = nodes.row[
-            np.maximum.accumulate(np.where(has_row, np.arange(len(has_row)), has_row.argmax()))
-        ]
-        own, (values, seen) = np.maximum(rows[nearest], 0), self._observations
-        counts = has_row & (rows[nearest] >= 0)
+        steps, nodes = line.steps, line.nodes
+        row = np.r_[rows, -1][nodes.row]
+        own, (values, seen) = np.maximum(row, 0), self._observing.observations
         return bootstrap.System(
-            self.prior.layout, self._initial_state, self._step, self._log_density,
-            steps._replace(inputs=typed(steps.inputs)),
-            nodes._replace(inputs=typed(nodes.inputs), first_inputs=typed(nodes.first_inputs)),
-            tables.Observations(
-                {name: column[own] for name, column in values.items()},
-                {name: (mask[own].T & counts).T for name, mask in seen.items()},
+            layout=self.prior.layout,
+            initial_state=self._initial_state,
+            step=self._step,
+            log_density=self._observing.log_density,
+            steps=steps._replace(inputs=typed(steps.inputs, shapes)),
+            nodes=nodes._replace(
+                inputs=typed(nodes.inputs, shapes), first_inputs=typed(nodes.first_inputs, shapes)
             ),
-            {name: column[own] for name, column in self._by_row.items()}, self._incidence, n,
-        )  # fmt: skip
+            observations=tables.Observations(
+                {name: column[own] for name, column in values.items()},
+                {name: (mask[own].T & (row >= 0)).T for name, mask in seen.items()},
+            ),
+            by_row={name: column[own] for name, column in self._study.by_row.items()},
+            n_slots=1 + max((int(own.max()) for own in nodes.counts_from.values()), default=0),
+            n_particles=n,
+        )
 
     def _call(
         self, name: str, function: Callable[..., Any], *arguments: Any, p_at: int = -1
@@ -267,31 +295,6 @@ class StateSpaceModel(AbstractModel):
             "step", advance, y, real, y, self._p, real
         )
 
-    @property
-    def _row_arguments(self) -> tuple[Any, ...]:
-        own = {k: array_shape(*v.shape[1:], dtype=v.dtype) for k, v in self._by_row.items()}
-        return array_shape(), self._step.shapes, self._p | own
-
-    def _density(self) -> tuple[Traced, tables.Observations]:
-        found = []
-
-        def observe(*at: Any) -> Any:
-            with exact_censoring():
-                return self._call("observe", self._observe, *at)
-
-        def inspect(*at: Any) -> None:
-            found.append(tables.read_observations(distributions := observe(*at), self._columns))
-            tables.require_flags(distributions, at[-1], self._by_row)
-
-        jax.eval_shape(inspect, *self._row_arguments)
-        tables.require_by_row(self._by_row, found[0], self._columns)
-        row = jax.tree.map(lambda c: array_shape(*c.shape[1:], dtype=c.dtype), found[0])
-
-        def density(*at: Any) -> Any:
-            return densities.log_density(observe(*at[:-1]), at[-1])
-
-        return trace_user("observe", density, *self._row_arguments, row), found[0]
-
     def _describe(self, row: int) -> str:
         index = self.time_courses.row_experiment[row]
         columns, own = (
@@ -304,22 +307,22 @@ class StateSpaceModel(AbstractModel):
         return f"row {own + 1} of {columns.label} ({when})"
 
     def _courses(self) -> TimeCourses:
-        (values, seen), sizes = self._observations, [c.n_rows for c in self._columns]
+        (values, seen), sizes = self._observing.observations, [c.n_rows for c in self._columns]
         return TimeCourses(
             state_shapes={name: state.shape for name, state in self._step.shapes.items()},
             names=[e.name or str(i) for i, e in enumerate(self.experiments)],
-            starts=np.array([schedule.t0 for schedule in self._schedules]),
-            origins=[schedule.origin for schedule in self._schedules],
+            starts=np.array([schedule.t0 for schedule in self._study.schedules]),
+            origins=[schedule.origin for schedule in self._study.schedules],
             row_time=np.concatenate([columns.times for columns in self._columns]),
             row_experiment=np.repeat(np.arange(len(sizes)), sizes),
             columns={name: np.where(seen[name], values[name], np.nan) for name in values},
-            by_row=self._by_row,
+            by_row=self._study.by_row,
             between_rows=False,
             why_not_smooth="its states move at random",
         )
 
 
-def _schedule(experiment: Experiment, columns: Columns) -> Schedule:
+def _require_plain(experiment: Experiment) -> None:
     covariates, changes = experiment.covariates, experiment.changes.values()
     refused = {
         "doses": experiment.doses,
@@ -327,7 +330,6 @@ def _schedule(experiment: Experiment, columns: Columns) -> Schedule:
         "resets": np.size(experiment.resets),
         "steady_state": isinstance(experiment.steady_state, Mapping) or experiment.steady_state,
         "initial_state of its own": experiment.initial_state,
-        "changes of states": any(new.keys() - covariates.keys() for new in changes),
         "covariates that are functions": any(
             callable(v) for own in (covariates, *changes) for v in own.values()
         ),
@@ -338,4 +340,12 @@ def _schedule(experiment: Experiment, columns: Columns) -> Schedule:
             f"A StateSpaceModel's experiment takes no {what}. Write that into initial_state(), "
             "step() or observe(), with covariates for whatever differs between experiments."
         )
-    return schedule_of(experiment, columns)
+
+
+def _require_no_state_changes(schedule: Schedule) -> None:
+    for new in schedule.changes.values():
+        for name in new.keys() - schedule.covariates.keys():
+            raise ValueError(
+                f'A StateSpaceModel\'s experiment takes no changes of states, and "{name}" is not '
+                "a covariate. Write that into step()."
+            )

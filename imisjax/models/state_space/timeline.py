@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from imisjax.models.ode.schedule import Schedule
-from imisjax.models.ode.timetable import as_covariate
+from imisjax.models.ode.schedule import Schedule, as_covariate
+from imisjax.models.ode.timetable import Request
 
 _MOST_STEPS = 10**7
+_ROUNDING = 1e-9
+"""Of a step."""
 
 
 class Steps(NamedTuple):
@@ -20,7 +22,7 @@ class Steps(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """There is one for each row, and one for each time that is only asked about."""
+    """There is one for each row, each start of an interval, and each time that is asked about."""
 
     time: Any
     first_step: Any
@@ -28,10 +30,14 @@ class Nodes(NamedTuple):
     """Of those that lead to it, which end before this one."""
     begins: Any
     """Whether its experiment starts before it."""
-    counts_anew: Any
-    """Whether incidence is counted from the node before."""
     row: Any
     """Among all the data's, or -1."""
+    stream: Any
+    """The number of rows before it, which picks its random numbers."""
+    counts_from: dict[str, Any]
+    opens: dict[str, Any]
+    """For each state whose incidence is seen, the slot that holds its value at the start of the
+    row's interval; and the slot in which to keep its value here, or -1."""
     inputs: dict[str, Any]
     first_inputs: dict[str, Any]
 
@@ -44,71 +50,93 @@ class Timeline(NamedTuple):
     """The node of each row, and of each time that was asked about."""
 
 
-def timeline(
-    schedules: Sequence[Schedule], times: Sequence[np.ndarray], dt: float, asked: Any = ()
-) -> Timeline:
-    """`asked` times never change the steps between rows: each sees the last state before it."""
+def joined(timelines: Sequence[Timeline]) -> Timeline:
     parts, n_steps, n_nodes, n_rows = [], 0, 0, 0
-    for schedule, own in zip(schedules, times, strict=True):
-        steps, nodes, of_row, of_asked = _one(schedule, own, dt, np.asarray(asked, float))
+    for steps, nodes, of_row, of_asked in timelines:
         nodes = nodes._replace(
             first_step=nodes.first_step + n_steps,
             last_step=nodes.last_step + n_steps,
             row=np.where(nodes.row < 0, -1, nodes.row + n_rows),
+            stream=nodes.stream + n_rows,
         )
         parts.append(Timeline(steps, nodes, of_row + n_nodes, of_asked + n_nodes))
-        n_steps, n_nodes, n_rows = (
-            n_steps + len(steps.time),
-            n_nodes + len(nodes.time),
-            n_rows + len(own),
-        )
+        n_steps += len(steps.time)
+        n_nodes += len(nodes.time)
+        n_rows += len(of_row)
     return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
-def _one(schedule: Schedule, times: np.ndarray, dt: float, asked: np.ndarray) -> Timeline:
-    t0 = schedule.t0
-    ends = np.unique([t0, *times, *asked[asked > times.max(initial=t0)]])
-    if not ends[-1] < np.inf or (ends[-1] - t0) / dt > _MOST_STEPS:
+def timeline(request: Request, dt: float, asked: Any = ()) -> Timeline:
+    """`asked` times never change the steps: each sees the last state at or before it."""
+    schedule, times, asked = request.schedule, request.times, np.asarray(asked, float)
+    known = np.union1d(times, [schedule.t0])
+    counted_from = {k: _snapped(own, known, dt) for k, own in request.counted_from.items()}
+    openings = np.setdiff1d(np.concatenate([known, *counted_from.values()]), known)
+    starts, lengths = _steps(np.union1d(known, openings), dt, asked.max(initial=known[-1]))
+
+    every = np.r_[times, asked, openings]
+    order = np.argsort(every, kind="stable")
+    time, node_of = every[order], np.argsort(order)
+    is_row = order < len(times)
+    last = starts.searchsorted(time + _ROUNDING * dt, "right") - 1
+    counts_from, opens = {}, {}
+    for state, own in counted_from.items():
+        counts_from[state], opens[state] = _slots(own, times, time, schedule.t0)
+        counts_from[state] = np.where(is_row, counts_from[state][order * is_row], 0)
+    nodes = Nodes(
+        time=time,
+        first_step=np.r_[0, last[:-1]],
+        last_step=last,
+        begins=np.arange(len(time)) == 0,
+        row=np.where(is_row, order, -1),
+        stream=np.cumsum(is_row) - is_row,
+        counts_from=counts_from,
+        opens=opens,
+        inputs=_inputs(schedule, time),
+        first_inputs=_inputs(schedule, np.full(len(time), schedule.t0)),
+    )
+    of_row, of_asked, _ = np.split(node_of, [len(times), len(times) + len(asked)])
+    return Timeline(Steps(starts, lengths, _inputs(schedule, starts)), nodes, of_row, of_asked)
+
+
+def _steps(ends: np.ndarray, dt: float, last: float) -> tuple[np.ndarray, np.ndarray]:
+    """Equal steps between each two `ends`, and then steps of the usual length as far as `last`."""
+    if not last < np.inf or (last - ends[0]) / dt > _MOST_STEPS:
         raise ValueError(
-            f"From time {t0:g} to {ends[-1]:g} would take more than {_MOST_STEPS:,} steps of "
+            f"From time {ends[0]:g} to {last:g} would take more than {_MOST_STEPS:,} steps of "
             f"dt={dt:g}. Raise dt, or check the times."
         )
-    # A stretch that only rounding makes longer than so many steps gets no more.
-    counts = np.ceil(np.diff(ends) / dt * (1 - 1e-9)).astype(int)
+    counts = np.ceil(np.diff(ends) / dt * (1 - _ROUNDING)).astype(int)
     lengths, before = np.repeat(np.diff(ends) / counts, counts), np.r_[0, np.cumsum(counts)]
-    starts = np.repeat(ends[:-1], counts) + lengths * (
-        np.arange(before[-1]) - np.repeat(before[:-1], counts)
-    )
-    starts, lengths = np.r_[starts, ends[-1]], np.r_[lengths, 0.0]  # So that no table is empty.
+    within = np.arange(before[-1]) - np.repeat(before[:-1], counts)
+    starts = np.repeat(ends[:-1], counts) + lengths * within
+    usual = np.quantile(lengths, 0.5, method="higher") if len(lengths) else dt
+    # One more than is taken, so that the last state has a time and no table is empty.
+    beyond = usual * np.arange(1 + int((last - ends[-1]) / usual + _ROUNDING))
+    return np.r_[starts, ends[-1] + beyond], np.r_[lengths, np.full(len(beyond), usual)]
 
-    every = np.r_[times, asked]
-    order = np.argsort(every, kind="stable")
-    time = every[order]
-    last = np.where(
-        np.isin(time, ends),
-        before[np.searchsorted(ends, time)],
-        starts.searchsorted(time + 1e-9 * dt, "right") - 1,
-    )
-    nodes = Nodes(
-        time,
-        np.r_[0, last[:-1]],
-        last,
-        begins=np.arange(len(time)) == 0,
-        counts_anew=np.r_[False, np.isin(time[:-1], ends) & (np.diff(time) > 0)],
-        row=np.where(order < len(times), order, -1),
-        inputs=_inputs(schedule, time),
-        first_inputs=_inputs(schedule, np.full(len(time), t0)),
-    )
-    place = np.argsort(order)
-    return Timeline(
-        Steps(starts, lengths, _inputs(schedule, starts)), nodes, *np.split(place, [len(times)])
-    )
+
+def _snapped(times: np.ndarray, known: np.ndarray, dt: float) -> np.ndarray:
+    near = known[np.minimum(known.searchsorted(times - _ROUNDING * dt), len(known) - 1)]
+    return np.where(abs(near - times) <= _ROUNDING * dt, near, times)
+
+
+def _slots(
+    counted_from: np.ndarray, row_times: np.ndarray, node_times: np.ndarray, t0: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row and for each node. There are as many slots as intervals are open at once."""
+    openings = np.union1d(counted_from, [t0])
+    number = openings.searchsorted(counted_from)
+    n_slots = (openings.searchsorted(row_times) - number).max(initial=1)
+    is_last_of_its_time = np.diff(node_times, append=np.inf) > 0
+    opens = is_last_of_its_time & np.isin(node_times, openings)
+    return number % n_slots, np.where(opens, openings.searchsorted(node_times) % n_slots, -1)
 
 
 def _inputs(schedule: Schedule, times: np.ndarray) -> dict[str, np.ndarray]:
-    found = {name: np.interp(times, *table) for name, table in schedule.forcing.items()}
-    for name, first in schedule.experiment.covariates.items():
-        later = {at: new[name] for at, new in schedule.changes.items() if name in new}
+    found = {name: forcing.at(times) for name, forcing in schedule.forcing.items()}
+    for name, first in schedule.covariates.items():
+        later = {at.time: new[name] for at, new in schedule.changes.items() if name in new}
         values = np.stack([as_covariate(name, value) for value in (first, *later.values())])
         found[name] = values[np.searchsorted(list(later), times + 1e-12 * abs(times), "right")]
     return found

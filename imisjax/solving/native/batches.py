@@ -114,10 +114,8 @@ class _Bound:
         self.routine, self.on_one_core = routine, job.on_one_core
         self.function = machine_code.function_from(routine.text, "solve", len(PARAMETERS))
         slots, n_directions = routine.slots, job.directions.shape[1]
-        due, seeds = (
-            np.array(job.readings.due, float),
-            np.array(job.directions, np.int64, order="C"),
-        )
+        due = np.column_stack([job.readings.due, job.readings.leg]).astype(float)
+        seeds = np.array(job.directions, np.int64, order="C")
         self.tables = machine_code.addresses(links), due, seeds, links
         self.addresses = [table.ctypes.data for table in self.tables[:3]]
         self.idle = np.zeros((1 + n_directions, slots.size, routine.width))

@@ -82,8 +82,9 @@ class Driver:
             go_on_if(self._any(self._mask("oge", phase, Phase.RUNNING)))
             self._call("step")
             with c.loop() as (_, read_on_if):
-                due, reached = self._vector(self.slots.due), self._vector(self.slots.reached)
-                passed = self._bits(f"fcmp ole {self.module.vector} {due}, {reached}")
+                in_time = self._not_above(self.slots.due, self.slots.reached)
+                in_turn = self._not_above(self.slots.due_leg, self.slots.lane.leg)
+                passed = c(f"and i64 {in_time}, {in_turn}")
                 read_on_if(self._any(passed))
                 self._call("read")
                 with c.each_bit(passed) as lane:
@@ -140,7 +141,7 @@ class Driver:
                     seed = c(f"uitofp i1 {c(f'icmp eq i64 {k}, {seeded}')} to double")
                     self._set(c(f"add i64 {first}, {k}"), lane, seed)
             self._set(slots.lane.leg, lane, c(f"sitofp i64 {self._book(lane, Task.LEG)} to double"))
-            self._set(slots.due, lane, c.get("double", "%due", self._book(lane, Task.ROW)))
+            self._await(lane, self._book(lane, Task.ROW))
             self._set(slots.lane.phase, lane, literal(Phase.FRESH))
 
     def _take_reading(self, lane: str) -> None:
@@ -153,9 +154,14 @@ class Driver:
                 value = self._scalar(c(f"add i64 {source}, {i}"), lane)
                 c.put("double", "%out", c(f"add i64 {goal}, {i}"), value)
         self._note(lane, Task.ROW, row := c(f"add i64 {row}, 1"))
-        self._set(slots.due, lane, c.get("double", "%due", row))
+        self._await(lane, row)
         with c.when(c(f"icmp sge i64 {row}, {self._book(lane, Task.ENOUGH)}")):
             self._set(slots.lane.phase, lane, literal(Phase.DONE))
+
+    def _await(self, lane: str, row: str) -> None:
+        """`%due` has each reading's time and leg."""
+        for column, slot in enumerate((self.slots.due, self.slots.due_leg)):
+            self._set(slot, lane, self.code.get("double", "%due", self.code.affine(row, 2, column)))
 
     def _call(self, kernel: str) -> None:
         c, (first, each, last) = self.code, self.calls[kernel]
@@ -200,6 +206,10 @@ class Driver:
     def _mask(self, test: str, slot: int, phase: Phase) -> str:
         value = f"splat (double {literal(phase)})"
         return self._bits(f"fcmp {test} {self.module.vector} {self._vector(slot)}, {value}")
+
+    def _not_above(self, slot: int, other: int) -> str:
+        one, two = self._vector(slot), self._vector(other)
+        return self._bits(f"fcmp ole {self.module.vector} {one}, {two}")
 
     def _bits(self, comparison: str) -> str:
         bits = self.code(f"bitcast <{self.width} x i1> {self.code(comparison)} to i{self.width}")

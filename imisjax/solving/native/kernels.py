@@ -18,6 +18,9 @@ from imisjax.solving.native.graph import Graph, Node, as_number, make, where
 from imisjax.solving.native.translation import Translation, flatten
 from imisjax.solving.steps import Linearisation, Parts
 
+_LISTS = ("y", "peak", "levels", "clocks", "rates", "queue", "cycle")
+"""The fields of a lane that are not one number."""
+
 
 class Kernel(NamedTuple):
     """New values by slot. All are computed from the old values."""
@@ -36,10 +39,12 @@ class Slots:
         def block(size: int) -> list[int]:
             return list(itertools.islice(counter, size))
 
-        sizes = {"y": n, "peak": n, "levels": model.n_events, "clocks": model.n_clock_numbers}
-        parts: list[Any] = [block(sizes[k]) if k in sizes else next(counter) for k in Lane._fields]
+        parts: list[Any] = [
+            block(size) if name in _LISTS else next(counter)
+            for name, size in model.sizes._asdict().items()
+        ]
         self.lane, self.control = Lane(*parts), Control(*block(len(Control._fields)))
-        self.due, self.reached, self.step_start, self.step_length = block(4)
+        self.due, self.due_leg, self.reached, self.step_start, self.step_length = block(5)
         self.values = block(model.n_values)
         self.constants = block(len(model.constants.outputs))
         self.reading, self.basis = self.lane.y, list[list[int]]()
@@ -75,8 +80,9 @@ class Kernels:
     def __init__(self, model: Translation, style: Style, has_atol: bool, tangents: bool) -> None:
         self.slots = slots = Slots(model, style)
         self._graph, self._tangents = Graph(), tangents
-        times = [slots.lane.origin, slots.lane.stop]
-        self._moving = {*slots.lane.y, *times, *slots.values}
+        own = slots.lane
+        with_tangents = [*own.y, own.origin, own.stop, *own.rates, *own.cycle]
+        self._moving = {*with_tangents, *slots.values}
 
         parts = [self._read(part) for part in slots.lane]
         lane, control = Lane(*parts), Control(*self._read(list(slots.control)))
@@ -85,16 +91,14 @@ class Kernels:
         def only(phase: Phase, new: list[Any]) -> Kernel:
             chosen = make("eq", lane.phase, float(phase))
             masked = [where(chosen, a, b) for a, b in zip(new, old, strict=True)]
-            return self._kernel(flatten(slots.lane), masked, [*slots.lane.y, *times])
+            return self._kernel(flatten(slots.lane), masked, with_tangents)
 
         self.begin = only(Phase.FRESH, model.begin(*values, lane.leg))
         limits = control.rtol, control.max_steps
         self.arrive = only(Phase.ARRIVED, model.arrive(*values, *old, *limits))
-        since = Nodes.frozen(lane.origin) + lane.margin
-        constants = model.constants(*values, lane.leg, since, *lane.clocks)
+        constants = model.constants(*values, lane.leg, *lane.clocks, *lane.rates)
         self.prepare = self._kernel(slots.constants, constants, slots.constants)
         self._moving |= {k for k, v in self.prepare.tangent_stores.items() if type(v) is Node}
-        lane = lane._replace(hidden=make("ne", lane.hidden, 0.0))
         self.step = self._step(
             model, style, lane, control if has_atol else control._replace(atol=None)
         )
@@ -122,14 +126,12 @@ class Kernels:
             _Field(model, constants, self._tangents),
             levels,
             lane,
-            self._read(slots.due),
+            where(self._read(slots.due_leg) <= lane.leg, self._read(slots.due), nan),
             control,
         )
         # A lane that is not running may compute what it likes, so long as nobody is told.
         running = make("eq", lane.phase, float(Phase.RUNNING))
-        after = after._replace(
-            phase=where(running, after.phase, lane.phase), hidden=self._read(slots.lane.hidden)
-        )
+        after = after._replace(phase=where(running, after.phase, lane.phase))
         stores = dict(zip(flatten(slots.lane), flatten(after), strict=True))
         stores[slots.reached] = where(running, reached, nan)
         if style.interpolates:

@@ -78,8 +78,15 @@ def _apply(rules: bool, holder: Any, equation: Any, inputs: list[Any]) -> list[n
         return [np.full(aval.shape, _identity(name, aval.dtype), object)]
     if kind == "b" and name in _ON_TRUTHS:
         return [_each(partial(make, _ON_TRUTHS[name]), *inputs)]
-    if kind == "b" and name in ("dot_general", "scatter-add", "scatter-mul"):
+    if name == "dot_general":  # Truths count as 0 and 1, and so does a product that is one.
+        product = _dot(*(_each(as_number, part) for part in inputs), **params)
+        return [
+            _each(partial(make, "ne", 0.0), product) if kind == "b" else np.asarray(product, object)
+        ]
+    if kind == "b" and name in ("scatter-add", "scatter-mul"):
         raise Unsupported(f"it uses the operation {name} on booleans")
+    if name == "sub" and kind == "u":
+        return [_each(partial(_unsigned_difference, aval.dtype), *inputs)]
     if name == "integer_pow":
         return [_each(lambda a: make("pow", a, float(params["y"])), *inputs)]
     if name == "round":
@@ -108,8 +115,15 @@ def _require_like_doubles(name: str, params: Any, dtype: Any) -> None:
     narrow = dtype.kind != "b" and dtype.itemsize < (
         array_shape().dtype.itemsize if dtype.kind == "f" else 4
     )
-    if narrow or (dtype.kind == "u" and name in ("sub", "neg")):
+    if narrow or (dtype.kind == "u" and name == "neg"):
         raise Unsupported(f"it computes with {dtype}")
+
+
+def _unsigned_difference(dtype: Any, a: Any, b: Any) -> Any:
+    """It wraps round below zero. A binary search, as in `jnp.interp`, finds its middle with one."""
+    if dtype.itemsize > 4:
+        raise Unsupported(f"it computes with {dtype}")
+    return a - b + 2.0**32 * as_number(make("lt", a, b))
 
 
 def _identity(reduction: str, dtype: Any) -> Any:
@@ -344,7 +358,6 @@ _ARRAYS: dict[str, Any] = (
         "reshape": _reshape,
         "slice": _slice,
         "pad": _pad,
-        "dot_general": _dot,
         "squeeze": lambda a, dimensions: a.squeeze(tuple(dimensions)),
         "transpose": lambda a, permutation: a.transpose(permutation),
         "rev": lambda a, dimensions: np.flip(a, tuple(dimensions)),

@@ -1,15 +1,11 @@
 """From LLVM's text to a function for this processor, with a cache on disk."""
 
-import contextlib
 import ctypes
 import ctypes.util
 import functools
-import hashlib
 import os
-import secrets
 import threading
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import llvmlite
@@ -19,11 +15,7 @@ import numpy as np
 from imisjax.numerics import threads
 from imisjax.solving.native.emitting import BETWEEN_UNITS
 from imisjax.solving.native.graph import EXACTLY, Unsupported
-from imisjax.tracing import news
-from imisjax.tracing.cache import cache_folder
-
-_MOST_BYTES = 128 * 2**20
-_CHECKSUM = hashlib.sha256().digest_size
+from imisjax.tracing import cache, news
 
 # A routine's text suits any processor, since it may be sent to another machine. These complete it.
 _ON_X86 = """
@@ -49,7 +41,8 @@ define internal void @restore_mode(i32 %flags) { ret void }"""
 
 
 @functools.cache
-def _processor() -> tuple[str, str]:
+def processor() -> tuple[str, str]:
+    """Its name and its features."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -61,7 +54,7 @@ def _processor() -> tuple[str, str]:
 
 def vector_width() -> int:
     """Doubles in one of this processor's vector registers."""
-    features = _processor()[1].split(",")
+    features = processor()[1].split(",")
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
@@ -100,8 +93,10 @@ def function_from(text: str, name: str, n_pointers: int) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _load(text: str, name: str, n_pointers: int) -> Any:
-    key = hashlib.sha256(f"{llvmlite.__version__}{_processor()}{text}".encode()).hexdigest()
-    code = _read(key) or _write(key, _compile_units(text.split(BETWEEN_UNITS)))
+    source = f"{llvmlite.__version__}{processor()}{text}"
+    if (code := cache.read(source)) is None:
+        code = _compile_units(text.split(BETWEEN_UNITS))
+        cache.write(source, code)
     empty = llvm.parse_assembly("", llvm.create_context())
     # llvmlite's memory manager keeps code and constants near enough for short addresses.
     engine = llvm.create_mcjit_compiler(empty, _machine(), use_lmm=True)
@@ -117,7 +112,7 @@ def _load(text: str, name: str, n_pointers: int) -> Any:
 
 
 def _machine() -> Any:
-    cpu, features = _processor()
+    cpu, features = processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(cpu, features, 1, "pic", "small", jit=True)
 
@@ -159,32 +154,3 @@ def _emit(machine: Any, module: Any) -> bytes:
         return ctypes.string_at(start, size)
     finally:
         ffi.lib.LLVMPY_DisposeMemoryBuffer(buffer)
-
-
-def _path(key: str) -> Path | None:
-    return (folder := cache_folder()) and folder / "native" / key
-
-
-def _read(key: str) -> bytes | None:
-    if (path := _path(key)) is not None:
-        with contextlib.suppress(OSError):
-            stored = path.read_bytes()
-            path.touch()
-            if hashlib.sha256(stored[_CHECKSUM:]).digest() == stored[:_CHECKSUM]:
-                return stored[_CHECKSUM:]
-    return None
-
-
-def _write(key: str, code: bytes) -> bytes:
-    if (path := _path(key)) is not None:
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(mode=0o700, exist_ok=True)
-            temporary = path.with_name(secrets.token_hex(8))
-            temporary.write_bytes(hashlib.sha256(code).digest() + code)
-            temporary.replace(path)
-            entries = sorted(os.scandir(path.parent), key=lambda entry: -entry.stat().st_mtime)
-            total = 0
-            for entry in entries:
-                if (total := total + entry.stat().st_size) > _MOST_BYTES:
-                    os.unlink(entry)
-    return code

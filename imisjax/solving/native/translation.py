@@ -35,11 +35,12 @@ class Translation:
     Attributes:
         begin: (values, leg) -> lane.
         arrive: (values, lane, rtol, max_steps) -> lane.
-        constants: (values, leg, since, clocks) -> all that is constant between two stops.
+        constants: (values, leg, clocks, rates) -> all that is constant between two stops.
         slope: (t, y, constants) -> dy/dt.
         levels: (t, y, constants) -> the events' levels.
         linear: (t, y, constants) -> dy/dt, its derivative in time, and the Jacobian's entries.
         pattern: For each row of the Jacobian, the columns of those entries.
+        sizes: For each field of a lane, how many numbers it has.
         stored: The tables, as the leaves of `Equations.legs`.
         changing: (values, leg, t, y) -> what doses, changes and events may do.
     """
@@ -47,31 +48,30 @@ class Translation:
     def __init__(self, equations: Equations) -> None:
         self._equations, self._graph = equations, Graph()
         self.stored = [Stored.of(leaf) for leaf in jax.tree.leaves(equations.legs)]
-        self.n_values, self.n_events = (
-            equations.layout.n_values,
-            len(equations.triggers.shapes if equations.triggers else ()),
-        )
+        self.n_values = equations.layout.n_values
         y = equations.vector_field.shapes
         self.n_states = sum(state.size for state in y.values())
         values, real, whole = array_shape(self.n_values), array_shape(), array_shape(dtype="int32")
-        clocks = {name: array_shape(2, *y[name].shape) for name in equations.clocks}
-        self.n_clock_numbers = sum(clock.size for clock in clocks.values())
-        lane = Lane(*[real] * len(Lane._fields))._replace(
-            phase=whole, leg=whole, y=y, peak=y, levels=[real] * self.n_events,
-            clocks=clocks, hidden=array_shape(dtype=bool),
-        )  # fmt: skip
+        begun: list[Lane] = []
+
+        def begin(*arguments: Any) -> Lane:
+            begun.append(stops.begin(*arguments))
+            return begun[0]
+
+        self.begin = self._lowered(begin, values, whole)
+        lane = jax.tree.map(lambda part: array_shape(*part.shape, dtype=part.dtype), begun[0])
+        self.sizes = Lane._make(sum(leaf.size for leaf in jax.tree.leaves(part)) for part in lane)
 
         def arrive(equations: Equations, values: Any, lane: Lane, rtol: Any, steps: Any) -> Lane:
             return stops.arrive(equations, values, lane, Control(rtol, None, steps, None))
 
         def moving(
-            equations: Equations, t: Any, y: Any, values: Any, leg: Any, since: Any, clocks: Any
+            equations: Equations, t: Any, y: Any, values: Any, leg: Any, clocks: Any, rates: Any
         ) -> Any:
             y = on_time(clocks, t, y)
-            return equations.slope(t, y, values, leg, since), equations.levels(t, y, values, leg)
+            return equations.slope(t, y, values, leg, rates), equations.levels(t, y, values, leg)
 
-        self._split(self._lowered(moving, real, y, values, whole, real, clocks))
-        self.begin = self._lowered(stops.begin, values, whole)
+        self._split(self._lowered(moving, real, y, values, whole, lane.clocks, lane.rates))
         self.arrive = self._lowered(arrive, values, lane, real, real)
         self._linearise()
         self.order = sparse.elimination_order(self.pattern)
@@ -139,14 +139,14 @@ class Translation:
 
 
 def _changing(equations: Equations, values: Any, leg: Any, t: Any, y: Any) -> Any:
-    if not (equations.changes or equations.effects or equations.dosing):
+    if not (equations.changes or equations.effects or equations.dose_kinds or equations.has_resets):
         return []
     p = equations.inputs(values, leg, t)
-    effects = [effect.then(t, y, p) for effect in equations.effects]
     return (
         stops.changed(equations, values, leg, t, y),
-        effects,
-        equations.dosing and equations.dosing(t, p),
+        [effect.then(t, y, p) for effect in equations.effects],
+        [function(p) for kind in equations.dose_kinds for function in kind.functions.values()],
+        equations.initial(values, leg) if equations.has_resets else (),
     )
 
 
