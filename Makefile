@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-notebooks test-newest lint docs
+.PHONY: demo test test-quick test-notebooks test-newest lint docs
 
 demo: $(VENV)/.package
 	$(BIN)/imisjax demo
@@ -10,16 +10,20 @@ demo: $(VENV)/.package
 test: lint docs
 	$(BIN)/pytest -n 2 --dist loadfile --ignore tests/test_notebooks.py
 
+QUICK := $(filter-out tests/long/ tests/stored/,$(wildcard tests/[a-z]*/))
+test-quick: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile $(QUICK)
+
 test-notebooks: $(VENV)/.dev
 	$(BIN)/pytest -n 2 tests/test_notebooks.py
 
-# The newest Python brings the newest JAX and ArviZ. These files test little of either.
-STEADY := as_authored.py as_meant.py black_box.py kernels.py nonmem.py solver_check.py tables.py
+# The newest Python brings the newest JAX and ArviZ. These long tests lean on them most.
+LEANING := $(patsubst %,tests/long/test_%.py,after_the_fit checkpoints engines models state_space)
 test-newest:
 	@newest=$$($(PYTHON) .ci/newest_python.py); \
 	if [ -z "$$newest" ]; then echo "No newer Python here."; exit; fi; \
 	$(MAKE) lint PYTHON="$$newest" VENV=.venv-newest && \
-	.venv-newest/bin/pytest -n 2 --dist loadfile -m "not once" $(addprefix --ignore=tests/test_,$(STEADY))
+	.venv-newest/bin/pytest -n 2 --dist loadfile $(LEANING) $(QUICK)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
 """Small models with closed-form answers, and checks whose tolerance is the Monte Carlo error."""
 
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -7,6 +9,7 @@ from scipy import stats
 
 import imisjax as imis
 
+STORED = Path(__file__).parent / "stored"
 Y = np.array([1.3, 0.4, 2.1, 1.7, 0.9])
 
 

@@ -6,8 +6,6 @@ import pytest
 
 from tests.conftest import ROOT
 
-pytestmark = pytest.mark.once
-
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_a_notebook_runs_and_holds_its_pictures(path, monkeypatch):

@@ -53,6 +53,11 @@ _LABEL = re.compile(
     r"datasetId|replicateId|parameterType|.*(name|notes?|comments?|units?|description)", re.I
 )
 """Columns that describe a row, and could not change its mathematics."""
+_DECISIVE = re.compile(
+    r"priorDistribution|objectivePriorType|observableTransformation|preequilibrationConditionId",
+    re.I,
+)
+"""Columns of one version that change the fit. Published tables carry others as mere labels."""
 _MISSPELT = 0.9
 """The share of letters that match: a slip of one or two."""
 _QUANTITATIVE = ("", "quantitative", "relative")
@@ -77,7 +82,7 @@ def read_tables(index: Index, remarks: list[str]) -> Tables:
             defined = f"{required} {optional[index.version - 1]}".casefold().split()
             for row in rows:
                 _require_plain_reading(row)
-            remarks += _ignored(rows, defined, optional[2 - index.version], index.version)
+            remarks += _ignored(rows, defined, index.version)
             tables[kind] = [
                 replace(row, cells={k: v for k, v in row.cells.items() if k.casefold() in defined})
                 for row in rows
@@ -94,7 +99,7 @@ def _require_plain_reading(row: Row) -> None:
         )
 
 
-def _ignored(rows: list[Row], defined: list[str], of_other: str, version: int) -> list[str]:
+def _ignored(rows: list[Row], defined: list[str], version: int) -> list[str]:
     filled = {
         column: row.path.name
         for row in rows
@@ -103,18 +108,20 @@ def _ignored(rows: list[Row], defined: list[str], of_other: str, version: int) -
         and not _LABEL.fullmatch(column)
         and row.text(column, "")
     }
+    present = {column.casefold() for row in rows for column in row.cells}
+    absent = [column for column in defined if column not in present]
     for column, name in filled.items():
-        if column.casefold() in of_other.casefold().split():
+        if _DECISIVE.fullmatch(column):
             raise ValueError(
                 f'The column "{column}" of {name} belongs to PEtab {3 - version}, and this problem '
                 f"is version {version}. Convert it, or remove it."
             )
-        if meant := difflib.get_close_matches(column.casefold(), defined, 1, _MISSPELT):
+        if meant := difflib.get_close_matches(column.casefold(), absent, 1, _MISSPELT):
             raise ValueError(
                 f'PEtab does not define the column "{column}" of {name}. Spell it as {meant[0]}, '
                 "or end its name in Note if it only describes the rows."
             )
     return [
-        f'The column "{column}" of {name} was ignored, since PEtab does not define it.'
+        f'The column "{column}" of {name} was ignored, since PEtab {version} does not define it.'
         for column, name in filled.items()
     ]

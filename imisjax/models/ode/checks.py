@@ -51,7 +51,7 @@ def require_doses_after_the_start(prior: Prior, equations: Equations) -> None:
     """Otherwise part of the prior would be cut off in silence."""
     legs = equations.legs
     for kind, table in zip(equations.dose_kinds, legs.moving, strict=True):
-        given = np.flatnonzero((table.count > 0) & (table.first == 0))
+        given = np.flatnonzero((table.end > 0) & (table.first == 0))
         if not (kind.state and kind.functions.keys() & {"time", "lag"} and len(given)):
             continue
         rows = given[np.linspace(0, len(given) - 1, _MOST_TRIED).astype(int)]

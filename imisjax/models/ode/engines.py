@@ -133,8 +133,8 @@ def _most_stops(equations: Equations) -> int:
     legs, first_legs = equations.legs, equations.readings.first_leg
     stops = np.where(legs.restart == Restart.CYCLE, _CYCLES, 1)
     for table in legs.moving:
-        is_given = table.count > 0
-        np.add.at(stops, table.leg[is_given], 2 * table.count[is_given].astype(int))
+        is_given = table.end > 0
+        np.add.at(stops, table.leg[is_given], 2 * table.end[is_given].astype(int))
     return int(np.add.reduceat(stops, first_legs).max())
 
 

@@ -1,0 +1,44 @@
+"""Each kernel starts from exact draws of a tempered target, and must leave them exact."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from imisjax.sampling import learning
+from imisjax.sampling.kernels import kernels_for
+from tests.sampling.test_kernels import (
+    N,
+    assert_moved_and_exact,
+    bent,
+    bent_ode,
+    exact_draws,
+    scene_of,
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "power", "size"),
+    [
+        (bent, "differences", 0.7, 0.4),
+        (bent, "sparse differences", 0.7, 0.6),
+        (bent, "integer steps", 0.7, 0.5),
+        (bent, "crank-nicolson", 0.7, 0.6),
+        (bent, "hamiltonian", 0.7, 0.25),
+        (bent, "trajectories", 1.0, 0.2),
+        (bent_ode, "manifold", 0.7, 1.0),
+        (bent_ode, "long manifold", 1.0, 1.0),
+        (bent_ode, "quantiles", 0.7, 0.4),
+    ],
+)
+def test_a_kernel_moves_and_keeps_its_target(model, name, power, size):
+    scene = scene_of(model(), np.random.default_rng(0))
+    if is_bent := name == "quantiles":
+        network, _ = learning.untaught(scene.target, 0.7 * scene.pool, scene.rng)
+        scene.reference = replace(scene.reference, bent=network)
+    start, other = exact_draws(scene, power, N), exact_draws(scene, power, N)
+    chains, kernel = scene.evaluate(start.copy()), kernels_for(scene.target, is_bent)[name]
+    with np.errstate(all="ignore"):
+        for _ in range({"manifold": 6, "long manifold": 1}.get(name, 15)):
+            kernel(scene, chains, np.full(N, power), np.full(N, size))
+    assert_moved_and_exact(scene, chains, start, other)

@@ -1,0 +1,198 @@
+"""The verdict on two halves, and what each is told to do next."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+
+import imisjax as imis
+from benchmarks import limits
+from imisjax.evaluation.particles import Particles
+from imisjax.evaluation.target import Target
+from imisjax.methods.half import Half, Plan, Trace, _wants_a_network, advance
+from imisjax.methods.halves import _has_stalled
+from imisjax.methods.verdict import Verdict
+from imisjax.sampling import spreading
+from imisjax.sampling.reference import Reference
+from imisjax.sampling.tempering import Ladder, Pool, Round
+from imisjax.search.peaks import Peaks
+from imisjax.search.restarts import Ends
+from imisjax.search.rounds import Search
+from tests import known
+
+
+def half(
+    seed,
+    log_evidence=0.0,
+    shift=0.0,
+    share=0.5,
+    stuck=False,
+    rise=0.0,
+    burn_in=0.0,
+    climb=0.0,
+    top=0.0,
+):
+    """Chains of independent draws from two modes in the first coordinate."""
+    rng, x = np.random.default_rng(seed), np.array([[-5.0, 0], [5, 0]])
+    peaks = Peaks(x, np.zeros(2), np.arange(2), np.tile(np.eye(2), (2, 1, 1)), *np.ones((3, 2)))
+
+    def one_round():
+        draws = x[(rng.random((40, 50)) < share) * 1] + rng.normal([0, shift], size=(40, 50, 2))
+        draws[..., 1] += stuck * np.linspace(-1, 1, 50)
+        return Round(draws, draws[..., 0], rng.normal(log_evidence, 0.1, 50), 0.0, 1.0, None)
+
+    rounds, work = tuple(one_round() for _ in range(4)), np.array([2.0, 3, 4, 6])
+    shifts = rise * np.log2(work / 4)
+    past = [
+        Trace(at, own.log_evidences + by, rng.normal(climb * np.log2(at), 1, 50))
+        for at, own, by in zip(work, rounds, shifts, strict=True)
+    ]
+    past = Trace(1.6, rng.normal(burn_in, 5, 50), rng.normal(0, 1, 50)), *past
+    peaks = replace(peaks, height=peaks.height + top)
+    return Half(Search(peaks, None), rounds=rounds, past=past, n_settled=10)
+
+
+@pytest.mark.parametrize(
+    ("other", "both", "fault"),
+    [
+        ({}, {}, None),
+        ({"log_evidence": -0.15}, {}, "put the log evidence at"),
+        ({}, {"rise": 0.15}, "still moves by +0.1"),
+        ({}, {"burn_in": 3.0}, None),
+        ({}, {"climb": 0.5, "top": 100.0}, "narrow neck"),
+        ({}, {"top": 100.0}, None),
+        ({"share": 0.55}, {}, "share the mass differently"),
+        ({"shift": 0.35}, {}, "for second"),
+        ({"stuck": True}, {}, "short of 1,000, for second"),
+    ],
+)
+def test_the_verdict_names_each_way_in_which_the_halves_can_fail(other, both, fault):
+    faults = Verdict((half(0, **both), half(1, **both, **other)), 1000).faults(["first", "second"])
+    assert fault in "; ".join(faults) if fault else faults == []
+
+
+@pytest.mark.parametrize(
+    ("height", "log_mass", "n_climbs", "fault"),
+    [
+        (30.0, 3.0, 1000, "stay away from a far better fit"),
+        (30.0, -9.0, 1000, None),
+        (2.0, 3.0, 1000, None),
+        (2.0, 0.0, 20, "searches for a better fit are not over"),
+    ],
+)
+def test_halves_that_agree_must_also_answer_for_what_the_climbs_found(
+    height, log_mass, n_climbs, fault
+):
+    x = np.zeros((1, 2))
+    ends = Ends(x, np.array([height]), x, n_climbs, 0, np.array([log_mass]))
+    faults = Verdict((half(0), replace(half(1), ends=ends)), 1000).faults(["first", "second"])
+    assert fault in "; ".join(faults) if fault else faults == []
+
+
+def test_a_round_with_a_poor_reference_does_not_drag_the_evidence_with_it():
+    def after_a_poor_round(own):
+        poor = replace(own.rounds[0], log_evidences=9 * own.rounds[0].log_evidences - 0.4)
+        return replace(own, rounds=(poor, *own.rounds[1:]))
+
+    verdict = Verdict((after_a_poor_round(half(0)), after_a_poor_round(half(1))), 1000)
+    assert verdict.log_evidence == pytest.approx(0, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("other", "n_settled", "plan"),
+    [
+        ({}, 0, Plan.EXCHANGE),
+        ({"share": 0.6}, 0, Plan.REFIT),
+        ({"shift": 1.0}, 0, Plan.REFIT),
+        ({"share": 0.6}, 1, Plan.EXCHANGE),
+        ({"log_evidence": 0.7}, 1, Plan.REFIT),
+    ],
+)
+def test_halves_exchange_draws_only_once_they_have_agreed_on_their_own(other, n_settled, plan):
+    both = (replace(own, n_rounds=1, n_settled=n_settled) for own in (half(0), half(1, **other)))
+    assert Verdict(tuple(both), 1000).plans == (plan, plan)
+
+
+def test_an_exchange_gives_a_half_the_mode_that_only_the_other_holds():
+    def log_likelihood(p):
+        terms = dist.Normal(np.array([-2.0, 2.0]), 0.05).log_prob(p["x"])
+        return jnp.logaddexp.reduce(terms + np.log([0.85, 0.15]))
+
+    target = Target(imis.Model({"x": dist.Normal(0, 3)}, log_likelihood))
+    rng = np.random.default_rng(0)
+    x = target.from_points(
+        {"x": rng.choice([-2, 2], 4000, p=[0.85, 0.15]) + rng.normal(0, 0.05, 4000)}
+    )
+    other, left = Pool(x, target.log_posterior(x)), x[x[:, 0] < 0][:50]
+    ladder = Ladder.at(left, target.log_posterior(left)).with_powers((1.0,))
+    pool = Pool(left, ladder.log_posterior[0])
+    own = Half(Search.none(1), None, Reference.normal(left, target), pool, ladder)
+    with np.errstate(all="ignore"):
+        own = advance(own, target, Plan.EXCHANGE, other, 1000, rng)
+    assert (own.rounds[-1].x > 0).mean() == pytest.approx(0.15, abs=0.04) and own.n_settled == 1
+    assert own.rounds[-1].log_evidences.mean() == pytest.approx(
+        stats.norm.logpdf(2, 0, 3), abs=0.08
+    )
+
+
+def test_chains_that_have_spread_are_not_those_that_their_reference_was_fitted_to():
+    """Its components would lie on their paths, and swaps would drain the arms that they hold."""
+    target, rng = Target(limits.sums_of_rates(4)[0]), np.random.default_rng(0)
+    x = target.from_points(
+        {"k": np.tile(rng.uniform(0.1, 0.9, (50, 1)), 4) * [1, -1, 1, -1] + [0, 1, 0, 1]}
+    )
+    first, reference = (
+        Particles.evaluate(target, x, rng),
+        Reference.normal(target.prior_sample, target),
+    )
+    with np.errstate(all="ignore"):
+        found = spreading.spread(target, reference, first, 50, 0.0, False, rng)
+    moved = found.ladder.x[-1][~np.isin(found.ladder.x[-1], x).all(1)]
+    assert len(moved) > 25 and not np.isin(moved, found.pool.x).all(1).any()
+
+
+def test_a_flat_direction_and_a_wall_make_one_mode():
+    prior = {"fast": dist.LogUniform(1e-4, 1e4), "idle": dist.LogUniform(1e-4, 1e4)}
+    result = imis.sample(imis.Model(prior, lambda p: -1 / p["fast"]))
+    assert result.converged and sum(mode.mass > 0.01 for mode in result.modes) == 1
+    known.assert_evidence(result, np.log(special.exp1(1e-4) / np.log(1e8)))
+    assert set(result.unbounded) == {"fast", "idle"}
+    assert result.unbounded["fast"] != result.unbounded["idle"]
+
+
+def test_a_mode_across_the_seam_of_an_angle_is_one_mode():
+    model = imis.Model({"angle": dist.Uniform(0, 2 * np.pi)}, lambda p: 20 * jnp.cos(p["angle"]))
+    result = imis.sample(model)
+    known.assert_evidence(result, np.log(special.i0(20)))
+    assert sum(mode.mass > 0.01 for mode in result.modes) == 1
+
+
+@pytest.mark.parametrize(
+    ("shortfall", "rise", "has_stalled"),
+    [(2.5, 0.4, False), (2.5, 0.05, True), (100, 0.4, True), (100, 3, False)],
+)
+def test_a_run_that_still_finds_more_mass_goes_on(shortfall, rise, has_stalled):
+    work = 1.22 ** np.arange(30)  # The evidence rises by `rise` for each fourfold work.
+    trail = tuple((own, shortfall, rise * np.log(own) / np.log(4)) for own in work)
+    assert _has_stalled(trail) == has_stalled
+
+
+def in_a_funnel(target, spread):
+    """A search whose one peak is at this spread."""
+    x = target.from_points({"spread": np.array([spread]), "x": np.zeros((1, 9))})
+    shape = np.diag(np.r_[1, np.full(9, spread**2)])[None]
+    peaks = Peaks(x, target.log_posterior(x), np.zeros(1, int), shape, *np.ones((3, 1)))
+    return replace(Search.none(10), peaks=peaks)
+
+
+def test_chains_leave_a_funnels_neck_and_a_network_follows_it():
+    (model, truth), rng = limits.funnel(10), np.random.default_rng(0)
+    target = Target(model)
+    with np.errstate(all="ignore"):
+        own = advance(Half(in_a_funnel(target, 1e-12)), target, Plan.REFIT, None, 1000, rng)
+    assert target.to_points(own.pool.x)["spread"].min() > 1e-6
+    assert own.rounds[-1].log_evidences.mean() == pytest.approx(truth, abs=0.5)
+    assert _wants_a_network(own, target)
