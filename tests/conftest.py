@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 # Workers and child processes share one fresh cache, and leave the user's alone.
 if "IMISJAX_CACHE" not in os.environ:
@@ -16,7 +16,15 @@ os.environ["MPLBACKEND"] = "agg"
 import imisjax  # noqa: E402, F401 - turns on 64-bit mode before any test imports JAX
 
 ROOT = Path(__file__).parents[1]
-settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+# An example may compile a model, so a failure is reported as it was found, and not shrunk.
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    phases=[Phase.generate],
+)
 settings.load_profile("quick")
 
 

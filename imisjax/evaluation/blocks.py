@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import math
 import threading
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -16,12 +18,15 @@ from imisjax.evaluation import devices
 from imisjax.evaluation.compiling import executable
 from imisjax.evaluation.devices import Place, as_configured
 from imisjax.evaluation.executors import HostRunner, Workers
-from imisjax.models.capabilities import Answer, Program
+from imisjax.evaluation.offloading import Accelerator, Batch, Offload
+from imisjax.models.capabilities import Answer, Host, Program
 from imisjax.numerics import threads
+from imisjax.solving.cuda.card import Card
 from imisjax.tracing import lapack
 
 _HOST_NUMBERS = 2**21
 """What a program's host part may hand over at once: 16 MiB."""
+_FULL_BLOCK = 256
 _MAX_PROGRAMS = 256
 _compiled: OrderedDict[Any, Future[Any]] = OrderedDict()
 _compiled_lock = threading.Lock()
@@ -70,13 +75,14 @@ class Runner(Generic[Answer]):
     """Runs one program: natively, by XLA on the CPU, or on an accelerator if the batch is large."""
 
     def __init__(self, program: Program[Answer], workers: Workers | None = None) -> None:
-        self.program, self._host = program, program.host and HostRunner(program.host, workers)
+        self.program, host = program, program.host
+        self._host = host and HostRunner(host.job, workers)
         default = devices.default_place()
         small = devices.place_for_small_batches(default)
         self._finish = program.without_xla() or _Blocks(program, small)
         self._size = program.block * small.widening
-        has_form = (program.host is None or program.on_device) and workers is None
-        self._accelerator = default if default != small and has_form else None
+        accelerator = self._cards(host) if host else self._by_xla(default, small)
+        self._offload = Offload(self._on_cpu, accelerator) if accelerator and not workers else None
 
     def __call__(
         self, *columns: np.ndarray, effort: int | None = None, values: Any = None
@@ -85,25 +91,79 @@ class Runner(Generic[Answer]):
 
         A host part gets `values`, by default the first column.
         """
-        n = len(columns[0])
-        if self._accelerator and n >= devices.device_batch():
-            return self._on_accelerator(*columns, effort=effort)
-        if not self._host:
-            return self._finish(*columns, effort=effort)  # type: ignore[call-arg]
-        values = columns[0] if values is None else values
-        numbers = self._size * sum(width.size for width in self.program.widths)
-        size, parts = self._size * max(_HOST_NUMBERS // numbers, threads.cores()), []
-        for start in range(0, max(n, 1), size):
-            rows = slice(start, start + size)
-            solved = self._host(values[rows], effort)
-            parts.append(self._finish(*(column[rows] for column in columns), *solved))
-        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+        batch = *columns, columns[0] if values is None else values
+        return (self._offload or self._on_cpu)(batch, effort)
+
+    def crossover(self, x: np.ndarray, values: np.ndarray) -> float:
+        """The fewest points that go to an accelerator, as measured at these."""
+        return self._offload.crossover((x, values), None) if self._offload else np.inf
+
+    def _on_cpu(self, batch: Batch, effort: int | None) -> Any:
+        if self._host is None:
+            return self._finish(*batch[:-1], effort=effort)  # type: ignore[call-arg]
+        size = self._size * max(_HOST_NUMBERS // (self._size * self._numbers), threads.cores())
+        return self._in_pieces(functools.partial(self._host, effort=effort), batch, size)
 
     @functools.cached_property
-    def _on_accelerator(self) -> "_Blocks":
-        assert self._accelerator
-        program = self.program
-        return _Blocks(program.on_device() if program.on_device else program, self._accelerator)
+    def _numbers(self) -> int:
+        """For each point."""
+        return sum(width.size for width in self.program.widths)
+
+    def _in_pieces(self, solve: Callable[..., Any], batch: Batch, size: int) -> Any:
+        parts = []
+        for start in range(0, max(len(batch[0]), 1), size):
+            *columns, values = (column[start : start + size] for column in batch)
+            parts.append(self._finish(*columns, *solve(values)))
+        return _joined(parts)
+
+    def _cards(self, host: Host) -> Accelerator | None:
+        if host.cards == "never" or (host.cards == "if quicker" and not devices.has_cards()):
+            return None
+
+        def on(card: Card, batch: Batch, effort: int | None) -> Any:
+            size = max(card.most_bytes // (8 * self._numbers), 1)
+            return self._in_pieces(host.job(effort, card=card), batch, size)
+
+        def run(batch: Batch, effort: int | None) -> Any:
+            cards, n = devices.cards(), len(batch[0])
+            cards = cards[: math.ceil(n * host.n_solves / cards[0].most_threads)][:n]
+            shares = zip(*(np.array_split(column, len(cards)) for column in batch), strict=True)
+            jobs = [
+                as_configured(functools.partial(on, card, share, effort))
+                for card, share in zip(cards, shares, strict=True)
+            ]
+            return _joined(threads.together(jobs, len(jobs))) if len(jobs) > 1 else jobs[0]()
+
+        def identity() -> str:
+            names = [card.name for card in devices.cards()]
+            job, name = host.job(None), self.program.function.__name__
+            return f"{names} {name} {self.program.widths} {job.control} {job.method(0)[0].text}"
+
+        always = host.cards == "always"
+        return Accelerator(run, identity, host.give_up_cards, host.n_solves, always, True)
+
+    def _by_xla(self, place: Place, small: Place) -> Accelerator | None:
+        if place == small or self.program.use == "light":
+            return None
+        blocks = functools.cache(lambda: _Blocks(self.program, place))
+
+        def run(batch: Batch, effort: int | None) -> Any:
+            return blocks()(*batch[:-1], effort=effort)
+
+        def identity() -> str:
+            function, arguments = over_block(self.program, 0, small)
+            kinds = [device.device_kind for device in place.devices]
+            return f"{kinds} {function.lower(*arguments).as_text()}"
+
+        def give_up(reason: str) -> None:
+            warnings.warn(f"The accelerator is not used, since XLA said: {reason}", stacklevel=2)
+
+        # A program whose points are heavy has small blocks.
+        return Accelerator(run, identity, give_up, max(_FULL_BLOCK // self.program.block, 1))
+
+
+def _joined(parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
 
 
 class _Blocks:

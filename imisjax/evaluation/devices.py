@@ -1,10 +1,9 @@
-"""Which of JAX's devices a batch runs on.
+"""The devices that a batch may run on.
 
-A batch goes to an accelerator only if it is large. The rest stay on the CPU, where the native
-engine or XLA answers a few points in less time than the trip would take.
+Small batches stay on the CPU, which answers a few points in less time than a trip would take: see
+`offloading`.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,11 +12,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from imisjax.numerics import threads
+from imisjax.solving.cuda import card
+from imisjax.solving.cuda.card import Card
 
 _WIDENING = 32
 """How much wider a block is on an accelerator than on a CPU core."""
-_DEVICE_BATCH = 8192
-"""A block of the JAX engine there. It is a guess, which `benchmarks.device` replaces."""
 
 
 class Place(NamedTuple):
@@ -52,15 +51,17 @@ def place_for_small_batches(default: Place) -> Place:
         return default
 
 
-def device_batch() -> float:
-    """The fewest points that are sent to an accelerator: `IMISJAX_DEVICE_BATCH`, if it is set."""
-    given = os.environ.get("IMISJAX_DEVICE_BATCH", _DEVICE_BATCH)
-    try:
-        return float(given)
-    except ValueError:
-        raise ValueError(
-            f"IMISJAX_DEVICE_BATCH is {given!r}. Give a number of points, or inf for never."
-        ) from None
+def has_cards() -> bool:
+    """Whether JAX is set to compute on NVIDIA's. A user who keeps it off them means us too."""
+    place = default_place()
+    return place.is_accelerator and "cuda" in place.devices[0].client.platform_version
+
+
+def cards() -> list[Card]:
+    """JAX's, or else all that are visible. Raises `CardError` if there is none."""
+    if has_cards():
+        return [card.opened(device.local_hardware_id) for device in default_place().devices]
+    return [card.opened(ordinal) for ordinal in range(card.n_visible())]
 
 
 def as_configured(job: Callable[..., Any]) -> Callable[..., Any]:

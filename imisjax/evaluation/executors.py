@@ -183,9 +183,9 @@ class HostRunner:
             list(_pieces(len(values), self._seconds_each, _FEWEST_SOLVES)) if self.workers else []
         )
         if self.workers is None or len(pieces) < 2:
-            return self.host(effort, False)(values)
+            return self.host(effort)(values)
         if effort not in self._payloads:
-            self._payloads[effort] = _pickled(self.host(effort, True))
+            self._payloads[effort] = _pickled(self.host(effort, to_send=True))
         tasks = [(self._payloads[effort], values[rows]) for rows in pieces]
         answers, seconds = zip(*self.workers.run(worker.call_host, lambda: tasks), strict=True)
         # The median, since a worker's first task also compiles.

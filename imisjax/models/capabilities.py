@@ -11,6 +11,18 @@ from jaxtyping import Bool, Float, Int
 Answer = TypeVar("Answer")
 
 
+class Host(NamedTuple):
+    """The native engine's part of a program."""
+
+    job: Callable[..., Any]
+    """`job(effort, to_send=False, card=None)(values)` gives the last of the program's arguments.
+    One `to_send` can be pickled."""
+    n_solves: int
+    """For each point."""
+    cards: Literal["never", "if quicker", "always"]
+    give_up_cards: Callable[[str], None]
+
+
 @dataclass(frozen=True)
 class Program(Generic[Answer]):
     """A pure function `function(shared, *point)` of one point, to be run on many.
@@ -25,10 +37,8 @@ class Program(Generic[Answer]):
         widths: For each of `point`'s arguments, its shape and dtype.
         block: How many points one CPU core should take at once.
         use: How hard it will be run, which decides how long its compiling may take.
-        host: `host(effort, to_send)(values)` runs first, outside JAX, on a whole batch.
-            What it returns are the last of `point`'s arguments. One `to_send` can be pickled.
+        host: What runs first, outside JAX, on a whole batch.
         without_xla: Gives a function to run in place of `function` on a whole batch, or None.
-        on_device: Gives the same program for an accelerator, to which a large batch is sent.
         n_efforts: The levels of effort at which it can be run. The highest is the default.
         efforts: For each attempt, the least effort at which it is made.
     """
@@ -38,11 +48,10 @@ class Program(Generic[Answer]):
     widths: tuple[Any, ...]
     block: int
     use: Literal["heavy", "looped", "moderate", "small", "light"] = "moderate"
-    host: Callable[[int | None, bool], Callable[..., tuple[np.ndarray, ...]]] | None = None
+    host: Host | None = None
     n_efforts: int = 1
     efforts: tuple[int, ...] = (0,)
     without_xla: Callable[[], Callable[..., tuple[Answer, Any]] | None] = lambda: None
-    on_device: "Callable[[], Program[Answer]] | None" = None
 
 
 Run = Callable[..., Any]

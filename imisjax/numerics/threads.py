@@ -22,7 +22,7 @@ def share_of_cores() -> int:
     return getattr(_own, "share", cores)()
 
 
-def together(jobs: list[Callable[[], Any]]) -> list[Any]:
+def together(jobs: list[Callable[[], Any]], n_threads: int | None = None) -> list[Any]:
     """Each job's result. They run at once, and those still running share this thread's cores.
 
     If one raises, or Ctrl-C is pressed, the others are stopped at their next `check_stop`.
@@ -35,7 +35,7 @@ def together(jobs: list[Callable[[], Any]]) -> list[Any]:
         ended.append(job)
         return found
 
-    with ThreadPoolExecutor(shared, thread_name_prefix="imisjax-job") as own_pool:
+    with ThreadPoolExecutor(n_threads or shared, thread_name_prefix="imisjax-job") as own_pool:
         futures = [own_pool.submit(run, job) for job in jobs]
         try:
             while True:

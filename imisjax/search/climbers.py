@@ -21,6 +21,8 @@ _STEPS, _STEPS_BETWEEN_RECORDS = 40, 8
 """Of the lanes: in a round, and before their ends are valued, which is best done in a batch."""
 _LANE_WORK, _FEWEST_LANES = 5e8, 8
 """Operations in one step of all lanes, beyond which there are fewer of them."""
+_WIDE_LANES, _WIDE_NUMBERS = 4096, 2**22
+"""On a card; and the entries of their Jacobians. Each lane also makes six plain solves a step."""
 _WORTH_FINISHING = 4.0
 """Nats below the best, within which a climb is taken to its very top."""
 
@@ -199,8 +201,7 @@ class Climber:
     def _climb_in_lanes(self) -> None:
         group = self.group
         if group.lanes is None:
-            each = self.target.model.cost * self.target.dimension
-            group.under_way = self._next(int(np.clip(_LANE_WORK / each, _FEWEST_LANES, LANES)))
+            group.under_way = self._next(self._n_lanes())
             group.lanes = Lanes(self.target, group.under_way.x).arrays
         lanes, ended = Lanes.going_on(self.target, group.lanes), group.done[:0]
         for step in range(1, _STEPS + 1):
@@ -219,6 +220,18 @@ class Climber:
                 ended = ended[:0]
         self._record(ended)
         group.lanes = lanes.arrays
+
+    def _n_lanes(self) -> int:
+        """Thousands, if a card takes that many in less time than the CPU."""
+        target, x = self.target, self.group.good_draws
+        assert target.least_squares
+        jacobian = len(target.least_squares.weight) * target.dimension
+        wide = min(_WIDE_LANES, _WIDE_NUMBERS // jacobian)
+        runner = target.prepare(target.least_squares.linearisation)
+        if wide > LANES and runner.crossover(x, target.constrain(x).values) <= wide / 4:
+            return wide
+        each = target.model.cost * target.dimension
+        return int(np.clip(_LANE_WORK / each, _FEWEST_LANES, LANES))
 
     def _climb_at_once(self) -> None:
         n = 8 if self.target.has_curvature else 2

@@ -91,6 +91,8 @@ def _is_settled(target: Target, race: Race) -> bool:
     climbs = race.climbs
     fewest = CLIMBS_EACH * target.dimension if target.least_squares else _FEWEST_CLIMBS
     fewest //= 3 if target.noisy else 1
+    # Poor climbs end first, so a wide search waits until each lane may have ended one.
+    fewest = max(fewest, sum(len(group.under_way) for group in race.groups))
     work = target.budget.spent * target.model.cost * (1 + target.dimension / 14)
     if target.budget.max_seconds is None and work > _MOST_WORK:
         return len(climbs) > 1.5 * race.n_at_the_top

@@ -12,6 +12,7 @@ from scipy import integrate, stats
 
 import imisjax as imis
 from tests import known
+from tests.models.population.test_random_records import assert_read_in_order
 from tests.solving.test_engines import (
     OURS,
     assert_a_random_field_matches,
@@ -173,3 +174,12 @@ def test_a_cascade_whose_states_all_start_at_zero(engine):
             atol=1e-16,
         )
         assert path == pytest.approx(exact.y.T, rel=1e-4)
+
+
+@pytest.mark.parametrize("engine", ["jax", "diffrax"])
+def test_the_other_engines_read_records_in_their_order(engine):
+    rng = np.random.default_rng(0)
+    choices = {"wait": [0, 0, 1.0], "EVID": [0, 0, 0, 1, 1, 2, 4], "AMT": [10.0, 40.0]}
+    choices |= {"duration": [0, 2.5], "SPEED": [1.0, 3.0], "SHARE": [0.5, 1.0]}
+    records = [{name: rng.choice(own) for name, own in choices.items()} for _ in range(40)]
+    assert_read_in_order(records, engine)

@@ -6,7 +6,6 @@ import numpyro.distributions as dist
 import pytest
 
 import imisjax as imis
-from imisjax.evaluation.likelihood import Likelihood
 
 
 def drug(doses, time, **options):
@@ -40,7 +39,7 @@ def test_the_tables_and_the_code_grow_no_faster_than_the_infusions(duration):
         model = drug({"body": doses}, 12.0 * count)
         right = 10 * -np.expm1(-0.1) * np.exp(-0.1 * (11 + 12 * np.arange(count))).sum()
         assert imis.predict(model, {"k": [0.1]}).states["body"][0, 0] == pytest.approx(right, 1e-4)
-        routine, links = model.likelihood().host(None, False).method(0)
+        routine, links = model.likelihood().host.job(None).method(0)
         return len(routine.text), sum(np.size(table) for table in links)
 
     (code, tables), (more_code, more_tables) = sizes(20), sizes(200)
@@ -69,5 +68,5 @@ def test_a_rate_that_varies_runs_on_the_native_engine(rate, area):
         {"time": [0.0, 4.0], "x": [np.nan, area]},
         engine="native",
     )
-    found = Likelihood(model)(np.array([[2.0]]), None)[0][0]
-    assert found == pytest.approx(dist.Normal(area, 1.0).log_prob(0.0), rel=1e-4)
+    found = imis.evaluate(model, {"k": [2.0]})[0]
+    assert found == pytest.approx(float(dist.Normal(area, 1.0).log_prob(0.0)), rel=1e-4)

@@ -1,5 +1,7 @@
 """Random programs, from every primitive that the native engine lowers, against JAX itself."""
 
+from decimal import Decimal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jax import lax
 
 from imisjax.solving.native import lowering
 from imisjax.solving.native.exactness import with_exact_decisions
-from imisjax.solving.native.graph import Unsupported
+from imisjax.solving.native.graph import LIBRARY, Unsupported, make
 from imisjax.solving.native.sweeps import Sweep, of_points
 from imisjax.tracing import jaxprs
 
@@ -59,6 +61,12 @@ for name in ("set", "add", "subtract", "multiply"):
 
 OPERATIONS |= {
     "cumprod": lambda a, b: jnp.cumprod(jnp.clip(a, -1e50, 1e50)),  # Any order may overflow first.
+    # An angle or a quotient beyond 1e15 has no digit that tells its place in a turn.
+    **{
+        k: lambda a, b, k=k: getattr(lax, k)(jnp.clip(a, -1e12, 1e12))
+        for k in ("sin", "cos", "tan")
+    },
+    "rem": lambda a, b: lax.rem(jnp.where(abs(a / b) > 1e15, b, a), b),
     "round": lambda a, b: jnp.round(a),
     "round away": lambda a, b: lax.round(a),
     "integer_pow": lambda a, b: a**-3,
@@ -78,6 +86,9 @@ OPERATIONS |= {
     "scan": lambda a, b: lax.scan(lambda c, x: (jnp.maximum(c, x), c), b[0], a, reverse=True)[1],
     "searchsorted": lambda a, b: jnp.searchsorted(a, b, method="compare_all"),
     "searchsorted, right": lambda a, b: jnp.searchsorted(a, b, "right", method="compare_all"),
+    "binary search": lambda a, b: jnp.searchsorted(jnp.array([-1.0, 0.5, 2.5, 8.0, 49.0]), a),
+    "interp": lambda a, b: jnp.interp(a, jnp.array([-1.0, 0.5, 8.0]), jnp.clip(b, -9, 9)),
+    "dot of truths": lambda a, b: jnp.outer(a > 0, b > 0) @ (a > b),
     "gather": lambda a, b: a[whole(b)],
     "gather, filled": lambda a, b: a.at[whole(b)].get(mode="fill", fill_value=7.0),
     "table": lambda a, b: jnp.array([4.0, 5.0, 6.0, 7.0])[whole(a)],
@@ -149,3 +160,30 @@ def test_a_random_program(names, seed):
 def test_what_doubles_cannot_match_is_left_to_jax(function):
     with pytest.raises(Unsupported):
         natively(function, np.ones((8, 6)))
+
+
+@pytest.mark.parametrize("name", sorted(LIBRARY))
+def test_a_special_function_is_within_a_few_roundings_over_its_range(name):
+    rng = np.random.default_rng(0)
+    rows = rng.choice([-1, 1], (20_000, 2)) * 10 ** rng.uniform(-6, 2, (20_000, 2))
+    arguments = rows.T[: LIBRARY[name].nin]
+    sweep = Sweep(2)
+    found = of_points([make(name, *sweep.inputs[: len(arguments)])], sweep)(rows)[0][:, 0, 0]
+    with np.errstate(all="ignore"):
+        right = LIBRARY[name](*arguments)
+    near_a_zero = 2e-14 * (name == "lgamma")
+    np.testing.assert_allclose(
+        found, right, 2e-13 if name == "erfc" else 1e-14, 1e-300 + near_a_zero
+    )
+
+
+def test_a_power_or_a_logarithm_that_decides_something_is_exact():
+    bases, exponents = np.mgrid[2:40, 0:10].reshape(2, -1)
+    powers = (bases**exponents).astype(float)
+    sweep = Sweep(3)
+    base, exponent, power = sweep.inputs
+    outputs = [make("exact pow", base, exponent), make("exact log", power)]
+    outputs += [make("exact pow", base * base, exponent / 2), make("cbrt", base * base * base)]
+    found = of_points(outputs, sweep)(np.c_[bases, exponents, powers])[0][:, 0].T
+    logs = [float(Decimal(power).ln()) for power in powers]
+    np.testing.assert_array_equal(found, [powers, logs, powers, bases])

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import imisjax as imis
 
 LABELS = st.lists(
-    st.sampled_from(["1.1", "1.10", "01", "1", "C-01", "c", "1e3", "1000", "Zoë", "placebo"]),
+    st.sampled_from(["1.1", "1.10", "01", "1", "A-01", "1e3", "1000", "Zoë", "placebo"]),
     min_size=2,
     max_size=5,
     unique=True,
@@ -32,6 +32,14 @@ def test_labels_come_through_both_readers_as_they_were_written(path, labels, sep
     assert [subject.name for subject in records(path)] == labels
     table = imis.read_table(path, labels=["ID"])
     assert [subject.name for subject in imis.Experiment.from_long(table, subject="ID")] == labels
+
+
+def test_a_label_that_begins_like_a_comment_is_kept_or_named(path):
+    path.write_text("ID,TIME,AMT,DV\nB-01,1,.,9.6\nC-01,1,.,9.6\n")
+    assert [subject.name for subject in records(path)] == ["B-01", "C-01"]
+    path.write_text("ID,TIME,AMT,DV\n1,1,.,9.6\nC-01,1,.,9.6\n")
+    with pytest.raises(ValueError, match="C-01"):
+        records(path)
 
 
 def test_records_may_call_their_columns_something_else(path):

@@ -124,7 +124,8 @@ def _require_no_doubt(
     places = np.searchsorted(times, np.unique(table.times[is_filled]))
     gaps = np.diff(times, prepend=t0)
     between, doubt = gaps[1:], None
-    if (np.diff(places, prepend=0) > 1).mean() > 0.5:
+    rows_apart = np.diff(places) if len(places) > 1 else places  # A first row may mark the start.
+    if (rows_apart > 1).mean() > 0.5:
         doubt = f'"{name}" is mostly empty in the row before it'
     elif len(between) and places[0] == 0 and gaps[0] > _LONGER * between.max():
         doubt = f'the first "{name}" is {gaps[0]:g} after t0, and later ones are closer'

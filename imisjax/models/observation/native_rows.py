@@ -26,6 +26,7 @@ class NativeRows:
     """Raises `Unsupported` if the densities cannot be lowered.
 
     With `directions`, the parameter of each tangent in each experiment, it gives derivatives too.
+    With `by_subject`, each experiment has values of its own, and a log likelihood of its own.
     """
 
     def __init__(
@@ -34,18 +35,23 @@ class NativeRows:
         shapes: dict[str, tuple[int, ...]],
         with_residuals: bool,
         directions: Int[np.ndarray, "experiments directions"] | None = None,
+        by_subject: bool = False,
     ) -> None:
         self._observer, self._shapes, self._with_residuals = observer, shapes, with_residuals
         self._n_states = sum(map(math.prod, shapes.values()))
         self._n_copies = 1 if directions is None else 1 + directions.shape[1]
-        self._sweep = sweep = Sweep(observer.layout.n_values)
+        self._sweep = sweep = Sweep(0 if by_subject else observer.layout.n_values)
 
         peaks, lows, highs = self._extremes()
         rows, total = sweep.loop(len(observer.rows.time)), sweep.variable(0.0)
         y = self._states(rows)
-        terms, moments = self._lowered(rows, y, peaks, lows, highs)
+        values, n_values = sweep.inputs, observer.layout.n_values
+        if by_subject:
+            starts = n_values * observer.rows.experiment.astype(int)
+            values = [rows.of_the_point(starts + k) for k in range(n_values)]
+        terms, moments = self._lowered(rows, values, y, peaks, lows, highs)
         rows.updates[total] = total + sum(terms, 0.0)
-        rows.outputs += moments
+        rows.outputs += [sum(terms, 0.0)] if by_subject else moments
         if directions is not None:
             self._differentiate(rows, y, terms, moments, directions)
         sweep.loop().outputs.append(total)
@@ -58,6 +64,10 @@ class NativeRows:
 
     def log_likelihood(self, values: Values, states: States) -> Float[np.ndarray, " n"]:
         return self._sweep(values, states)[-1][:, 0, 0]
+
+    def of_subjects(self, values: np.ndarray, states: States) -> Float[np.ndarray, "n subjects"]:
+        first_rows = np.searchsorted(self._observer.rows.experiment, np.arange(values.shape[1]))
+        return np.add.reduceat(self._sweep(values, states)[-2][..., 0], first_rows, axis=1)
 
     def residuals(self, values: Values, states: States) -> Residuals:
         return self._residuals(*self._run(values, states))
@@ -108,7 +118,9 @@ class NativeRows:
             loop.updates |= {low: smaller(low, y), high: larger(high, y)}
         return [peaks, lows, highs]
 
-    def _lowered(self, loop: Loop, *of_states: list[Any]) -> tuple[list[Any], list[Any]]:
+    def _lowered(
+        self, loop: Loop, inputs: list[Node], *of_states: list[Any]
+    ) -> tuple[list[Any], list[Any]]:
         """One row's log densities, and its centres followed by its log spreads."""
         observer, rows = self._observer, self._observer.rows
         tables = rows.time, rows.inputs, rows.choices, observer.observations
@@ -120,12 +132,12 @@ class NativeRows:
 
         row = jax.tree.map(lambda c: array_shape(*c.shape[1:], dtype=c.dtype), tables)
         states = [{name: array_shape(*shape) for name, shape in self._shapes.items()}] * 4
-        values = array_shape(len(self._sweep.inputs))
+        values = array_shape(len(inputs))
         jaxpr, (densities, _) = jax.make_jaxpr(one, return_shape=True)(values, states, *row)
         if observer.log_density.work > _MOST_WORK:
             raise Unsupported("its densities are too long to write out")
 
-        arguments = [array_of(self._sweep.inputs, values.shape)]
+        arguments = [array_of(inputs, values.shape)]
         for nodes in map(iter, of_states):
             for shape in self._shapes.values():
                 arguments.append(array_of([next(nodes) for _ in range(math.prod(shape))], shape))

@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array
 
 from imisjax.models.base import block_for
-from imisjax.models.capabilities import Program
+from imisjax.models.capabilities import Host, Program
 from imisjax.solving import mapped
 from imisjax.solving.choosing import State
+from imisjax.solving.cuda.card import Card
 from imisjax.solving.equations import Control, Equations, Restart
 from imisjax.solving.lanes import Style
 from imisjax.solving.native.batches import Job
@@ -24,7 +25,9 @@ from imisjax.solving.steps import RODAS, TSITOURAS, Method
 from imisjax.tracing.dependence import reaching
 from imisjax.tracing.traced import array_shape
 
-ENGINES = ("auto", "native", "jax", "diffrax")
+ENGINES = ("auto", "native", "cuda", "jax", "diffrax")
+_NO_CARD = "The GPU is not used, since"
+_CARDS: dict[str, Any] = {"auto": "if quicker", "cuda": "always", "native": "never"}
 _DEFAULT_STEPS = 20_000
 _CYCLES = 500
 """Stops that are allowed for, where doses must be repeated until they reach a steady state."""
@@ -63,7 +66,7 @@ class Options:
                 "StepTo cannot be used, since a solve is cut at rows, doses and events. Use "
                 "diffrax.ConstantStepSize(), or step_ts= of a PIDController."
             )
-        if self.engine in ("native", "jax") and self.methods(False) is None:
+        if self.engine in ("native", "cuda", "jax") and self.methods(False) is None:
             raise ValueError('Only diffrax runs that solver or controller. Pass engine="auto".')
 
     def methods(self, endless: bool) -> tuple[Method, ...] | None:
@@ -139,7 +142,7 @@ def _most_stops(equations: Equations) -> int:
 
 
 class Solver:
-    """`remarks` are the model's. They gain one if the native engine cannot run it."""
+    """`remarks` are the model's. They gain one if the native engine or a card cannot run it."""
 
     def __init__(
         self, equations: Equations, options: Options, interpolates: bool, remarks: list[str]
@@ -176,18 +179,23 @@ class Solver:
         try:
             return Engine(self.equations, styles)
         except Unsupported as reason:
-            if engine == "native":
+            if engine != "auto":
                 raise ValueError(
-                    f'The native engine cannot run this model: {reason}. Pass engine="auto".'
+                    f'The {engine} engine cannot run this model: {reason}. Pass engine="auto".'
                 ) from None
-            remark = (
+            self._tell(
                 f"The native engine cannot run this model, since {reason}. The JAX engine gives "
                 'the same answers, often ten times more slowly. Pass engine="jax" to accept that.'
             )
-            if remark not in self._remarks:
-                self._remarks.append(remark)
-                warnings.warn(remark, stacklevel=2)
             return f"the model cannot be lowered to vector code: {reason}"
+
+    def _tell(self, remark: str) -> None:
+        if remark not in self._remarks:
+            self._remarks.append(remark)
+            warnings.warn(remark, stacklevel=2)
+
+    def _give_up_cards(self, reason: str) -> None:
+        self._tell(f"{_NO_CARD} {reason}. The CPU gives the same answers.")
 
     @property
     def is_native(self) -> bool:
@@ -238,11 +246,14 @@ class Solver:
     def settings(self) -> dict[str, Any]:
         native, options = self._native, self.options
         named = self.methods or self._diffrax_solvers()
+        engine = "native" if self.is_native else "jax" if self.methods else "diffrax"
+        reason = native if isinstance(native, str) else "the model lowers to vector code"
+        if options.engine == "cuda":
+            trouble = [remark for remark in self._remarks if remark.startswith(_NO_CARD)]
+            engine, reason = ("native", trouble[0]) if trouble else ("cuda", "it was asked for")
         return {
-            "engine": "native" if self.is_native else "jax" if self.methods else "diffrax",
-            "engine reason": native
-            if isinstance(native, str)
-            else "the model lowers to vector code",
+            "engine": engine,
+            "engine reason": reason,
             "solver": ", then ".join(getattr(m, "name", type(m).__name__) for m in named),
             "rtol": options.rtol,
             "atol": options.atol,
@@ -264,19 +275,17 @@ class Solver:
         source = Outside(tuple(equations.state_shapes.items()), np.maximum(by_reading, 0))
         solved = array_shape(len(by_reading), 1 + directions.shape[1], native.model.n_states)
         size = len(by_reading) * native.model.n_states * max(n_tangents, 1)
-        may_move = self.options.engine == "auto"
+        job = partial(self._job, native, bool(directions.size))
+        n_solves, cards = len(equations.readings.first), _CARDS[self.options.engine]
         return Program(
             function,
             ((shared, source),),
             (*widths, solved, array_shape(*widths[0].shape[:-1], dtype="int32")),
             block_for(32 if n_tangents else 256, size),
             "small",
-            host=partial(self._job, native, bool(directions.size)),
+            host=Host(job, n_solves, cards, self._give_up_cards),
             n_efforts=len(self.allowances),
             without_xla=without_xla,
-            on_device=partial(self._inside, function, shared, widths, n_tangents)
-            if may_move
-            else None,
         )
 
     def _inside(
@@ -304,10 +313,19 @@ class Solver:
             n_efforts=len(self.allowances) if self.methods else 1,
         )  # fmt: skip
 
-    def _job(self, engine: Engine, tangents: bool, effort: int | None, to_send: bool) -> Job:
-        if (key := (tangents, effort, to_send)) not in self._jobs:
+    def _job(
+        self,
+        engine: Engine,
+        tangents: bool,
+        effort: int | None,
+        to_send: bool = False,
+        card: Card | None = None,
+    ) -> Job:
+        if (key := (tangents, effort, to_send, card)) not in self._jobs:
             control = self._control(self.allowances[-1 if effort is None else effort])
-            job = engine.job(control, tangents=tangents, persist=effort is None, to_send=to_send)
+            job = engine.job(
+                control, tangents=tangents, persist=effort is None, to_send=to_send, card=card
+            )
             self._jobs[key] = replace(job, readings=self.equations.readings)
         return self._jobs[key]
 

@@ -39,6 +39,16 @@ class NativePrograms:
 
         return finish
 
+    def of_subjects(self) -> Finish | None:
+        if (rows := self._rows(False, None, by_subject=True)) is None:
+            return None
+
+        def finish(whole: np.ndarray, states: np.ndarray, phase: np.ndarray) -> Any:
+            each = rows.of_subjects(whole, states)
+            return np.where(phase == _DONE, each, np.nan), (phase >= _OUT_OF_STEPS).any(1)
+
+        return finish
+
     def residuals(self) -> Finish | None:
         if (rows := self._rows(True, None)) is None:
             return None
@@ -62,13 +72,15 @@ class NativePrograms:
 
         return finish
 
-    def _rows(self, with_residuals: bool, directions: np.ndarray | None) -> NativeRows | None:
-        if (key := (with_residuals, directions is None)) not in self._built:
+    def _rows(
+        self, with_residuals: bool, directions: np.ndarray | None, by_subject: bool = False
+    ) -> NativeRows | None:
+        if (key := (with_residuals, directions is None, by_subject)) not in self._built:
             try:
                 if not jax.config.values["jax_enable_x64"]:
                     raise Unsupported("its tables are in single precision")
                 self._built[key] = NativeRows(
-                    self._observer, self._shapes, with_residuals, directions
+                    self._observer, self._shapes, with_residuals, directions, by_subject
                 )
             except Unsupported:
                 self._built[key] = None

@@ -16,6 +16,7 @@ from imisjax.models.capabilities import Population, Program
 from imisjax.models.distributions import settled
 from imisjax.models.observation.rows import Observer
 from imisjax.models.ode.engines import Solver
+from imisjax.models.ode.native_programs import NativePrograms
 from imisjax.models.ode.schedule import Schedule, as_covariate
 from imisjax.models.priors.charts import Chart, chart_for
 from imisjax.models.priors.families import with_exact_tails
@@ -78,8 +79,11 @@ class Effects:
         values, u = array_shape(self._shared.layout.n_values), array_shape(n, self.layout.dimension)
         whole, block = array_shape(n, self.whole.layout.n_values), max(_IN_A_BLOCK // n, 1)
 
+        native = NativePrograms(observer, solver.equations.state_shapes)
+
         def solving(function: Callable[..., Any]) -> Program:
-            program = solver.program(function, observer, (whole,))
+            without_xla = native.of_subjects if function is _score else lambda: None
+            program = solver.program(function, observer, (whole,), 0, without_xla)
             return replace(program, block=min(program.block, block))
 
         def rescore(u: np.ndarray, states: Any) -> Program:

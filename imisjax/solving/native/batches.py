@@ -1,4 +1,4 @@
-"""Run compiled lanes over a batch of points. All of this can be pickled for another machine."""
+"""Run compiled lanes over a batch. A job for the CPU can be pickled for another machine."""
 
 import functools
 import math
@@ -11,14 +11,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from imisjax.numerics import threads
+from imisjax.solving.cuda.card import Card, CardArray
+from imisjax.solving.cuda.threads import SOLVE_ARGUMENTS
 from imisjax.solving.equations import Control, Readings
 from imisjax.solving.lanes import Phase
 from imisjax.solving.native import machine_code
 from imisjax.solving.native.driver import PARAMETERS, Shared, Task
 from imisjax.solving.native.kernels import Slots
 
-Links = list[np.ndarray | str]
-"""What a routine reads from outside itself: tables, and functions of the C library by name."""
+Links = list[np.ndarray]
+"""The tables that a routine reads."""
 
 _TASKS_FOR_A_LANE = 2
 """With fewer, another thread costs more to wake than it saves, unless the model is large."""
@@ -26,6 +28,8 @@ _LARGE = 2_000_000
 """Characters of code, from which one task outlasts the waking of a thread many times over."""
 _CHARACTERS_BETWEEN_RETURNS = 2e10
 """Steps times the length of the code: a fraction of a second."""
+_ON_A_CARD = 2e8
+"""The same for one thread of a card, which must also return before a display's watchdog barks."""
 _STIFF, _OUT_OF_STEPS, _FAILED = Phase.STIFF.value, Phase.OUT_OF_STEPS.value, Phase.FAILED.value
 
 
@@ -48,18 +52,22 @@ class Job:
     persist: bool
     """Whether a task that runs out of steps is tried by the next method."""
     on_one_core: bool = False
+    card: Card | None = None
+    """With one, the states stay there."""
 
     def __call__(self, values: Float[np.ndarray, "n *experiments values"]) -> Solved:
         """If each experiment has values of its own, it also has its own outcome."""
         (first, each), n, apart = self._tasks(values.shape[1:]), len(values), values.ndim == 3
         tasks = (first + np.arange(n)[:, None, None] * each).reshape(-1, len(Task))
-        out = _aligned(n, len(self.readings.due), 1 + self.directions.shape[1], self.n_states)
-        values, again = np.ascontiguousarray(values, float), np.arange(len(tasks))
+        shape = n, len(self.readings.due), 1 + self.directions.shape[1], self.n_states
+        out: Any = self.card.empty(shape) if self.card else _aligned(*shape)
+        points = np.ascontiguousarray(values, float)
+        again = np.arange(len(tasks))
         phases = np.empty((n, len(first)), np.int64)
         for i in range(self.n_methods):
             if not len(again):
                 break
-            phases.flat[again] = self._ready(i).run(tasks[again] if i else tasks, values, out)
+            phases.flat[again] = self._ready(i).run(tasks[again] if i else tasks, points, out)
             if i + 1 < self.n_methods:
                 unfinished = phases >= (_OUT_OF_STEPS if self.persist else _STIFF)
                 has_hope = apart or (phases != _FAILED).all(1, keepdims=True)
@@ -72,8 +80,9 @@ class Job:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @functools.cached_property
-    def _ready(self) -> Callable[[int], "_Bound"]:
-        return functools.cache(lambda i: _Bound(*self.method(i), self))
+    def _ready(self) -> Callable[[int], "_OnCores | _OnCard"]:
+        bound = _OnCard if self.card else _OnCores
+        return functools.cache(lambda i: bound(*self.method(i), self))
 
     @functools.cached_property
     def _tasks(self) -> Callable[[tuple[int, ...]], tuple[np.ndarray, np.ndarray]]:
@@ -105,28 +114,66 @@ class Routine:
     slots: Slots
     width: int
     n_scratch: int
+    n_saved: int = 0
+    """The doubles that each thread of a card keeps there."""
 
 
 class _Bound:
-    """A routine in this process, with one job's tables and tolerances."""
+    """A routine with one job's tables and tolerances."""
 
-    def __init__(self, routine: Routine, links: Links, job: Job) -> None:
-        self.routine, self.on_one_core = routine, job.on_one_core
-        self.function = machine_code.function_from(routine.text, "solve", len(PARAMETERS))
-        slots, n_directions = routine.slots, job.directions.shape[1]
-        due = np.column_stack([job.readings.due, job.readings.leg]).astype(float)
-        seeds = np.array(job.directions, np.int64, order="C")
-        self.tables = machine_code.addresses(links), due, seeds, links
-        self.addresses = [table.ctypes.data for table in self.tables[:3]]
+    def __init__(self, routine: Routine, job: Job, characters: float) -> None:
+        self.routine, slots, n_directions = routine, routine.slots, job.directions.shape[1]
+        self.due = np.column_stack([job.readings.due, job.readings.leg]).astype(float)
+        self.seeds = np.array(job.directions, np.int64, order="C")
         self.idle = np.zeros((1 + n_directions, slots.size, routine.width))
         self.idle[0, slots.lane.phase] = Phase.DONE
         for slot, value in zip(slots.control, job.control, strict=True):
             self.idle[0, slot] = value or 0.0
         self.shared = np.zeros(len(Shared), np.int64)
         self.shared[Shared.DIRECTIONS] = n_directions
-        self.shared[Shared.STEPS] = 1 + _CHARACTERS_BETWEEN_RETURNS / len(routine.text) / len(
-            self.idle
-        )
+        self.shared[Shared.STEPS] = 1 + characters / len(routine.text) / len(self.idle)
+
+
+class _OnCard(_Bound):
+    def __init__(self, routine: Routine, links: Links, job: Job) -> None:
+        super().__init__(routine, job, _ON_A_CARD)
+        assert job.card is not None
+        self.card = card = job.card
+        self.links = [card.upload(table) for table in links]
+        self.tables = {
+            "idle": card.upload(np.r_[np.zeros(len(Task)), self.idle.ravel()]),
+            "links": card.upload(machine_code.addresses(self.links)),
+            "due": card.upload(self.due),
+            "seeds": card.upload(self.seeds),
+        }
+
+    def run(self, tasks: np.ndarray, values: np.ndarray, out: CardArray) -> np.ndarray:
+        card, routine, shared = self.card, self.routine, self.shared.copy()
+        n_threads = card.threads_for(len(tasks), routine.n_saved)
+        arrays = self.tables | {
+            "memory": card.empty((n_threads, routine.n_saved)),
+            "tasks": card.upload(tasks),
+            "values": card.upload(values),
+            "out": out,
+        }
+        shared[Shared.COUNT] = len(tasks)
+        while shared[Shared.BUSY] or not shared[Shared.LAUNCHES]:
+            threads.check_stop()
+            shared[Shared.BUSY] = 0
+            arrays["shared"] = card.upload(shared)
+            card.launch(routine.text, n_threads, [arrays[name] for name in SOLVE_ARGUMENTS])
+            shared = card.download(arrays["shared"])
+            shared[Shared.LAUNCHES] += 1
+        return card.download(arrays["tasks"])[:, Task.OUTCOME]
+
+
+class _OnCores(_Bound):
+    def __init__(self, routine: Routine, links: Links, job: Job) -> None:
+        super().__init__(routine, job, _CHARACTERS_BETWEEN_RETURNS)
+        self.on_one_core = job.on_one_core
+        self.function = machine_code.function_from(routine.text, "solve", len(PARAMETERS))
+        self.tables = machine_code.addresses(links), self.due, self.seeds, links
+        self.addresses = [table.ctypes.data for table in self.tables[:3]]
 
     def run(self, tasks: np.ndarray, values: np.ndarray, out: np.ndarray) -> np.ndarray:
         shared, routine = self.shared.copy(), self.routine

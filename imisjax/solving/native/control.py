@@ -65,7 +65,11 @@ class Code:
             yield index
 
     @contextlib.contextmanager
-    def each_bit(self, mask: str) -> Iterator[str]:
+    def each_bit(self, mask: str, width: int) -> Iterator[str]:
+        if width == 1:  # A constant index lets the slots live in registers.
+            with self.when(self(f"icmp ne i64 {mask}, 0")):
+                yield "0"
+            return
         with self.loop(mask, "and i64 @, #") as (left, go_on_if):
             go_on_if(self(f"icmp ne i64 {left}, 0"))
             yield self(f"call i64 @llvm.cttz.i64(i64 {left}, i1 true)")

@@ -62,13 +62,21 @@ class Shared(IntEnum):
     STEPS = 2
     """After so many the loop returns, so that Python can hear Ctrl-C."""
     DIRECTIONS = 3
+    LAUNCHES = 4
+    BUSY = 5
+    """On a card: the launches so far, and the threads that the last one left with work."""
 
 
 class Driver:
-    def __init__(self, module: Module, calls: dict[str, Any], slots: Slots) -> None:
+    def __init__(
+        self, module: Module, calls: dict[str, Any], slots: Slots, n_directions: Any = None
+    ) -> None:
+        """Without `n_directions`, the code serves any number."""
         self.module, self.calls, self.slots = module, calls, slots
         self.code, self.width, self.n_states = Code(), module.width, len(slots.lane.y)
-        n_directions = self.code.get("i64", "%shared", Shared.DIRECTIONS)
+        self.pitch = module.form.pitch
+        if n_directions is None:
+            n_directions = self.code.get("i64", "%shared", Shared.DIRECTIONS)
         self.n_copies = self.code(f"add i64 {n_directions}, 1")
         """Of the slots: one for the values, and one for each direction."""
         self.row_size = self.code(f"mul i64 {self.n_copies}, {self.n_states}")
@@ -87,7 +95,7 @@ class Driver:
                 passed = c(f"and i64 {in_time}, {in_turn}")
                 read_on_if(self._any(passed))
                 self._call("read")
-                with c.each_bit(passed) as lane:
+                with c.each_bit(passed, self.width) as lane:
                     self._take_reading(lane)
         parameters = ", ".join(f"ptr %{name}" for name in PARAMETERS)
         return self.module.text(f"define void @solve({parameters}) #0", c.lines)
@@ -96,7 +104,7 @@ class Driver:
         c, phase = self.code, self.slots.lane.phase
         ended = self._mask("oge", phase, Phase.DONE)
         with c.when(self._any(ended)):
-            with c.each_bit(ended) as lane:
+            with c.each_bit(ended, self.width) as lane:
                 with c.when(c(f"icmp ne i64 {self._book(lane, Task.OUTCOME)}, 0")):
                     self._report(lane)
                 self._refill(lane)
@@ -173,12 +181,15 @@ class Driver:
         call(first)
         if each:
             with c.each(self.n_copies, 1) as direction:
-                call(each, c.at("%work", c.affine(direction, self.slots.size * self.width, 0)))
+                call(each, c.at("%work", c.affine(direction, self.slots.size * self.pitch, 0)))
         call(last)
 
     @contextlib.contextmanager
     def _without_denormals(self) -> Iterator[None]:
         """As XLA does. A state that decays for long enough would otherwise slow every lane."""
+        if self.module.form.on_card:  # It computes with them at full speed.
+            yield
+            return
         c = self.code
         old = c("call i32 @flush_denormals()")
         yield
@@ -194,13 +205,13 @@ class Driver:
         self.code.put("i64", "%book", self.code.affine(lane, len(Task), column), value)
 
     def _scalar(self, slot: Any, lane: str) -> str:
-        return self.code.get("double", "%work", self.code.affine(slot, self.width, lane))
+        return self.code.get("double", "%work", self.code.affine(slot, self.pitch, lane))
 
     def _set(self, slot: Any, lane: str, value: str) -> None:
-        self.code.put("double", "%work", self.code.affine(slot, self.width, lane), value)
+        self.code.put("double", "%work", self.code.affine(slot, self.pitch, lane), value)
 
     def _vector(self, slot: int) -> str:
-        address = self.code.at("%work", slot * self.width)
+        address = self.code.at("%work", slot * self.pitch)
         return self.code(f"load {self.module.vector}, ptr {address}, align 8")
 
     def _mask(self, test: str, slot: int, phase: Phase) -> str:

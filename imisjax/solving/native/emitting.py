@@ -1,11 +1,14 @@
 """Kernels as text in LLVM's language, with each node a vector operation."""
 
+import functools
 import itertools
 import struct
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+from imisjax.solving.native import special
 from imisjax.solving.native.elementary import expanded
+from imisjax.solving.native.fusing import fused
 from imisjax.solving.native.graph import (
     LIBRARY,
     TRUTHS,
@@ -24,8 +27,10 @@ _CHUNK = 1200
 _UNIT = 300_000
 """Characters that compile together: a fraction of a second, so that Ctrl-C is soon heard."""
 BETWEEN_UNITS = "\n; next unit\n"
-_ARITHMETIC = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract"}
-_ARITHMETIC |= {
+_ARITHMETIC = {
+    "add": "fadd",
+    "sub": "fsub",
+    "mul": "fmul",
     "div": "fdiv",
     "lt": "fcmp olt",
     "le": "fcmp ole",
@@ -44,23 +49,34 @@ def final(kernel: Kernel) -> Kernel:
     outputs = [*kernel.stores.values(), *kernel.tangent_stores.values()]
     nodes, graph = in_order(outputs, through_aliases=False), Graph()
     inputs = {n: graph.node(n.op, *n.args) for n in nodes if n.op in ("slot", "tangent")}
-    values = iter(rebuild(nodes, outputs, inputs, expanded))
+    values = iter(fused(rebuild(nodes, outputs, inputs, expanded)))
     return Kernel(*({slot: next(values) for slot in stores} for stores in kernel))
 
 
+class Form(NamedTuple):
+    """How code is laid out for one kind of hardware."""
+
+    width: int
+    """The lanes that one thread works on."""
+    pitch: int
+    """Doubles from one slot of a lane to its next."""
+    on_card: bool = False
+    inlined: bool = False
+
+
 class Module:
-    """Functions for `width` lanes.
+    """Functions of one form.
 
     Attributes:
-        links: What the code reaches through `%links`: tables, and names in the C library. Each
-            has two 64-bit entries there: an address, and a table's last index.
-        n_scratch: Vectors of scratch memory, which carry values from one function to the next.
+        links: The tables that the code reaches through `%links`. Each has two 64-bit entries
+            there: its address, and its last index.
+        n_scratch: Slots of scratch memory, which carry values from one function to the next.
     """
 
-    def __init__(self, width: int) -> None:
-        self.width, self.vector = width, f"<{width} x double>"
+    def __init__(self, form: Form) -> None:
+        self.form, self.width, self.vector = form, form.width, f"<{form.width} x double>"
         self.functions: dict[str, str] = {}
-        self.links: dict[Table | str, int] = {}
+        self.links: dict[Table, int] = {}
         self.n_scratch = 0
 
     def add(self, name: str, kernel: Kernel) -> tuple[list[str], list[str], list[str]]:
@@ -86,15 +102,9 @@ class Module:
 
     def text(self, signature: str, lines: list[str]) -> str:
         """All of the functions and the one that calls them, in units that compile apart."""
-        v, shared = (
-            self.vector,
-            ["declare i64 @llvm.cttz.i64(i64, i1)", "declare i64 @llvm.umin.i64(i64, i64)"],
-        )
-        shared += [
-            f"declare {v} @llvm.{name}.v{self.width}f64({v})" for name in _INTRINSICS.values()
-        ]
-        shared.append('attributes #0 = { nounwind noinline "min-legal-vector-width"="512" }')
         units, size = [[f"{signature} {{", *lines, "ret void", "}"]], 0
+        if self.form.on_card:  # Its driver compiles one whole.
+            return self._unit([*units[0], *self.functions.values()])
         # Called through a table of addresses, for which llvmlite's memory manager reserves room.
         units[0] += [f"declare void @{name}({ARGUMENTS}) nonlazybind" for name in self.functions]
         for function in self.functions.values():
@@ -102,7 +112,20 @@ class Module:
                 units.append([])
                 size = len(function)
             units[-1].append(function)
-        return BETWEEN_UNITS.join("\n".join(unit + shared) for unit in units)
+        return BETWEEN_UNITS.join(map(self._unit, units))
+
+    def _unit(self, parts: list[str]) -> str:
+        """With all that its parts call."""
+        text, v, width = "\n".join(parts), self.vector, self.width
+        lines = [text, *(_special(name, self.form) for name in LIBRARY if f'@"{name}"' in text)]
+        lines += ["declare i64 @llvm.cttz.i64(i64, i1)", "declare i64 @llvm.umin.i64(i64, i64)"]
+        lines += [f"declare {v} @llvm.{name}.v{width}f64({v})" for name in _INTRINSICS.values()]
+        lines.append(f"declare {v} @llvm.fmuladd.v{width}f64({v}, {v}, {v})")
+        wide = '"min-legal-vector-width"="512"'
+        inlining = "alwaysinline" if self.form.inlined else "noinline"
+        lines.append(f"attributes #0 = {{ nounwind {inlining} {wide} }}")
+        lines.append(f"attributes #1 = {{ nounwind noinline {wide} }}")
+        return "\n".join(lines)
 
     def _scratch(
         self, chunks: list[list[Node]], stores: list[dict[Any, Any]], n_first: int
@@ -130,6 +153,13 @@ class Module:
         return places
 
 
+@functools.cache
+def _special(name: str, form: Form) -> str:
+    inputs = Graph().inputs(2 if name.endswith(("atan2", "fmod", "pow")) else 1)
+    (value,) = fused([special.FUNCTIONS[name](*inputs)])
+    return _Writer(Module(form), {}).returning(name, value)
+
+
 def _chunks(nodes: list[Node]) -> list[list[Node]]:
     size = -(-len(nodes) // -(-len(nodes) // _CHUNK)) if nodes else 1
     return [nodes[start : start + size] for start in range(0, max(len(nodes), 1), size)]
@@ -154,17 +184,28 @@ class _Writer:
         body = "\n".join(self.lines)
         return f"define void @{name}({ARGUMENTS}) #0 {{\n{body}\nret void\n}}"
 
+    def returning(self, name: str, value: Node) -> str:
+        nodes = in_order([value])
+        self.names = {node: f"%argument{node.args[0]}" for node in nodes if node.op == "input"}
+        parameters = ", ".join(f"{self.v} {own}" for own in self.names.values())
+        for node in nodes:
+            if node.op != "input":
+                self.names[node] = self._compute(node)
+        body = "\n".join([*self.lines, f"ret {self.v} {self.names[value]}"])
+        return f'define internal {self.v} @"{name}"({parameters}) #1 {{\n{body}\n}}'
+
     def op(self, text: str) -> str:
         self.lines.append(f"%v{len(self.lines)} = {text}")
         return f"%v{len(self.lines) - 1}"
 
     def _address(self, base: str, slot: int) -> str:
-        return self.op(f"getelementptr {self.v}, ptr {base}, i64 {slot}")
+        return self.op(f"getelementptr double, ptr {base}, i64 {slot * self.module.form.pitch}")
 
     def _store(self, base: str, slot: int, value: str) -> None:
         address = self._address(base, slot)
         # Volatile, or LLVM turns a selection into a masked store, which some processors run slowly.
-        self.lines.append(f"store volatile {self.v} {value}, ptr {address}, align 8")
+        store = "store" if self.module.form.on_card else "store volatile"
+        self.lines.append(f"{store} {self.v} {value}, ptr {address}, align 8")
 
     def _value(self, value: Any) -> str:
         if type(value) is not Node:
@@ -188,7 +229,7 @@ class _Writer:
         if op in _ARITHMETIC:
             return self.op(f"{_ARITHMETIC[op]} {v} {a}, {others[0]}")
         if op == "neg":
-            return self.op(f"fneg contract {v} {a}")
+            return self.op(f"fneg {v} {a}")
         if op == "select":
             return self.op(f"select {self.mask} {a}, {v} {others[0]}, {v} {others[1]}")
         if op in ("and", "or"):
@@ -196,11 +237,11 @@ class _Writer:
         if op == "not":
             return self.op(f"xor {self.mask} {a}, splat (i1 true)")
         if op in _INTRINSICS:
-            return self.op(f"call {v} @llvm.{_INTRINSICS[op]}.v{self.width}f64({v} {a})")
-        if op.endswith(" unless"):
-            return self._call_if_any(op.split()[0], *args)
+            return self._call(f"llvm.{_INTRINSICS[op]}.v{self.width}f64", args)
+        if op == "fmuladd":
+            return self._call(f"llvm.fmuladd.v{self.width}f64", args)
         if op in LIBRARY:
-            return self._call(op, args)
+            return self._call(f'"{op}"', args)
         return self._rough_power(a, node.args[1]) if op == "rough_pow" else self._on_bits(op, a)
 
     def _on_bits(self, op: str, a: str) -> str:
@@ -240,7 +281,7 @@ class _Writer:
             value = self.op(text.replace("@", value))
         return value
 
-    def _link(self, to: Table | str, entry: int, kind: str) -> str:
+    def _link(self, to: Table, entry: int, kind: str) -> str:
         number = self.module.links.setdefault(to, len(self.module.links))
         address = self.op(f"getelementptr i64, ptr %links, i64 {2 * number + entry}")
         return self.op(f"load {kind}, ptr {address}")
@@ -259,22 +300,5 @@ class _Writer:
             value = self.op(f"insertelement {self.v} {value}, double {one}, i32 {lane}")
         return value
 
-    def _call_if_any(self, name: str, needed: str, argument: str, quick: str) -> str:
-        """`quick`, or the C library's value in the lanes where that is `needed`, which is rare."""
-        n, width = len(self.lines), self.width
-        bits = self.op(f"bitcast {self.mask} {needed} to i{width}")
-        self.lines += [f"br label %ask{n}", f"ask{n}:"]
-        some = self.op(f"icmp ne i{width} {bits}, 0")
-        self.lines += [f"br i1 {some}, label %slow{n}, label %join{n}", f"slow{n}:"]
-        slow = self._call(name, [argument])
-        slow = self.op(f"select {self.mask} {needed}, {self.v} {slow}, {self.v} {quick}")
-        self.lines += [f"br label %join{n}", f"join{n}:"]
-        return self.op(f"phi {self.v} [{quick}, %ask{n}], [{slow}, %slow{n}]")
-
     def _call(self, name: str, args: list[str]) -> str:
-        function, value = self._link(name, 0, "ptr"), "poison"
-        for lane in range(self.width):
-            own = [self.op(f"extractelement {self.v} {arg}, i32 {lane}") for arg in args]
-            one = self.op(f"call double {function}({', '.join(f'double {a}' for a in own)})")
-            value = self.op(f"insertelement {self.v} {value}, double {one}, i32 {lane}")
-        return value
+        return self.op(f"call {self.v} @{name}({', '.join(f'{self.v} {arg}' for arg in args)})")

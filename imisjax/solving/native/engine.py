@@ -10,18 +10,20 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from imisjax.solving.cuda.card import Card
+from imisjax.solving.cuda.threads import around_solve, form_for
 from imisjax.solving.equations import Control, Equations
 from imisjax.solving.lanes import Style
 from imisjax.solving.native import machine_code
 from imisjax.solving.native.batches import Job, Links, Routine
 from imisjax.solving.native.driver import Driver
 from imisjax.solving.native.emitting import Module, final
-from imisjax.solving.native.graph import LIBRARY, Function, Table, Unsupported
+from imisjax.solving.native.graph import Function, Table, Unsupported
 from imisjax.solving.native.kernels import Kernels
 from imisjax.solving.native.reach import reach_by_leg
 from imisjax.solving.native.translation import Translation
 
-Written = tuple[Routine, list[Table | str]]
+Written = tuple[Routine, list[Table]]
 
 
 class Engine:
@@ -51,18 +53,26 @@ class Engine:
         order = np.argsort(~self.reach, axis=1, kind="stable")[:, : self.reach.sum(1).max()]
         return np.where(np.take_along_axis(self.reach, order, 1), order, -1)
 
-    def job(self, control: Control, *, tangents: bool, persist: bool, to_send: bool = False) -> Job:
+    def job(
+        self,
+        control: Control,
+        *,
+        tangents: bool,
+        persist: bool,
+        to_send: bool = False,
+        card: Card | None = None,
+    ) -> Job:
         """A job `to_send` holds all of its code, and keeps to the one core of its worker."""
-
-        def method(i: int) -> tuple[Routine, Links]:
-            routine, links = self._code.written(self.styles[i], control.atol is not None, tangents)
-            return routine, [
-                to if isinstance(to, str) else self._tables.get(to, to.values) for to in links
-            ]
-
         model, n = self.model, len(self.styles)
         directions = self.directions if tangents else np.empty((len(self.readings.first), 0), int)
-        job = Job(method, n, self.readings, directions, model.n_states, control, persist)
+        on_card = None if card is None else directions.shape[1]
+
+        def method(i: int) -> tuple[Routine, Links]:
+            has_atol = control.atol is not None
+            routine, links = self._code.written(self.styles[i], has_atol, tangents, on_card)
+            return routine, [self._tables.get(table, table.values) for table in links]
+
+        job = Job(method, n, self.readings, directions, model.n_states, control, persist, card=card)
         if to_send:
             return replace(job, method=[method(i) for i in range(n)].__getitem__, on_one_core=True)
         return job
@@ -72,11 +82,8 @@ class _Code:
     """What depends on a model's functions, and not on its tables."""
 
     def __init__(self, equations: Equations) -> None:
-        self.model = model = Translation(equations)
-        for function in (model.begin, model.arrive, model.constants, model.linear):
-            for name in {node.op for node in function.nodes} & LIBRARY.keys():
-                machine_code.library_address(name)
-        self._written: dict[tuple[Style, bool, bool], Written] = {}
+        self.model = Translation(equations)
+        self._written: dict[tuple[Any, ...], Written] = {}
         self._lock = threading.Lock()
 
     def written(self, *key: Any) -> Written:
@@ -104,11 +111,17 @@ def _code_for(equations: Equations) -> _Code:
     return code
 
 
-def _write(model: Translation, style: Style, has_atol: bool, tangents: bool) -> Written:
+def _write(
+    model: Translation, style: Style, has_atol: bool, tangents: bool, on_card: int | None
+) -> Written:
+    """Code for a card is for one number of directions, `on_card`."""
     built = Kernels(model, style, has_atol, tangents)
     kernels = {k: final(getattr(built, k)) for k in ("begin", "arrive", "prepare", "step", "read")}
-    # One register of lanes: two or four spill so much that they are no faster.
-    module = Module(machine_code.vector_width())
+    slots = built.slots
+    n_slots = slots.size * (1 + (on_card or 0))
+    form = machine_code.own_form() if on_card is None else form_for(n_slots, kernels.values())
+    module = Module(form)
     calls = {name: module.add(name, kernel) for name, kernel in kernels.items()}
-    text = Driver(module, calls, built.slots).text()
-    return Routine(text, built.slots, module.width, module.n_scratch), list(module.links)
+    text = Driver(module, calls, slots, on_card).text()
+    around, n_saved = around_solve(module, n_slots, slots.lane.phase) if form.on_card else ("", 0)
+    return Routine(text + around, slots, form.width, module.n_scratch, n_saved), list(module.links)

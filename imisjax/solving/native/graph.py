@@ -28,7 +28,7 @@ LIBRARY: dict[str, Callable[..., Any]] = {
     "cbrt": np.cbrt, "fmod": np.fmod,
     EXACTLY + "pow": np.power, EXACTLY + "exp": np.exp, EXACTLY + "log": np.log,
 }  # fmt: skip
-"""Functions that the C library computes, a lane at a time."""
+"""Functions that are called, and not written out in place: see `special`."""
 FOLDS: dict[str, Callable[..., Any]] = LIBRARY | {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative,
     "abs": np.abs, "sqrt": np.sqrt, "floor": np.floor, "ceil": np.ceil, "trunc": np.trunc,

@@ -3,7 +3,6 @@
 import ctypes
 import ctypes.util
 import functools
-import os
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -13,8 +12,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from imisjax.numerics import threads
-from imisjax.solving.native.emitting import BETWEEN_UNITS
-from imisjax.solving.native.graph import EXACTLY, Unsupported
+from imisjax.solving.native.emitting import BETWEEN_UNITS, Form
 from imisjax.tracing import cache, news
 
 # A routine's text suits any processor, since it may be sent to another machine. These complete it.
@@ -52,34 +50,22 @@ def processor() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), features
 
 
-def vector_width() -> int:
-    """Doubles in one of this processor's vector registers."""
+def own_form() -> Form:
+    """One register of lanes: two or four spill so much that they are no faster."""
     features = processor()[1].split(",")
-    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+    width = 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+    return Form(width, pitch=width)
 
 
-def library_address(name: str) -> int:
-    try:
-        return (
-            ctypes.cast(getattr(_c_library(), name.removeprefix(EXACTLY)), ctypes.c_void_p).value
-            or 0
-        )
-    except (AttributeError, OSError):
-        raise Unsupported(f"the C library here has no {name}") from None
+def addresses(tables: Sequence[Any]) -> np.ndarray:
+    """What a routine reads in `%links`, for arrays here or on a card."""
+    return np.array(
+        [(address_of(table), table.size - 1) for table in tables] or [(0, 0)], np.uint64
+    )
 
 
-def addresses(links: Sequence[np.ndarray | str]) -> np.ndarray:
-    """What a routine reads in `%links`, for tables and for functions of the C library."""
-    places = [
-        (library_address(to), 0) if isinstance(to, str) else (to.ctypes.data, len(to) - 1)
-        for to in links
-    ]
-    return np.array(places or [(0, 0)], np.uint64)
-
-
-@functools.cache
-def _c_library() -> ctypes.CDLL:
-    return ctypes.CDLL("ucrtbase" if os.name == "nt" else ctypes.util.find_library("m"))
+def address_of(array: Any) -> int:
+    return array.ctypes.data if isinstance(array, np.ndarray) else array.address
 
 
 _loading = threading.Lock()
@@ -99,7 +85,7 @@ def _load(text: str, name: str, n_pointers: int) -> Any:
         cache.write(source, code)
     empty = llvm.parse_assembly("", llvm.create_context())
     # llvmlite's memory manager keeps code and constants near enough for short addresses.
-    engine = llvm.create_mcjit_compiler(empty, _machine(), use_lmm=True)
+    engine = llvm.create_mcjit_compiler(empty, target_machine(), use_lmm=True)
     while code:
         size = int.from_bytes(code[-8:])
         engine.add_object_file(llvm.ObjectFileRef.from_data(code[-8 - size : -8]))
@@ -111,10 +97,18 @@ def _load(text: str, name: str, n_pointers: int) -> Any:
     return function
 
 
-def _machine() -> Any:
+def target_machine() -> Any:
     cpu, features = processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu, features, 1, "pic", "small", jit=True)
+    # Short addresses make quicker code, but cannot reach the C library, which rounds for an x86
+    # without SSE4.1. Nor can LLVM link them from unit to unit on macOS on arm64, or on Windows.
+    is_x86 = target.name == "x86-64"
+    is_unix_x86 = is_x86 and "windows" not in target.triple and "+sse4.1" in features.split(",")
+    if is_unix_x86 or (not is_x86 and "linux" in target.triple):
+        return target.create_target_machine(cpu, features, 1, "pic", "small", jit=True)
+    if "windows" in target.triple:
+        target = llvm.Target.from_triple(f"{target.triple}-elf")
+    return target.create_target_machine(cpu, features, 1, "static", "large", jit=True)
 
 
 def _compile_units(units: list[str]) -> bytes:
@@ -134,8 +128,9 @@ def _compile_units(units: list[str]) -> bytes:
 def _compile(text: str) -> bytes:
     is_x86 = llvm.get_process_triple().startswith(("x86_64", "amd64"))
     module = llvm.parse_assembly(text + (_ON_X86 if is_x86 else _ELSEWHERE), llvm.create_context())
-    module.triple = llvm.get_process_triple()
-    return _emit(_machine(), module)
+    machine = target_machine()
+    module.triple = machine.triple
+    return _emit(machine, module)
 
 
 def _emit(machine: Any, module: Any) -> bytes:

@@ -5,14 +5,18 @@ native code for XLA. A `Sweep` is a series of loops. Whatever depends only on th
 before its loop, and whatever depends only on the row is computed once, in NumPy.
 """
 
+import contextlib
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from imisjax.solving.cuda.card import Card, CardArray
+from imisjax.solving.cuda.threads import around_sweep, form_for
 from imisjax.solving.native import machine_code
 from imisjax.solving.native.control import Code
 from imisjax.solving.native.emitting import Module, final
@@ -20,6 +24,7 @@ from imisjax.solving.native.graph import (
     ALIASES,
     Graph,
     Node,
+    Table,
     as_number,
     depending_on,
     in_order,
@@ -31,6 +36,8 @@ from imisjax.solving.native.kernels import Kernel
 from imisjax.solving.native.reach import fold
 
 _PARAMETERS = ("work", "scratch", "links", "sizes", "points", "records", "tables")
+_SIZES = 3
+"""The entries of `%sizes`: the points, and the numbers in each one and in its record."""
 
 
 @dataclass(eq=False)
@@ -55,6 +62,22 @@ class Loop:
         self.places[node := self.sweep.slot()] = np.asarray(places, np.int64)
         return node
 
+    def of_the_point(self, places: Any) -> Node:
+        """For each row, the number at that place in the point itself."""
+        return self.entry(~np.asarray(places, np.int64))
+
+
+class _Plan(NamedTuple):
+    """A loop as kernels. Its columns, entries and outputs lie in a row of slots, from `first`."""
+
+    n_rows: int
+    first: int
+    columns: Float[np.ndarray, "rows columns"]
+    places: Int[np.ndarray, "rows entries"]
+    n_outputs: int
+    before: Kernel
+    each_row: Kernel
+
 
 class Sweep:
     """Build it, `compile` it, and call it with points and their records."""
@@ -78,98 +101,115 @@ class Sweep:
         return self._loops[-1]
 
     def compile(self) -> None:
-        self._module, code = Module(machine_code.vector_width()), Code()
-        self._tables: list[np.ndarray] = []
-        n, record_size = (code.get("i64", "%sizes", k) for k in range(2))
-        with code.loop(0, f"add i64 @, {self._module.width}") as (first, go_on_if):
-            go_on_if(code(f"icmp slt i64 {first}, {n}"))
-            last = code(f"sub i64 {n}, 1")  # Spare lanes repeat the last point.
-            lanes = (code(f"add i64 {first}, {lane}") for lane in range(self._module.width))
-            points = [code(f"call i64 @llvm.umin.i64(i64 {p}, i64 {last})") for p in lanes]
-            with code.each(len(self.inputs)) as k:
-                for lane, point in enumerate(points):
-                    value = code.get("double", "%points", code.affine(point, len(self.inputs), k))
-                    self._set(code, k, lane, value)
-            self._call(code, self._variables)
-            for loop in self._loops:
-                self._write_loop(code, loop, points, record_size)
-
-        parameters = ", ".join(f"ptr %{name}" for name in _PARAMETERS)
-        text = self._module.text(f"define void @sweep({parameters}) #0", code.lines)
-        self._function = machine_code.function_from(text, "sweep", len(_PARAMETERS))
-        self._links = machine_code.addresses(
-            [getattr(to, "values", to) for to in self._module.links]
-        )
+        self._start = _kernel(self._variables)
+        self._plans = [self._planned(loop) for loop in self._loops]
         self._n_slots = next(self._counter)
-        self._addresses = [
-            [loop.n_rows, table.ctypes.data, places.ctypes.data]
-            for loop, table, places in zip(
-                self._loops, self._tables[::2], self._tables[1::2], strict=True
-            )
+        module = Module(machine_code.own_form())
+        text = self._text(module)
+        self._function = machine_code.function_from(text, "sweep", len(_PARAMETERS) + 2)
+        self._width, self._n_scratch = module.width, module.n_scratch
+        self._links = machine_code.addresses([table.values for table in module.links])
+        self._headers = [
+            [plan.n_rows, plan.columns.ctypes.data, plan.places.ctypes.data] for plan in self._plans
         ]
+        self._tables_on = functools.cache(self._upload)
 
     def __call__(
-        self,
-        points: Float[np.ndarray, "n inputs"],
-        records: Float[np.ndarray, "n ..."] | None = None,
+        self, points: Float[np.ndarray, "n ..."], records: Any = None
     ) -> list[Float[np.ndarray, "n rows outputs"]]:
-        """The outputs of each loop."""
-        n, width = len(points), self._module.width
+        """The outputs of each loop. It runs where the `records` are: here, or on a card."""
+        n, width = len(points), self._width
         points = np.ascontiguousarray(points, float)
+        if isinstance(records, CardArray):
+            return self._on_a_card(points, records)
         records = points if records is None else np.ascontiguousarray(records, float)
-        outputs = [np.empty((n, loop.n_rows, len(loop.outputs))) for loop in self._loops]
-        tables = [
-            (*own, out.ctypes.data) for own, out in zip(self._addresses, outputs, strict=True)
-        ]
-        sizes = np.array([n, records.size // max(n, 1), *itertools.chain(*tables)], np.int64)
-        memory = np.empty((self._n_slots + self._module.n_scratch) * width)
+        outputs = [np.empty((n, plan.n_rows, plan.n_outputs)) for plan in self._plans]
+        sizes = _sizes(points, records, self._headers, outputs)
+        memory = np.empty((self._n_slots + self._n_scratch) * width)
         work, header = memory.ctypes.data, sizes.ctypes.data
-        self._function(
-            work, work + 8 * width * self._n_slots, self._links.ctypes.data, header,
-            points.ctypes.data, records.ctypes.data, header + 16,
-        )  # fmt: skip
+        scratch, tables = work + 8 * width * self._n_slots, header + 8 * _SIZES
+        given = header, points.ctypes.data, records.ctypes.data, tables
+        self._function(work, scratch, self._links.ctypes.data, *given, 0, width)
         return outputs
 
-    def _write_loop(self, code: Code, loop: Loop, points: list[str], record_size: str) -> None:
+    def _on_a_card(self, points: np.ndarray, records: CardArray) -> list[np.ndarray]:
+        card, n = records.card, len(points)
+        text, n_doubles, _ = self.for_a_card
+        links, headers, _ = self._tables_on(card)
+        outputs = [card.empty((n, plan.n_rows, plan.n_outputs)) for plan in self._plans]
+        sizes = card.upload(_sizes(points, records, headers, outputs))
+        n_threads = card.threads_for(n, n_doubles)
+        memory, tables = card.empty((n_threads, n_doubles)), sizes.address + 8 * _SIZES
+        card.launch(text, n_threads, [memory, links, sizes, card.upload(points), records, tables])
+        return [card.download(output) for output in outputs]
+
+    @functools.cached_property
+    def for_a_card(self) -> tuple[str, int, list[Table]]:
+        """Its text, the doubles that each thread needs, and the tables that it links to."""
+        kernels = [kernel for plan in self._plans for kernel in (plan.before, plan.each_row)]
+        module = Module(form_for(self._n_slots, kernels))
+        text = self._text(module)
+        around, n_doubles = around_sweep(module, self._n_slots)
+        return text + around, n_doubles, list(module.links)
+
+    def _upload(self, card: Card) -> tuple[CardArray, list[list[int]], Any]:
+        """The links, each loop's header, and the arrays that those point into."""
+        linked = [card.upload(table.values) for table in self.for_a_card[2]]
+        own = [(card.upload(plan.columns), card.upload(plan.places)) for plan in self._plans]
+        headers = [[len(columns), columns.address, places.address] for columns, places in own]
+        return card.upload(machine_code.addresses(linked)), headers, (linked, own)
+
+    def _text(self, module: Module) -> str:
+        """It takes every `%stride`th group of points, from `%first`."""
+        code, pitch = Code(), module.form.pitch
+        n, point_size, record_size = (code.get("i64", "%sizes", k) for k in range(_SIZES))
+
+        def call(kernel: Kernel) -> None:
+            for name in module.add(f"part{len(module.functions)}_", kernel)[0]:
+                code.do(f"call void @{name}(ptr %work, ptr null, ptr %scratch, ptr %links)")
+
+        with code.loop("%first", "add i64 @, %stride") as (first, go_on_if):
+            go_on_if(code(f"icmp slt i64 {first}, {n}"))
+            last = code(f"sub i64 {n}, 1")  # Spare lanes repeat the last point.
+            lanes = []
+            for lane in range(module.width):
+                number = code(f"add i64 {first}, {lane}")
+                number = code(f"call i64 @llvm.umin.i64(i64 {number}, i64 {last})")
+                point = code.at("%points", code.affine(number, point_size, 0))
+                record = code.at("%records", code.affine(number, record_size, 0))
+                lanes.append(_Lane(number, point, record))
+            with code.each(len(self.inputs)) as k:
+                for i, own in enumerate(lanes):
+                    value = code.get("double", own.point, k)
+                    code.put("double", "%work", code.affine(k, pitch, i), value)
+            call(self._start)
+            for index, plan in enumerate(self._plans):
+                call(plan.before)
+                with _each_row(code, pitch, index, plan, lanes):
+                    call(plan.each_row)
+
+        parameters = ", ".join(f"ptr %{name}" for name in _PARAMETERS)
+        signature = f"define void @sweep({parameters}, i64 %first, i64 %stride) #0"
+        return module.text(signature, code.lines)
+
+    def _planned(self, loop: Loop) -> _Plan:
         values, before = self._hoisted(loop, [*loop.updates.values(), *loop.outputs])
         used = set(in_order(values))
         columns = {node: own for node, own in loop.columns.items() if node in used}
         places = {node: own for node, own in loop.places.items() if node in used}
-        # In a row of slots each, so that a short loop can fill them and empty them.
         fresh = {node: self.slot() for node in (*columns, *places)}
-        outputs, first = [self.slot() for _ in loop.outputs], next(self._counter)
-        first -= len(fresh) + len(outputs)
+        outputs = [self.slot() for _ in loop.outputs]
+        first = next(self._counter) - len(fresh) - len(outputs)
         same = {node: node for node in used if node.op == "slot"}
         values = rebuild(in_order(values), values, same | fresh)
-        for part, kind in ((columns, float), (places, np.int64)):
-            stacked = [np.broadcast_to(own, loop.n_rows) for own in part.values()]
-            self._tables.append(np.ascontiguousarray(np.transpose(stacked), kind))
+        each_row = _kernel(dict(zip([*loop.updates, *outputs], values, strict=True)))
 
-        entry = 4 * self._loops.index(loop)
-        n_rows = code.get("i64", "%tables", entry)
-        table, index, out = (code.get("ptr", "%tables", entry + k) for k in (1, 2, 3))
-        records = [code.at("%records", code.affine(point, record_size, 0)) for point in points]
-        self._call(code, before)
-        with code.each(n_rows) as row:
-            with code.each(len(columns)) as k:
-                value = code.get("double", table, code.affine(row, len(columns), k))
-                for lane in range(len(points)):
-                    self._set(code, code(f"add i64 {k}, {first}"), lane, value)
-            with code.each(len(places)) as k:
-                place = code.get("i64", index, code.affine(row, len(places), k))
-                slot = code(f"add i64 {k}, {first + len(columns)}")
-                for lane, record in enumerate(records):
-                    self._set(code, slot, lane, code.get("double", record, place))
-            self._call(code, dict(zip([*loop.updates, *outputs], values, strict=True)))
-            goals = [
-                code.at(out, code.affine(code.affine(p, n_rows, row), len(outputs), 0))
-                for p in points
-            ]
-            with code.each(len(outputs)) as k:
-                slot = code(f"add i64 {k}, {first + len(fresh)}")
-                for lane, goal in enumerate(goals):
-                    value = code.get("double", "%work", code.affine(slot, len(points), lane))
-                    code.put("double", goal, k, value)
+        def table(parts: dict[Node, np.ndarray], kind: type) -> np.ndarray:
+            stacked = [np.broadcast_to(own, loop.n_rows) for own in parts.values()]
+            return np.ascontiguousarray(np.reshape(stacked, (len(parts), loop.n_rows)).T, kind)
+
+        tables = table(columns, float), table(places, np.int64)
+        return _Plan(loop.n_rows, first, *tables, len(outputs), _kernel(before), each_row)
 
     def _hoisted(self, loop: Loop, values: list[Any]) -> tuple[list[Any], dict[Node, Any]]:
         """`values` with only what needs both point and row left in them, and what to do first."""
@@ -200,13 +240,65 @@ class Sweep:
                     new[node] = make(node.op, *map(taken, args))
         return [taken(value) for value in values], before
 
-    def _call(self, code: Code, stores: dict[Node, Any]) -> None:
-        kernel = Kernel({slot.args[0]: as_number(value) for slot, value in stores.items()}, {})
-        for name in self._module.add(f"part{len(self._module.functions)}_", final(kernel))[0]:
-            code.do(f"call void @{name}(ptr %work, ptr null, ptr %scratch, ptr %links)")
 
-    def _set(self, code: Code, slot: Any, lane: int, value: str) -> None:
-        code.put("double", "%work", code.affine(slot, self._module.width, lane), value)
+class _Lane(NamedTuple):
+    number: str
+    point: str
+    record: str
+
+
+@contextlib.contextmanager
+def _each_row(
+    code: Code, pitch: int, index: int, plan: _Plan, lanes: list[_Lane]
+) -> Iterator[None]:
+    """Fills the row's slots before the body, and writes its outputs after it."""
+    n_rows = code.get("i64", "%tables", 4 * index)
+    columns, places, out = (code.get("ptr", "%tables", 4 * index + k) for k in (1, 2, 3))
+    n_columns, n_places = plan.columns.shape[1], plan.places.shape[1]
+
+    def slot(k: str, offset: int, lane: int) -> str:
+        return code.affine(k, pitch, (plan.first + offset) * pitch + lane)
+
+    with code.each(n_rows) as row:
+        with code.each(n_columns) as k:
+            value = code.get("double", columns, code.affine(row, n_columns, k))
+            for i in range(len(lanes)):
+                code.put("double", "%work", slot(k, 0, i), value)
+        with code.each(n_places) as k:
+            place = code.get("i64", places, code.affine(row, n_places, k))
+            reads_the_point = (plan.places < 0).any()
+            if reads_the_point:
+                in_point = code(f"icmp slt i64 {place}, 0")
+                place = code(
+                    f"select i1 {in_point}, i64 {code(f'xor i64 {place}, -1')}, i64 {place}"
+                )
+            for i, lane in enumerate(lanes):
+                base = lane.record
+                if reads_the_point:
+                    base = code(f"select i1 {in_point}, ptr {lane.point}, ptr {base}")
+                code.put("double", "%work", slot(k, n_columns, i), code.get("double", base, place))
+        yield
+        starts = [
+            code.affine(code.affine(own.number, n_rows, row), plan.n_outputs, 0) for own in lanes
+        ]
+        goals = [code.at(out, start) for start in starts]
+        with code.each(plan.n_outputs) as k:
+            for i, goal in enumerate(goals):
+                value = code.get("double", "%work", slot(k, n_columns + n_places, i))
+                code.put("double", goal, k, value)
+
+
+def _kernel(stores: dict[Node, Any]) -> Kernel:
+    return final(Kernel({slot.args[0]: as_number(value) for slot, value in stores.items()}, {}))
+
+
+def _sizes(points: Any, records: Any, headers: list[list[int]], outputs: list[Any]) -> np.ndarray:
+    """`%sizes`, followed by `%tables`."""
+    n = len(points)
+    words = [n, points.size // max(n, 1), records.size // max(n, 1)]
+    for header, output in zip(headers, outputs, strict=True):
+        words += [*header, machine_code.address_of(output)]
+    return np.array(words, np.int64)
 
 
 def of_points(nodes: Sequence[Any], sweep: Sweep) -> Sweep:

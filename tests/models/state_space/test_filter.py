@@ -61,7 +61,8 @@ def test_dates_uneven_steps_forcing_covariates_incidence_and_several_experiments
     expected = stats.norm.logpdf([9, 3, 7, 50, 1], [6, 2, 6, last, 2.5]).sum()
     assert imis.evaluate(model, {"rate": [1.0]})[0] == pytest.approx(expected)
     assert imis.predict(model, {"rate": [1.0]}).states["steps"].tolist() == [[2, 1, 2, 5]]
-    assert imis.predict(model, {"rate": [1.0]}, [4.0, 11]).states["steps"].tolist() == [[3, 7]]
+    with pytest.raises(ValueError, match="uneven intervals"):
+        imis.predict(model, {"rate": [1.0]}, [4.0, 11])
 
 
 def test_jaxs_own_poisson_can_be_a_step():
