@@ -157,12 +157,18 @@ def agreement(build, n_points, n_gradients):
 
 
 def without_gpu(name, n_gradients):
-    build = builder(name)
+    """Registers and spills are the most of any routine, and seconds the sum over them."""
+    build, row = builder(name), {"model": Path(name).stem}
     with emulation.emulated() as card:
-        row = agreement(build, 48, n_gradients)
+        row |= agreement(build, 48, 0)
+        n_plain = len(card.texts)
+        row |= agreement(build, 48, n_gradients) if n_gradients else {}
     found = [emulation.assembled(text) for text in card.texts]
-    most = {key: max((own[key] for own in found), default=0) for key in emulation.FIGURES}
-    return {"model": name} | row | {"routines": len(found)} | most
+    for prefix, own in (("", found[:n_plain]), ("derivatives: ", found[n_plain:])):
+        for key in ("registers", "spilled bytes") if own else ():
+            row[prefix + key] = max(routine[key] for routine in own)
+        row[prefix + "seconds"] = round(sum(routine["seconds"] for routine in own), 1)
+    return row
 
 
 # Speed

@@ -25,7 +25,6 @@ from imisjax.solving.cuda.card import Card
 from imisjax.solving.native import machine_code
 
 N_THREADS = 3
-FIGURES = "registers", "stack bytes", "spilled bytes", "seconds to compile"
 SUCCESS, INVALID_VALUE = 0, 1
 ENTRY = f"""
 define void @{ptx.ENTRY}(i64 %id, i64 %count, ptr %arguments) {{
@@ -85,9 +84,13 @@ class Driver:
         return (SUCCESS,)
 
     def cuModuleLoadData(self, image):
-        machine_code.processor()
-        module = ptx.optimised(image.decode() + ENTRY, machine_code.target_machine())
-        engine = llvm.create_mcjit_compiler(module, machine_code.target_machine())
+        def machine():  # With long addresses, since the optimiser may call the C library's memcpy.
+            cpu, features = machine_code.processor()
+            target = llvm.Target.from_default_triple()
+            return target.create_target_machine(cpu, features, 1, "static", "large", jit=True)
+
+        module = ptx.optimised(image.decode() + ENTRY, machine())
+        engine = llvm.create_mcjit_compiler(module, machine())
         engine.finalize_object()
         return SUCCESS, engine
 
@@ -151,5 +154,5 @@ def assembled(text):
         "registers": most("registers"),
         "stack bytes": most("bytes stack frame"),
         "spilled bytes": most("bytes spill stores"),
-        "seconds to compile": round(time.perf_counter() - began, 1),
+        "seconds": time.perf_counter() - began,
     }

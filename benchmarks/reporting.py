@@ -17,7 +17,11 @@ def machine():
 
 
 def markdown(table):
-    lines = [list(table.columns), ["---"] * table.shape[1], *table.fillna("").astype(str).to_numpy()]
+    lines = [
+        list(table.columns),
+        ["---"] * table.shape[1],
+        *table.fillna("").astype(str).to_numpy(),
+    ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 

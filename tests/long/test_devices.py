@@ -78,31 +78,30 @@ def test_two_processes_on_loopback(python):
 
 
 ROUTING = """
-import json, os
+import json, os, time
 import imisjax, jax, numpy as np
-from benchmarks import device
 from imisjax.evaluation import blocks, devices
 from tests import known
+
 devices.default_place = lambda: devices.Place((jax.devices()[1],), True)
 sweep, seen = blocks._Blocks._sweep, []
+
 def noted(self, attempt, columns):
     seen.append([self.place.devices[0].id, len(columns[0])])
     return sweep(self, attempt, columns)
+
 blocks._Blocks._sweep = noted
-model = known.decay()
 os.environ["IMISJAX_DEVICE_BATCH"] = "100"
-for n in (1, 99, 100):
-    imisjax.evaluate(model, {"rate": np.linspace(0.3, 1, n)})
-on_device = [n for where, n in seen if where == 1]
-print(json.dumps([model.settings()["engine"], on_device, device.compare("", model, [64])]))
+found = [imisjax.evaluate(known.conjugate(), {"mu": np.full(n, 0.5)})[0] for n in (1, 99, 100)]
+print(json.dumps([[n for where, n in seen if where == 1], found]))
 """
 
 
-def test_only_a_large_batch_goes_to_an_accelerator_and_the_engines_agree(python):
+def test_only_a_large_batch_of_a_jax_model_goes_to_its_accelerator(python):
     process = python("-c", ROUTING, env={"JAX_NUM_CPU_DEVICES": "2"})
-    engine, on_device, row = json.loads(known.output_of(process).splitlines()[-1])
-    assert engine == "native" and on_device == [100]
-    assert row["agree at 99% of points"].startswith("yes")
+    on_device, found = json.loads(known.output_of(process).splitlines()[-1])
+    assert on_device == [100]
+    np.testing.assert_allclose(found, known.plain_log_likelihood({"mu": 0.5}))
 
 
 def test_32_bit_mode_is_right_on_fhn_one(python, shared):

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
+from benchmarks.emulation import EmulatedCard
 from imisjax.solving.native import lowering
 from imisjax.solving.native.exactness import with_exact_decisions
 from imisjax.solving.native.graph import LIBRARY, Unsupported, make
@@ -102,18 +103,21 @@ OPERATIONS |= {
 }
 
 
-def natively(function, rows):
+def natively(function, rows, card=None):
     """`function(a, b)` at each row of six numbers, through the lowering and LLVM."""
     sweep = Sweep(6)
     halves = [lowering.array_of(sweep.inputs[i : i + 3], (3,)) for i in (0, 3)]
     (outputs,) = lowering.lower(jax.make_jaxpr(function)(np.ones(3), np.ones(3)), halves)
-    return of_points(with_exact_decisions(list(outputs.flat)), sweep)(rows)[0][:, 0]
+    sweep = of_points(with_exact_decisions(list(outputs.flat)), sweep)
+    return sweep(rows, card and card.upload(rows))[0][:, 0]
 
 
-def assert_as_in_jax(function, seed):
+def assert_as_in_jax(function, seed, card=None):
     rows = np.random.default_rng(seed).choice(AWKWARD, (512, 6))
     right = jax.vmap(function)(rows[:, :3], rows[:, 3:])
-    np.testing.assert_allclose(natively(function, rows), np.asarray(right, float), 1e-11, 1e-15)
+    np.testing.assert_allclose(
+        natively(function, rows, card), np.asarray(right, float), 1e-11, 1e-15
+    )
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
@@ -145,6 +149,7 @@ def test_a_random_program(names, seed):
         return jnp.concatenate(found)
 
     assert_as_in_jax(program, seed)
+    assert_as_in_jax(program, seed, EmulatedCard())
 
 
 @pytest.mark.parametrize(

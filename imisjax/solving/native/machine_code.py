@@ -83,9 +83,10 @@ def _load(text: str, name: str, n_pointers: int) -> Any:
     if (code := cache.read(source)) is None:
         code = _compile_units(text.split(BETWEEN_UNITS))
         cache.write(source, code)
-    empty = llvm.parse_assembly("", llvm.create_context())
+    # In the global context, since the garbage collector could free any other before its engine.
+    empty = llvm.parse_assembly("")
     # llvmlite's memory manager keeps code and constants near enough for short addresses.
-    engine = llvm.create_mcjit_compiler(empty, target_machine(), use_lmm=True)
+    engine = llvm.create_mcjit_compiler(empty, _machine(), use_lmm=True)
     while code:
         size = int.from_bytes(code[-8:])
         engine.add_object_file(llvm.ObjectFileRef.from_data(code[-8 - size : -8]))
@@ -97,7 +98,7 @@ def _load(text: str, name: str, n_pointers: int) -> Any:
     return function
 
 
-def target_machine() -> Any:
+def _machine() -> Any:
     cpu, features = processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     # Short addresses make quicker code, but cannot reach the C library, which rounds for an x86
@@ -128,7 +129,7 @@ def _compile_units(units: list[str]) -> bytes:
 def _compile(text: str) -> bytes:
     is_x86 = llvm.get_process_triple().startswith(("x86_64", "amd64"))
     module = llvm.parse_assembly(text + (_ON_X86 if is_x86 else _ELSEWHERE), llvm.create_context())
-    machine = target_machine()
+    machine = _machine()
     module.triple = machine.triple
     return _emit(machine, module)
 
