@@ -160,6 +160,6 @@ def test_an_end_that_rests_on_the_solvers_error_gives_way(onset, best):
     fit = imis.optimize(model, n_starts=20)
     assert fit.point["a"] == pytest.approx(best, abs=0.01)
     pulse = 200 * 0.01 * np.sqrt(np.pi) * (best > onset)
-    right = dist.Normal().log_prob(np.array([pulse, 0, 1 - best])).sum()
+    right = float(dist.Normal().log_prob(np.array([pulse, 0, 1 - best])).sum())
     assert fit.converged and fit.log_likelihood == pytest.approx(right, abs=0.01)
     assert fit.starts["log_likelihood"].is_monotonic_decreasing

@@ -86,7 +86,7 @@ def test_a_priors_tail_is_not_taken_for_a_side_that_the_data_leave_open():
 
 
 def test_a_funnel_whose_neck_is_not_filled_has_not_converged():
-    result = imis.sample(limits.funnel(14)[0], n_draws=1000, max_evaluations=400_000)
+    result = imis.sample(limits.funnel(10)[0], n_draws=1000, max_evaluations=1_500_000)
     assert not result.converged
     assert any("funnel's neck" in warning for warning in result.warnings)
 
