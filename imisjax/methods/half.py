@@ -88,6 +88,16 @@ class Half:
         return bool(self.rounds) and self.top > self.rounds[-1].top + spreading.FAR_BELOW
 
     @property
+    def has_a_funnel(self) -> bool:
+        """Whether that peak also lies beyond all the draws in some coordinate. Heavy tails and many
+        dimensions put a peak far above the draws too, but in their midst."""
+        if not self.has_a_neck:
+            return False
+        peaks, x = self.search.peaks, self.rounds[-1].x
+        highest = peaks.x[peaks.height.argmax()]
+        return bool(((highest < x.min((0, 1))) | (highest > x.max((0, 1)))).any())
+
+    @property
     def is_searching(self) -> bool:
         return self.ends is not None and not self.ends.is_quiet
 

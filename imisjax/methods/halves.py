@@ -93,7 +93,7 @@ def conclude(context: Context, state: AutoState, so_far: Outcome) -> Outcome:
     doubts = []
     if faults := "; ".join(state.tempered.faults):
         doubts.append(f"The two halves of the run have not settled: {faults}. {advice}")
-    if half.has_a_neck and not target.least_squares:
+    if half.has_a_funnel and not target.least_squares:
         doubts.append(_NECK)
     first, second = (half.search for half in state.halves)
     return replace(

@@ -195,4 +195,9 @@ def test_chains_leave_a_funnels_neck_and_a_network_follows_it():
         own = advance(Half(in_a_funnel(target, 1e-12)), target, Plan.REFIT, None, 1000, rng)
     assert target.to_points(own.pool.x)["spread"].min() > 1e-6
     assert own.rounds[-1].log_evidences.mean() == pytest.approx(truth, abs=0.5)
-    assert _wants_a_network(own, target)
+    assert _wants_a_network(own, target) and own.has_a_funnel
+
+
+def test_a_high_peak_amid_the_draws_is_no_funnel():
+    own = half(0, top=100.0)
+    assert own.has_a_neck and not own.has_a_funnel
