@@ -62,6 +62,7 @@ SheetName = Annotated[str | None, _option("The workbook's sheet.")]
 Seed = Annotated[int, _option("The same seed gives the same answer.", min=0)]
 MaxEvaluations = Annotated[int | None, _option("Stop after this many calls.", min=1)]
 MaxSeconds = Annotated[float | None, _option("Stop after this time.")]
+Islands = Annotated[int, _option("Independent parts of the run, one to a core.", min=2)]
 CheckpointPath = Annotated[Path | None, _option("Keep the run's state here, and resume.")]
 OutPath = Annotated[Path | None, _option("Save the result here, as netCDF.")]
 
@@ -86,6 +87,8 @@ def run(
     seed: Seed = 0,
     n_draws: Annotated[int, _option("Draws to return.", min=1)] = 4000,
     effort: Annotated[float, _option("Multiplies how hard Auto searches.")] = 1.0,
+    n_islands: Islands = 2,
+    n_chains: Annotated[int | None, _option("The chains in each of Auto's islands.")] = None,
     max_evaluations: MaxEvaluations = None,
     max_seconds: MaxSeconds = None,
     checkpoint: CheckpointPath = None,
@@ -94,13 +97,14 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Sample the posterior of a PEtab problem, your own model or a built-in example."""
+    auto = imis.Auto(effort=effort, n_islands=n_islands, n_chains=n_chains)
     _check_outputs({"result": out, "report": report}, [data, checkpoint, Path(model)])
     with _stdout_to_stderr():
         built = _built(model, data, time, columns, decimal, day_first, sheet)
         _check_outputs({"result": out, "report": report}, _files_of(built))
         result = imis.sample(
             built,
-            imis.Auto(effort=effort) if method == MethodName.auto else _method(model, method),
+            auto if method == MethodName.auto else _method(model, method),
             n_draws=n_draws,
             seed=seed,
             max_evaluations=max_evaluations,
@@ -126,6 +130,7 @@ def optimize(
     sheet: SheetName = None,
     seed: Seed = 0,
     n_starts: Annotated[int | None, _option("Make this many climbs.", min=1)] = None,
+    n_islands: Islands = 2,
     max_evaluations: MaxEvaluations = None,
     max_seconds: MaxSeconds = None,
     checkpoint: CheckpointPath = None,
@@ -149,6 +154,7 @@ def optimize(
         limits: dict[str, Any] = {"max_evaluations": max_evaluations, "max_seconds": max_seconds}
         fit = imis.optimize(
             built,
+            n_islands=n_islands,
             objective=objective.value,
             n_starts=n_starts,
             seed=seed,

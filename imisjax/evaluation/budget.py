@@ -5,7 +5,8 @@ import math
 import threading
 import time
 from collections.abc import Iterator
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +14,31 @@ import numpy as np
 from imisjax.numerics import threads
 
 Reading = TypeVar("Reading", bool, float)
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What one of a step's jobs may use. None means no limit."""
+
+    calls: int | None
+    deadline: float | None
+    """By the wall's clock, which other processes share."""
+    share: float
+    """Of both, that the present stage may use."""
+
+    @property
+    def seconds(self) -> float:
+        return math.inf if self.deadline is None else self.deadline - time.time()
+
+
+class Spending(NamedTuple):
+    """What a job has used. The fields are as in `Budget`."""
+
+    spent: int
+    n_failed: int
+    best: tuple[float, np.ndarray | None]
+    refused: bool
+    exhausted: bool
 
 
 class Budget:
@@ -25,15 +51,50 @@ class Budget:
         """Calls that gave NaN, raised, or ran out of solver steps."""
         self.best: tuple[float, np.ndarray | None] = (-math.inf, None)
         """The highest log likelihood so far, and the parameters' values there."""
-        self.refused = False
-        """Whether a limit, or a stage's share of one, has changed the run in any way."""
         self.n_refusals = 0
+        self._is_cut = False
         self.exhausted = False
         """Whether a call was refused because the whole of a limit was used."""
         self._share, self._own = 1.0, threading.local()
         self._lock = threading.Lock()
         self._began = time.monotonic()
         self._calls_before, self._seconds_before = 0, 0.0
+
+    @classmethod
+    def of(cls, allowance: Allowance) -> "Budget":
+        return cls(allowance.calls, None if allowance.deadline is None else allowance.seconds)
+
+    def allowance(self, n_jobs: int) -> Allowance:
+        """For each of so many jobs, which run at once."""
+        calls, deadline, shares = None, None, [1.0]
+        if self.max_evaluations is not None:
+            whole = self.max_evaluations - self.spent
+            calls = whole // n_jobs
+            shares.append(self.left() / max(whole, 1))
+        if self.max_seconds is not None:
+            seconds = self.max_seconds - self.seconds
+            deadline = time.time() + seconds
+            shares.append((self._end_of_stage - self.seconds) / max(seconds, 1e-9))
+        return Allowance(calls, deadline, 1.0 if self._share == 1 else max(min(shares), 1e-9))
+
+    def spending(self) -> Spending:
+        return Spending(self.spent, self.n_failed, self.best, self.refused, self.exhausted)
+
+    def add(self, spending: Spending) -> None:
+        self.spent += spending.spent
+        self.n_failed += spending.n_failed
+        self.best = max(self.best, spending.best, key=lambda best: best[0])
+        self._is_cut |= spending.refused
+        self.exhausted |= spending.exhausted
+
+    @property
+    def refused(self) -> bool:
+        """Whether a limit, or a stage's share of one, has changed the run in any way."""
+        return self.n_refusals > 0 or self._is_cut
+
+    def note_a_cut(self) -> None:
+        """A stage has planned less because of a limit, although no call was refused."""
+        self._is_cut = True
 
     def begin_again(self) -> bool:
         """Count stages' shares from now on. Refuses if less than half of a limit is left."""
@@ -75,9 +136,15 @@ class Budget:
 
     def _is_late(self) -> bool:
         share = self._present_share
-        if self.max_seconds is None or not share:
-            return not share
-        return _agreed(self.seconds > share * self.max_seconds + (1 - share) * self._seconds_before)
+        if self.exhausted or not share:
+            return True
+        return self.max_seconds is not None and _agreed(self.seconds > self._end_of_stage)
+
+    @property
+    def _end_of_stage(self) -> float:
+        assert self.max_seconds is not None
+        share = self._present_share
+        return share * self.max_seconds + (1 - share) * self._seconds_before
 
     def left(self) -> float:
         """How many more calls may be made."""
@@ -102,7 +169,7 @@ class Budget:
         threads.check_stop()
         with self._lock:
             is_first = self.spent == self._calls_before
-            whole = (self.max_evaluations or math.inf) - self.spent
+            whole = math.inf if self.max_evaluations is None else self.max_evaluations - self.spent
             left = self.left() or (whole if is_first else 0)
             granted = int(min(wanted, left))
             self.spent += granted
@@ -133,7 +200,7 @@ class Budget:
         return 1.0 if self._share and getattr(self._own, "in_full", False) else self._share
 
     def _refuse(self) -> None:
-        self.refused, self.n_refusals = True, self.n_refusals + 1
+        self.n_refusals += 1
         self.exhausted |= self._present_share == 1
 
 

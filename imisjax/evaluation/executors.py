@@ -32,7 +32,8 @@ class Workers:
     must travel in one pickle with it; or once it has lost a worker.
     """
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: Any, cores_each: int = 1) -> None:
+        self.cores_each = cores_each
         if hasattr(given, "get_executor"):  # A Dask client.
             given = given.get_executor(pure=False)
         if not hasattr(given, "submit"):

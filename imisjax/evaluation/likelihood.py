@@ -42,6 +42,14 @@ def require_model(model: Any) -> None:
         )
 
 
+def takes_batches(model: AbstractModel) -> bool:
+    """Whether an executor can be given its calls or its solves."""
+    if model.python_likelihood:
+        return True
+    program = model.population.score if model.population else model.likelihood()
+    return program is not None and program.host is not None
+
+
 class Likelihood:
     """Attributes:
     variance: Of a random estimate's log, at the points that it was `focused` on.

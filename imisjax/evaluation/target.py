@@ -62,6 +62,7 @@ class Target:
         noisy: Whether two calls at one point can differ.
         uses_derivatives: False for a model whose derivatives have proved to be NaN.
         is_rough: Whether it only stands in for the model, so that none of its values is a best fit.
+        focus: The points that it was `focused` on.
     """
 
     model: AbstractModel
@@ -73,6 +74,7 @@ class Target:
     noisy: bool = False
     uses_derivatives: bool = True
     is_rough: bool = False
+    focus: Points | None = None
     _kept: dict[Any, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -167,7 +169,7 @@ class Target:
         if self._kept.get("focus", (None,))[0] != typical.tobytes():
             likelihood = self.likelihood.focused(self.constrain(typical).values)
             self._kept["focus"] = typical.tobytes(), likelihood
-        return replace(self, likelihood=self._kept["focus"][1])
+        return replace(self, likelihood=self._kept["focus"][1], focus=typical)
 
     def no_slower_than(self, typical: Points) -> "Target":
         """A target on which a solve fails if it needs far more steps than most of `typical` do.
@@ -187,7 +189,7 @@ class Target:
         """
         options, typical = self.once("rougher", self._rougher), x[:: max(len(x) // _TYPICAL, 1)]
         exact = self.log_posterior(typical) if options else np.nan
-        for rough in options:
+        for rough in (replace(own, budget=self.budget) for own in options):
             if (abs(rough.log_posterior(typical) - exact) < _ROUGH_ERROR).mean() >= 0.75:
                 return rough
         return self

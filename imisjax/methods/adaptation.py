@@ -80,14 +80,14 @@ def adapt(context: Context, state: AutoState) -> AutoState:
         adaptations=state.adaptations + 1,
     )
     if _good_enough(context, state, pareto_k(pilot.log_weights)):
-        if _needs_a_second_opinion(context, state):
-            return replace(state, stage=Stage.TEMPER)
+        if reason := _why_it_may_mislead(context, state):
+            return state.then(Stage.TEMPER, reason)
         planned = int(min(_MARGIN / efficiency, _MOST_DRAWS_EACH) * wanted)
-        return replace(
-            state, stage=Stage.DRAW, freezes=state.freezes + 1, planned=planned, final=None
-        )
-    falls_short = _falls_short(target, state)
-    return replace(state, stage=Stage.TEMPER) if falls_short else _refit(context, state)
+        state = replace(state, freezes=state.freezes + 1, planned=planned, final=None)
+        return state.then(Stage.DRAW, "more pilots would cost more than they save")
+    if _falls_short(target, state):
+        return state.then(Stage.TEMPER, "the pilots stay poor")
+    return _refit(context, state)
 
 
 def draw(context: Context, state: AutoState) -> AutoState:
@@ -105,15 +105,16 @@ def draw(context: Context, state: AutoState) -> AutoState:
     planned = int(_MARGIN * wanted * len(final) / max(ess, 1))
     sound = pareto_k(final.log_weights) < K_LIMIT and ess >= _SHORTFALL * wanted
     if sound and ess >= wanted:
-        return replace(state, stage=Stage.TEMPER if _stops_short(context, state) else DONE)
+        if _stops_short(context, state):
+            return state.then(Stage.TEMPER, "heavy weights find more mass than the pilots did")
+        return state.then(DONE, "the effective sample size is reached")
     if sound and planned <= _MOST_DRAWS_EACH * wanted:
         return replace(state, planned=planned)
     archive = state.archive.add(proposal, final[: 2 * _LARGEST_PILOT])
-    state = replace(
-        state, stage=Stage.ADAPT, archive=archive, efficiencies=(), pilot_draws=0, final=None
-    )
-    falls_short = state.freezes >= _MOST_FREEZES
-    return replace(state, stage=Stage.TEMPER) if falls_short else _refit(context, state)
+    state = replace(state, archive=archive, efficiencies=(), pilot_draws=0, final=None)
+    if state.freezes >= _MOST_FREEZES:
+        return state.then(Stage.TEMPER, "the final draws fell short again")
+    return _refit(context, state.then(Stage.ADAPT, "the final draws fell short"))
 
 
 def wanted_ess(context: Context) -> int:
@@ -189,20 +190,22 @@ def _falls_short(target: Target, state: AutoState) -> bool:
     return state.adaptations >= _MOST_PILOTS or (waited and max(recent[-2:]) < _HOPELESS)
 
 
-def _needs_a_second_opinion(context: Context, state: AutoState) -> bool:
+def _why_it_may_mislead(context: Context, state: AutoState) -> str | None:
     """A mixture stops short of a bent ridge's ends, and its weights do not show that. And a
     posterior that runs into a box's walls may have branches, if it was not scouted."""
     target, particles = context.target, state.archive.particles
     if state.search.is_crowded(target):
-        return True
+        return "climbs keep ending at new spots near the top"
     draws = particles.x[resample(particles.log_weights, 2000, context.rng)]
     if can_learn(target) and state.search.peaks.bends_away(draws):
-        return True
+        return "the draws bend away from every mode's normal"
     too_expensive = target.model.python_likelihood or target.noisy
     if too_expensive or state.search.n_scouted or not target.layout.marked("flat").any():
-        return False
+        return None
     boxed = set(np.array(target.layout.free_labels)[target.layout.marked("flat")])
-    return bool(boxed & open_sides(target, draws).keys())
+    if boxed & open_sides(target, draws).keys():
+        return "the posterior runs into the prior's bounds"
+    return None
 
 
 def _stops_short(context: Context, state: AutoState) -> bool:

@@ -4,15 +4,19 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.methods import adaptation, halves, hidden
+from imisjax.methods import adaptation, hidden, islands
 from imisjax.methods.auto_state import AutoState, Stage
 from imisjax.methods.base import DONE, Context, Estimate, Method, Outcome
+from imisjax.methods.island import Charter
+from imisjax.models.base import require_count
 from imisjax.sampling.fitting import on_peaks
+from imisjax.sampling.kernels.base import work_of
 from imisjax.sampling.proposal import TAIL, Archive, Proposal
 from imisjax.sampling.warm import reshaped
 from imisjax.search import firing
@@ -29,6 +33,12 @@ _SURVEY_SHARE = 0.25
 """Of a limit."""
 _BLIND_ROUNDS = 3
 """Rounds of search to try beyond the prior's bulk, if the likelihood is zero all over that."""
+_FEWEST_CHAINS = 8
+"""Their scatter is what gives the error bar."""
+_LEAST_ESS = 1000
+"""Of a tempered run. Below this, the diagnostics themselves are too noisy to trust."""
+_DRAWS_FOR_A_CHAIN = 80
+"""Beyond so many, there are more chains."""
 
 
 @dataclass(frozen=True)
@@ -40,15 +50,25 @@ class Auto(Method):
         effort: Multiplies the search's starts and scouts, and how long tempering goes on without
             progress. Ten times the effort finds basins about ten times smaller: see
             `Result.smallest_basin`.
+        n_islands: Independent parts of the run, each with its own search. They go to this
+            machine's cores, or to `executor`. The draws do not depend on where they run.
+        n_chains: In each island. By default 50, or 20 for a slow model, and more for many draws.
     """
 
     strategies: Sequence[Strategy] | None = None
     effort: float = 1.0
+    n_islands: int = 2
+    n_chains: int | None = None
+
+    has_islands = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "strategies", as_strategies(self.strategies))
         if not (isinstance(self.effort, numbers.Real) and 0 < float(self.effort) < math.inf):
             raise ValueError(f"effort must be a positive number, not {self.effort!r}.")
+        require_count(2, n_islands=self.n_islands)
+        if self.n_chains is not None:
+            require_count(_FEWEST_CHAINS, n_chains=self.n_chains)
 
     def prepare(self, target: Target) -> None:
         firing.prepare(target, [strategy for strategy, _ in self._effort(target).plan(0)])
@@ -77,14 +97,23 @@ class Auto(Method):
     def step(self, context: Context, state: AutoState) -> AutoState:
         if state.stage == Stage.SEARCH:
             return self._search(context, state)
+        if state.stage == Stage.TEMPER and not state.islands:
+            return islands.founded(context, state, self._charter(context), self.n_islands)
         if state.stage == Stage.TEMPER:
-            return halves.temper(context, state, self._effort(context.target))
+            return islands.temper(context, state, self._charter(context, state))
         if state.stage == Stage.DRAW:
             return adaptation.draw(context, state)
         return hidden.refocused(context, adaptation.adapt(context, state))
 
     def progress(self, state: AutoState) -> Estimate:
         return state.tempered.estimate if state.tempered else adaptation.estimate(state)
+
+    def report(self, before: AutoState | None, after: AutoState) -> dict[str, Any]:
+        has_moved_on = before is not None and after.stage != before.stage
+        row = {"reason": after.reason if has_moved_on else ""}
+        if before is not None and after.tempered is not before.tempered:
+            row |= islands.report(after)
+        return row
 
     def evaluated(self, state: AutoState) -> tuple[Particles, ...]:
         return state.prior_draws, self.progress(state).particles
@@ -94,6 +123,8 @@ class Auto(Method):
         doubts = search.doubts(self._effort(target))
         if state.stage == DONE:
             doubts = adaptation.doubts(context, estimate) + doubts
+        if state.stage == DONE and state.reason == islands.NO_START:
+            doubts.append("Tempering could not start. Narrow the prior, or pass Auto(effort=4).")
         outcome = Outcome(
             estimate,
             search.shots,
@@ -104,7 +135,18 @@ class Auto(Method):
             search.remarks(target),
             smallest_basin=search.smallest_basin,
         )
-        return halves.conclude(context, state, outcome) if state.halves else outcome
+        if state.tempered:
+            return islands.conclude(context, state, outcome)
+        return outcome
+
+    def _charter(self, context: Context, state: AutoState | None = None) -> Charter:
+        wanted = max(context.n_draws, _LEAST_ESS)
+        n_chains = self.n_chains or _usual_chains(context.target, wanted // self.n_islands)
+        if state and (ladder := state.islands[0].ladder):  # Those of a stored run stay as they are.
+            n_chains = ladder.x.shape[1]
+        guesses = context.start.modes if context.start else None
+        strategies = None if self.strategies is None else tuple(self.strategies)
+        return Charter(n_chains, wanted, strategies, self.effort, guesses)
 
     def _effort(self, target: Target) -> Effort:
         return Effort(target, self.strategies, self.effort)
@@ -118,7 +160,12 @@ class Auto(Method):
     def _search(self, context: Context, state: AutoState) -> AutoState:
         state = replace(state, search=self._round(context, state))
         is_over = state.search.is_over(self._effort(context.target))
-        return self._first_proposal(context, state) if is_over else state
+        if not is_over:
+            return state
+        if self.n_islands > 2 and not context.target.model.has_hidden_parts:
+            state = islands.founded(context, state, self._charter(context), self.n_islands)
+            state = replace(state, search=islands.all_searches(context, state))
+        return self._first_proposal(context, state)
 
     def _start_a_population(self, context: Context) -> AutoState:
         target, guesses = context.target, context.start.modes if context.start else None
@@ -140,5 +187,14 @@ class Auto(Method):
         if context.start:
             mixture = reshaped(mixture, peaks, context.start, rng)
         search = replace(search, peaks=peaks)
-        state = replace(state, stage=Stage.ADAPT, search=search, proposal=Proposal(mixture))
+        state = replace(state, search=search, proposal=Proposal(mixture))
+        state = state.then(Stage.ADAPT, "the search is over")
         return hidden.first_focus(context, state) if target.model.has_hidden_parts else state
+
+
+def _usual_chains(target: Target, draws_each: int) -> int:
+    """Enough to outweigh the cost of a call. Twice each of these divides the usual `n_draws`."""
+    is_slow = target.model.python_likelihood or work_of(target, 1) > 3 * work_of(target, 0)
+    if is_slow:
+        return 20
+    return 50 * max(draws_each // (50 * _DRAWS_FOR_A_CHAIN), 1)

@@ -1,12 +1,12 @@
 """Where an `Auto` run stands between two steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from imisjax.evaluation.particles import Particles
 from imisjax.methods.base import Estimate
-from imisjax.methods.half import Half
+from imisjax.methods.island import Island
 from imisjax.sampling.proposal import Archive, Proposal
 from imisjax.search.rounds import Search
 
@@ -17,7 +17,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Tempered:
-    """The latest verdict on the halves."""
+    """The latest verdict on the islands."""
 
     estimate: Estimate
     faults: tuple[str, ...]
@@ -41,7 +41,12 @@ class AutoState:
     planned: int = 0
     final: Particles | None = None
     """Draws from the frozen proposal, whose `log_cover` counts as one draw."""
-    halves: tuple[Half, ...] = ()
+    islands: tuple[Island, ...] = ()
     tempered: Tempered | None = None
     focus: np.ndarray | None = None
     """For a model with hidden parts, the points that its likelihood is tuned for."""
+    reason: str = ""
+    """Why it came to its stage."""
+
+    def then(self, stage: str, reason: str) -> "AutoState":
+        return replace(self, stage=stage, reason=reason)

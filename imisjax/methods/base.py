@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from imisjax.evaluation.crew import Crew
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.numerics import weights
@@ -24,6 +25,7 @@ class Context(NamedTuple):
     n_draws: int
     rng: np.random.Generator
     start: Start | None = None
+    crew: Crew = None  # type: ignore[assignment]
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ class Outcome:
 class Method(ABC):
     """A state is an immutable dataclass of arrays whose `stage` names the next step."""
 
+    has_islands: ClassVar[bool] = False
+
     @abstractmethod
     def prepare(self, target: Target) -> None:
         """Check the settings against the model, and start compiling."""
@@ -88,6 +92,10 @@ class Method(ABC):
 
     @abstractmethod
     def progress(self, state: Any) -> Estimate: ...
+
+    def report(self, before: Any, after: Any) -> dict[str, Any]:
+        """Of one step, for the result's history."""
+        return {}
 
     @abstractmethod
     def evaluated(self, state: Any) -> tuple[Particles, ...]:

@@ -27,7 +27,8 @@ _MOVED = 0.7
 def for_a_search(target: Target) -> Target:
     if not target.model.particle_filter:
         return target
-    return target.once("rough", lambda: Target(filtering.for_a_search(target.model), target.budget))
+    rough = target.once("rough", lambda: Target(filtering.for_a_search(target.model)))
+    return replace(rough, budget=target.budget)
 
 
 def first_focus(context: Context, state: AutoState) -> AutoState:
@@ -56,7 +57,7 @@ def refocused(context: Context, state: AutoState) -> AutoState:
     )[0]
     sample = particles.x[resample(log_weights, 16 * _TYPICAL, context.rng)]
     if is_hopeless and state.adaptations >= _PILOTS_BEFORE_GIVING_UP:
-        return replace(state, stage=DONE, final=None)
+        return replace(state, final=None).then(DONE, "the likelihood is too noisy")
     is_first = state.adaptations == 1 and context.target.model.particle_filter
     if state.stage != Stage.TEMPER and (is_hopeless or is_first or _has_moved(state.focus, sample)):
         return replace(state, focus=context.rng.permutation(sample)[:_TYPICAL])

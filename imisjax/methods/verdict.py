@@ -1,4 +1,7 @@
-"""Whether the two halves of a tempered run agree, and what they say together."""
+"""Whether the islands of a tempered run agree, and what they say together: statistics alone.
+
+Each island is compared with all the others together. The chains are the independent units.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,49 +10,51 @@ from functools import cached_property
 import numpy as np
 
 from imisjax.evaluation.target import Vector
-from imisjax.methods.half import FEWEST_ROUNDS, Half, Plan, Trace
+from imisjax.methods.island import FEWEST_ROUNDS, Island, Trace
 from imisjax.numerics.chains import Paths, effective_sizes, least_size, nested_r_hat, normal_scores
 from imisjax.sampling.spreading import FAR_BELOW
 from imisjax.sampling.tempering import Round
 
-_ROUNDS_TO_CATCH_UP, _ROUNDS_FOR_A_NECK = 4, 10
-_NEARLY_MIXED = 1.05
-"""The R-hat below which the halves may begin to exchange draws."""
-_IN_SIGHT = 1.2
-"""The shortfall below which a better reference would not repay its fitting."""
-_STANDARD_ERRORS = 2.5
-_CLOSE_EVIDENCE, _CLOSE_MASS = 0.05, 0.015
+_ROUNDS_FOR_A_NECK = 10
+STANDARD_ERRORS = 2.5
+_CLOSE_EVIDENCE = 0.05
+_CLOSE_MASS = 0.015
 """Differences that are too small to matter, however many standard errors they are."""
-_MOST_ERROR, _MOST_WITH_DRIFT = 0.04, 0.05
-"""Standard errors of the log evidence. The second is half of the 0.1 that we call right."""
+_MOST_ERROR = 0.04
+"""Of the log evidence."""
+_MOST_WITH_DRIFT = 0.05
+"""The same with the drift: half of the 0.1 that we call right."""
 _POORER = 2.0
 """The ratio of two rounds' variances, for the same work, that is more than chance."""
-_APART = 1.0
-"""Nats by which a half's evidence must be lower for its draws to be left out of the result."""
+APART = 1.0
+"""Nats by which an island's evidence must be lower for its draws to be left out of the result."""
 _AS_HEAVY = 2.0
 """Nats by which Laplace's approximation of a basin may fall short of the evidence, and it count."""
-_KEPT, _KEPT_FOR_EACH = 20_000, 4
-"""Draws of both halves, and for each effective one that is wanted."""
+_KEPT = 20_000
+"""Draws of all the islands."""
+_KEPT_FOR_EACH = 4
+"""The same, for each effective draw that is wanted."""
+_SHORTEST_PATH = 16
 
 
 @dataclass(frozen=True)
 class Verdict:
-    halves: tuple[Half, ...]
+    islands: tuple[Island, ...]
     wanted: int
     """The effective sample size."""
 
-    # What the halves say
+    # What the islands say
 
     @cached_property
     def evidences(self) -> list[Vector]:
-        """For each half, a pseudo-value from each chain."""
-        return [_evidence(half.rounds) for half in self.halves]
+        """For each island, a pseudo-value from each chain."""
+        return [_evidence(island.rounds) for island in self.islands]
 
     @cached_property
     def used(self) -> list[int]:
-        """The halves, less one that has clearly missed most of the mass."""
+        """The islands, less any that has clearly missed most of the mass."""
         means = [own.mean() for own in self.evidences]
-        return [i for i, mean in enumerate(means) if mean > max(means) - _APART]
+        return [i for i, mean in enumerate(means) if mean > max(means) - APART]
 
     @property
     def log_evidence(self) -> float:
@@ -57,36 +62,40 @@ class Verdict:
 
     @property
     def error(self) -> float:
-        """From the chains' spread, or the halves' if that is wider; and from what may be left of
+        """From the chains' spread, or the islands' if that is wider; and from what may be left of
         a drift, since chains that are still spreading give too low an evidence."""
-        difference, error = _difference(*self.evidences)
-        return float(np.hypot(max(error, abs(difference)), self.drift) / 2)
+        means = np.mean(self.evidences, axis=1)
+        between = means.std(ddof=1) / np.sqrt(len(means))
+        return float(np.hypot(max(self._error_within, between), self.drift / 2))
+
+    @property
+    def _error_within(self) -> float:
+        variances = [own.var(ddof=1) / len(own) for own in self.evidences]
+        return float(np.sqrt(sum(variances)) / len(variances))
 
     @cached_property
     def drift(self) -> float:
         """How far the log evidence moves as the work doubles, less what noise alone would give."""
-        slope, error = _trend([self.halves[i] for i in self.used], lambda own: own.log_evidences)
+        slope, error = _trend([self.islands[i] for i in self.used], lambda own: own.log_evidences)
         return float(np.copysign(np.sqrt(max(slope**2 - error**2, 0)), slope))
 
     @property
-    def _has_a_neck(self) -> bool:
-        return any(half.has_a_neck for half in self.halves)
+    def has_a_neck(self) -> bool:
+        return any(island.has_a_neck for island in self.islands)
 
     @property
     def _fills_a_neck(self) -> bool:
         """The evidence can stand still meanwhile, and yet be too low."""
-        slope, error = _trend(self.halves, lambda own: own.heights)
-        return self._has_a_neck and slope > 2 * error
+        slope, error = _trend(self.islands, lambda own: own.heights)
+        return self.has_a_neck and slope > 2 * error
 
     @cached_property
     def paths(self) -> list[tuple[Paths, np.ndarray]]:
-        """Each half's draws and their log posterior, at even intervals of work."""
+        """Each island's draws and their log posterior, at even intervals of work."""
         n_chains = sum(map(len, self.evidences))
-        length = min(
-            max(_KEPT, _KEPT_FOR_EACH * self.wanted) // n_chains,
-            *(sum(len(own.x) for own in half.rounds) for half in self.halves),
-        )
-        return [_path(half.rounds, length) for half in self.halves]
+        wanted = max(max(_KEPT, _KEPT_FOR_EACH * self.wanted) // n_chains, _SHORTEST_PATH)
+        shortest = min(sum(len(own.x) for own in island.rounds) for island in self.islands)
+        return [_path(island.rounds, min(wanted, shortest)) for island in self.islands]
 
     @cached_property
     def _scores(self) -> Paths:
@@ -107,87 +116,60 @@ class Verdict:
 
     @cached_property
     def r_hats(self) -> Vector:
-        """Between the earlier and the later draws of each half, in location and in spread."""
+        """Between the earlier and the later draws of each island, in location and in spread."""
 
         def of(scores: Paths) -> Vector:
-            halves = np.split(scores, 2, axis=1)
-            return nested_r_hat([part for own in halves for part in np.array_split(own, 2)])
+            islands = np.split(scores, len(self.islands), axis=1)
+            return nested_r_hat([part for own in islands for part in np.array_split(own, 2)])
 
         return np.maximum(of(self._scores), of(self._folded))
-
-    # Whether they agree
-
-    @property
-    def plans(self) -> tuple[str, ...]:
-        """For each half's next round. Until they agree, this is all that one learns of the other.
-
-        A reference that is fitted to its own chains frees those in thin arms at once, and the arms
-        take long to fill again. So halves that agree are each fitted to the other's draws, and
-        only rounds after that can converge.
-        """
-        (difference, error), first = _difference(*self.evidences), self.halves[0]
-        behind = max(2 * _STANDARD_ERRORS * error, _APART / 2)
-        have_met = any(half.n_settled for half in self.halves) or (
-            self.r_hats.max() < _NEARLY_MIXED and not self._masses_differ
-        )
-        is_near = self.shortfall < _IN_SIGHT and first.n_rounds > 1 and not self._has_a_neck
-        plan = Plan.KEEP if is_near else Plan.EXCHANGE
-        if not have_met or abs(difference) > behind or any(self._strays):
-            plan = Plan.REFIT
-        is_due, top = first.n_rounds % _ROUNDS_TO_CATCH_UP == 0, max(h.top for h in self.halves)
-        misses_modes = [False] * 2 if have_met else self._misses
-        lags = [
-            (half.top < top - _APART and gap > _APART)
-            or (is_due and (gap > behind or (misses and gap > -behind) or strays))
-            for gap, half, misses, strays in zip(
-                (-difference, difference), self.halves, misses_modes, self._strays, strict=True
-            )
-        ]
-        return tuple(Plan.EXPLORE if own else plan for own in lags)
-
-    @cached_property
-    def _masses(self) -> list[np.ndarray]:
-        """For each half and chain, the share of draws nearest to each peak of either search."""
-        both = [half.search.peaks for half in self.halves]
-        x = np.concatenate([peaks.x[peaks.substantial] for peaks in both])
-        spread = np.concatenate([own for own, _ in self.paths]).std((0, 1)) + 1e-12
-        x = x[np.unique(np.round(4 * x / spread), return_index=True, axis=0)[1]] / spread
-        cells = [(2 * own / spread @ x.T - (x * x).sum(1)).argmax(-1) for own, _ in self.paths]
-        return [(own[..., None] == np.arange(len(x))).mean(0) for own in cells]
-
-    @property
-    def _masses_differ(self) -> bool:
-        pairs = list(zip(*(own.T for own in self._masses), strict=True))
-        return any(_differ(pair, _CLOSE_MASS, len(pairs)) for pair in pairs)
-
-    @property
-    def _misses(self) -> list[bool]:
-        """Whether each half has next to no draws at a peak where the other has some."""
-        one, other = (own.mean(0) for own in self._masses)
-        pairs = (one, other), (other, one)
-        return [bool(((b > _CLOSE_MASS) & (a < b / 200)).any()) for a, b in pairs]
-
-    @cached_property
-    def _strays(self) -> list[bool]:
-        """Whether some climb has ended far above where each half's chains are, in a basin that may
-        be as heavy. Swaps drain such a basin if the reference covers only a little of it."""
-
-        def strays(latest: Round, evidence: Vector) -> bool:
-            floor = evidence.mean() - _AS_HEAVY
-            return any(
-                ((ends.height > latest.top + FAR_BELOW) & (ends.log_mass > floor)).any()
-                for ends in (half.ends for half in self.halves)
-                if ends
-            )
-
-        return list(map(strays, (half.rounds[-1] for half in self.halves), self.evidences))
 
     @property
     def shortfall(self) -> float:
         """How many times the present work it should take to be exact enough."""
         most = min(_MOST_ERROR, 2.5 / np.sqrt(self.wanted))
-        error = _difference(*self.evidences)[1] / 2
-        return max(self.wanted / self.ess, (error / most) ** 2)
+        return max(self.wanted / self.ess, (self._error_within / most) ** 2)
+
+    # Whether they agree
+
+    @cached_property
+    def evidence_gaps(self) -> tuple[Vector, Vector]:
+        """How far each island's log evidence lies below the others', and the standard error."""
+        return _gaps(np.array(self.evidences))
+
+    @cached_property
+    def _masses(self) -> np.ndarray:
+        """By island and chain, the share of draws nearest to each peak of any search."""
+        searches = [island.search.peaks for island in self.islands]
+        x = np.concatenate([peaks.x[peaks.substantial] for peaks in searches])
+        spread = np.concatenate([own for own, _ in self.paths]).std((0, 1)) + 1e-12
+        x = x[np.unique(np.round(4 * x / spread), return_index=True, axis=0)[1]] / spread
+        cells = [(2 * own / spread @ x.T - (x * x).sum(1)).argmax(-1) for own, _ in self.paths]
+        return np.array([(own[..., None] == np.arange(len(x))).mean(0) for own in cells])
+
+    @cached_property
+    def masses_differ(self) -> bool:
+        return _differ(*_gaps(self._masses), _CLOSE_MASS)
+
+    @property
+    def misses_a_mode(self) -> np.ndarray:
+        """Whether each island has next to no draws at a peak where the others have some."""
+        own = self._masses.mean(1)
+        others = _of_the_others(own)
+        return ((others > _CLOSE_MASS) & (own < others / 200)).any(1)
+
+    @cached_property
+    def strays(self) -> np.ndarray:
+        """Whether some climb has ended far above where each island's chains are, in a basin that
+        may be as heavy. Swaps drain such a basin if the reference covers only a little of it."""
+        all_ends = [island.ends for island in self.islands if island.ends]
+
+        def strays(island: Island, evidence: Vector) -> bool:
+            ceiling = island.rounds[-1].top + FAR_BELOW
+            floor = evidence.mean() - _AS_HEAVY
+            return any(((own.height > ceiling) & (own.log_mass > floor)).any() for own in all_ends)
+
+        return np.array(list(map(strays, self.islands, self.evidences)))
 
     def faults(self, labels: list[str]) -> list[str]:
         """What is not yet so, in clauses. With none, the run has converged."""
@@ -197,22 +179,22 @@ class Verdict:
             more = f" and {len(order) - 4} more" if len(order) > 4 else ""
             return ", ".join(labels[i] for i in order[:4]) + more
 
-        faults, (one, other) = [], (own.mean() for own in self.evidences)
-        if _differ(self.evidences, _CLOSE_EVIDENCE):
-            faults.append(f"they put the log evidence at {one:.2f} and {other:.2f}")
-        if any(half.is_searching for half in self.halves):
+        faults = []
+        if _differ(*self.evidence_gaps, _CLOSE_EVIDENCE):
+            means = np.mean(self.evidences, axis=1)
+            faults.append(f"they put the log evidence at {means.min():.2f} to {means.max():.2f}")
+        if any(island.is_searching for island in self.islands):
             faults.append("their searches for a better fit are not over")
-        if any(self._strays):
+        if self.strays.any():
             faults.append("the chains stay away from a far better fit, which may hold more mass")
         if self._fills_a_neck:
             faults.append("the chains are still moving into a narrow neck, as of a funnel")
-        if self._masses_differ:
+        if self.masses_differ:
             faults.append("they share the mass differently among the modes")
         limit = 1 + min(0.01, 10 / self.wanted)
         if self.r_hats.max() > limit:
-            faults.append(
-                f"R-hat is up to {self.r_hats.max():.3f}, for {worst(self.r_hats, limit)}"
-            )
+            slow = worst(self.r_hats, limit)
+            faults.append(f"R-hat is up to {self.r_hats.max():.3f}, for {slow}")
         if abs(self.drift) > _CLOSE_EVIDENCE and self.error > _MOST_WITH_DRIFT:
             faults.append(f"the log evidence still moves by {self.drift:+.2f} as the work doubles")
         if self.ess < self.wanted:
@@ -220,8 +202,8 @@ class Verdict:
             faults.append(f"the ESS is {self.ess:,.0f}, short of {self.wanted:,}, for {slow}")
         elif self.shortfall > 1:
             faults.append(f"the log evidence still has an error of {self.error:.2f}")
-        fewest = _ROUNDS_FOR_A_NECK if self._has_a_neck else FEWEST_ROUNDS
-        if min(half.n_settled for half in self.halves) < fewest:
+        fewest = _ROUNDS_FOR_A_NECK if self.has_a_neck else FEWEST_ROUNDS
+        if min(island.n_settled for island in self.islands) < fewest:
             return faults or ["too few rounds have been run since they came to agree"]
         return faults
 
@@ -238,7 +220,7 @@ def _trust(values: np.ndarray, work: Vector) -> Vector:
     return np.minimum(_POORER * noise[-1] / noise, 1)
 
 
-def _trend(halves: Sequence[Half], of: Callable[[Trace], Vector]) -> tuple[float, float]:
+def _trend(islands: Sequence[Island], of: Callable[[Trace], Vector]) -> tuple[float, float]:
     """The chains' mean slope for each doubling of the work, and its standard error."""
 
     def slopes(past: tuple[Trace, ...]) -> Vector:
@@ -247,7 +229,7 @@ def _trend(halves: Sequence[Half], of: Callable[[Trace], Vector]) -> tuple[float
         time = np.log2(work) - np.average(np.log2(work), weights=weights)
         return (weights * time) @ values / (weights @ time**2)
 
-    if not (found := [slopes(half.past) for half in halves if len(half.past) > 1]):
+    if not (found := [slopes(own.past) for own in islands if len(own.past) > 1]):
         return 0.0, 0.0
     return float(np.mean(found)), float(np.std(found, ddof=1) / np.sqrt(np.size(found)))
 
@@ -259,12 +241,21 @@ def _path(rounds: tuple[Round, ...], length: int) -> tuple[Paths, np.ndarray]:
     return np.concatenate(x)[rows], np.concatenate(log_posterior)[rows]
 
 
-def _difference(one: Vector, other: Vector) -> tuple[float, float]:
-    """Of two means over chains, and its standard error."""
-    error = np.sqrt(one.var(ddof=1) / len(one) + other.var(ddof=1) / len(other))
-    return float(one.mean() - other.mean()), float(error)
+def _of_the_others(own: np.ndarray) -> np.ndarray:
+    """For each row, the mean of all the other rows."""
+    return (own.sum(0) - own) / (len(own) - 1)
 
 
-def _differ(pair: Sequence[Vector], close: float, n_tests: int = 1) -> bool:
-    difference, error = _difference(*pair)
-    return abs(difference) > max(close, error * np.sqrt(_STANDARD_ERRORS**2 + 2 * np.log(n_tests)))
+def _gaps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By island: the others' mean over chains less its own, and the standard error of that."""
+    means = values.mean(1)
+    variances = values.var(1, ddof=1) / values.shape[1]
+    errors = np.sqrt(variances + _of_the_others(variances) / (len(values) - 1))
+    return _of_the_others(means) - means, errors
+
+
+def _differ(gaps: np.ndarray, errors: np.ndarray, close: float) -> bool:
+    """The more comparisons there are, the larger a gap may be by chance."""
+    n_tests = gaps[1:].size
+    by_chance = errors * np.sqrt(STANDARD_ERRORS**2 + 2 * np.log(n_tests))
+    return bool((abs(gaps) > np.maximum(close, by_chance)).any())

@@ -1,6 +1,9 @@
 """What every model offers the layers above it."""
 
 import copy
+import functools
+from collections.abc import Callable
+from types import FunctionType
 from typing import Any, Self
 
 import numpy as np
@@ -21,11 +24,40 @@ from imisjax.models.capabilities import (
 )
 from imisjax.models.derived import Derived
 from imisjax.models.priors.prior import Prior
+from imisjax.tracing.closures import AsBuilt
 
 EXPENSIVE = 1e5
 """Operations in one call, about a tenth of a millisecond, from which a search must save calls."""
 UNTRACED_COST = 1e6
 """Assumed of plain Python, whose work cannot be counted: about a millisecond."""
+
+
+class Recipe:
+    """A call that builds a model, with its functions as they were then. It can be pickled."""
+
+    def __init__(self, build: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+        self._build = build
+        self._args = [_frozen(value) for value in args]
+        self._kwargs = {name: _frozen(value) for name, value in kwargs.items()}
+
+    def __reduce__(self) -> Any:
+        return functools.partial, (self._build,), (self._build, *self._arguments(), None)
+
+    def __call__(self) -> Any:
+        args, kwargs = self._arguments()
+        return self._build(*args, **kwargs)
+
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        kwargs = {name: _thawed(value) for name, value in self._kwargs.items()}
+        return tuple(map(_thawed, self._args)), kwargs
+
+
+def _frozen(value: Any) -> Any:
+    return AsBuilt(value) if isinstance(value, FunctionType) else value
+
+
+def _thawed(value: Any) -> Any:
+    return value() if isinstance(value, AsBuilt) else value
 
 
 class AbstractModel:
@@ -40,6 +72,8 @@ class AbstractModel:
     """What a user should know of the model's definition. None makes a result wrong."""
     cost: float
     """Roughly the arithmetic operations in one call. Counted, not timed, so a seed fixes a run."""
+    recipe: Recipe
+    """By which another process builds it again."""
     starts: Prior | None = None
     """Where `optimize` draws its starts, if not from the prior."""
     python_likelihood: PythonLikelihood | None = None
@@ -69,6 +103,11 @@ class AbstractModel:
     @property
     def is_expensive(self) -> bool:
         return self.cost >= EXPENSIVE
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        model = super().__new__(cls)
+        model.recipe = Recipe(cls, *args, **kwargs)
+        return model
 
     def likelihood(self) -> Program[Any] | None:
         """Takes `values`, the parameters on the user's scale, and gives the log likelihood."""

@@ -15,7 +15,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import AffineTransform
 from numpyro.primitives import Messenger
 
-from imisjax.models.base import block_for, require_callable
+from imisjax.models.base import Recipe, block_for, require_callable
 from imisjax.models.capabilities import Program, Replicates
 from imisjax.models.derived import Derived
 from imisjax.models.distributions import exact_censoring
@@ -69,6 +69,7 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
     if nested and model.hessian() is not None:
         hints |= _hints(model, log_likelihood, nested)
         model = _FromNumPyro(Prior(walk), log_likelihood)
+    model.recipe = Recipe(from_numpyro, model_fn, *args, **kwargs)
     model.data = list(data.values())
     widths = array_shape(model.prior.layout.n_values), KEY_DATA
     with exact_censoring():

@@ -1,8 +1,9 @@
 """Pools of threads, for work that frees the GIL."""
 
+import contextlib
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -20,6 +21,17 @@ def cores() -> int:
 def share_of_cores() -> int:
     """Those that this thread may keep busy."""
     return getattr(_own, "share", cores)()
+
+
+@contextlib.contextmanager
+def using(n_cores: int) -> Iterator[None]:
+    """Keep this thread to so many cores, as a worker among others should."""
+    before = getattr(_own, "share", cores)
+    _own.share = lambda: n_cores
+    try:
+        yield
+    finally:
+        _own.share = before
 
 
 def together(jobs: list[Callable[[], Any]], n_threads: int | None = None) -> list[Any]:

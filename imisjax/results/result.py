@@ -30,7 +30,7 @@ class Result:
         pareto_k: The shape of the weights' tail. Above 0.7, estimates are unreliable.
         converged: For `Auto`: the ESS was reached and the solver was exact enough; and either
             Pareto k is below 0.7 and the search had stopped finding substantial modes, or the two
-            halves of a tempered run agree. For the paper's methods: only that the paper's
+            islands of a tempered run agree. For the paper's methods: only that the paper's
             stopping rule was met, which a trapped run also does.
         warnings: Sentences that say what happened and what to do.
         n_evaluations: Likelihood calls in all stages. A gradient or Hessian counts as one.
@@ -53,7 +53,7 @@ class Result:
         log_scale: The parameters whose priors are stated on a log scale, between bounds.
         n_chains: After tempering, draw `i` is from chain `i % n_chains`, in the order of time.
         r_hat: After tempering, the largest rank-normalised R-hat between the earlier and later
-            draws of each half. Otherwise NaN.
+            draws of each island. Otherwise NaN.
         best: The highest likelihood that the run saw. None in a file from before it was kept.
         effects: For a population, by name, draws by experiments, aligned with `draws`.
         shrinkage: For each scalar effect, how far the subjects' estimates are drawn toward the

@@ -93,7 +93,7 @@ def assemble(
         n_evaluations=target.budget.spent,
         n_failed=target.budget.n_failed,
         first_traceback=target.likelihood.first_traceback,
-        history=pd.DataFrame(history),
+        history=_history(history),
         candidates=table_of(outcome.shots, target),
         draw_modes=basins.of_particle[chosen],
         prior_draws=target.to_points(target.prior_sample[:2000]),
@@ -111,6 +111,12 @@ def assemble(
         best=_best(target, particles.log_likelihood, values, rng),
         **subjects.fields,
     )
+
+
+def _history(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    """Some steps report more than others."""
+    words = {name: "" for row in rows for name, value in row.items() if isinstance(value, str)}
+    return pd.DataFrame([row | {k: "" for k in words if k not in row} for row in rows])
 
 
 def mean_effects(target: Target, values: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:

@@ -75,6 +75,10 @@ def _from_version_2(run: Any) -> None:
 
 
 def _from_version_3(run: Any, arrays: dict[str, np.ndarray]) -> None:
+    for state in _records(run, "auto"):
+        state["islands"] = state.pop("halves", [])
+        for half in state["islands"]:
+            half["record"] = "island"
     for round_ in _records(run, "round"):
         round_.pop("n_sweeps", None)
     for tempered in _records(run, "tempered"):

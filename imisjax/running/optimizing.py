@@ -1,5 +1,6 @@
 """The best fit."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Iterator
@@ -15,8 +16,9 @@ from imisjax.diagnostics.solver import MOST_REFINEMENTS, was_refined
 from imisjax.diagnostics.warnings import NotConvergedWarning
 from imisjax.evaluation.blocks import run
 from imisjax.evaluation.budget import Budget
+from imisjax.evaluation.crew import Crew
 from imisjax.evaluation.derived import derive
-from imisjax.evaluation.likelihood import Likelihood, require_model
+from imisjax.evaluation.likelihood import Likelihood, require_model, takes_batches
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.models.base import AbstractModel, require_count
@@ -28,7 +30,7 @@ from imisjax.running.schema import Snapshot
 from imisjax.running.setting import budget_of, setting
 from imisjax.search import multistart
 from imisjax.search.climbers import Climbs
-from imisjax.search.multistart import Race, same_value
+from imisjax.search.multistart import Course, Race, same_value
 from imisjax.search.objective import Objective
 from imisjax.tables.tabulation import flat_columns
 
@@ -50,6 +52,7 @@ def optimize(
     progress: bool | None = None,
     n_observations: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    n_islands: int = 2,
 ) -> Fit:
     """Find the best fit within the prior's support, by climbs from many starts.
 
@@ -68,19 +71,26 @@ def optimize(
         progress: As for `sample`.
         n_observations: For BIC, if the model is a bare likelihood that does not show its data.
         checkpoint: A file that keeps the search's state. The same call resumes from it.
+        n_islands: Independent searches, which go to this machine's cores or to `executor`.
     """
     interruption.forget()
     require_model(model)
     require_count(0, seed=seed)
+    require_count(2, n_islands=n_islands)
     counts = {"n_starts": n_starts, "n_observations": n_observations}
     require_count(**{name: count for name, count in counts.items() if count is not None})
     budget = budget_of(max_evaluations, max_seconds)
     call = {"objective": objective, "n_starts": n_starts and int(n_starts), "seed": int(seed)}
+    call["n_islands"] = int(n_islands)
     store = None
     if checkpoint is not None:
         store = Checkpoint(checkpoint, model, {"method": "optimize"} | call)
-    with setting(model, "optimize", progress, executor) as (line, workers):
-        search = _Search(Objective.of(model, objective, budget, workers), model, call, store)
+    with (
+        setting(model, "optimize", progress, executor) as (line, workers),
+        contextlib.closing(Crew(workers)) as crew,
+    ):
+        plain = Target(model, budget, workers if workers and takes_batches(model) else None)
+        search = _Search(Course(plain, objective, n_starts, n_islands, crew), call, store)
         if model.derived:  # Fail now, and not after the search.
             exact = search.goal.exact
             derive(model, exact.constrain(exact.centre[None]).values)
@@ -93,14 +103,20 @@ def optimize(
 
 
 class _Search:
-    def __init__(
-        self, goal: Objective, model: AbstractModel, call: dict[str, Any], store: Checkpoint | None
-    ) -> None:
-        self.goal, self.model, self.call, self.store = goal, model, call, store
-        self.budget, self.workers = goal.exact.budget, goal.exact.workers
+    def __init__(self, course: Course, call: dict[str, Any], store: Checkpoint | None) -> None:
+        self.course, self.call, self.store = course, call, store
+        self.budget = course.plain.budget
         self.refinements = 0
         self.race: Race | None = None
         self._resumable: Snapshot | None = None
+
+    @property
+    def model(self) -> AbstractModel:
+        return self.course.plain.model
+
+    @property
+    def goal(self) -> Objective:
+        return Objective.of(self.course.plain, self.course.objective)
 
     def to_the_end(self, line: ProgressLine) -> tuple[Climbs, list[str]]:
         """The climbs, best first, and what is doubted of them.
@@ -159,13 +175,13 @@ class _Search:
         )
 
     def _climbed(self, line: ProgressLine) -> Climbs:
-        n_starts, tolerance = self.call["n_starts"], same_value(self.goal.exact)
+        tolerance = same_value(self.goal.exact)
         while self.race is None or self.race.stage != multistart.DONE:
             if self.race is None:
-                self.race = multistart.start(self.goal, n_starts, self._rng(0))
+                self.race = multistart.start(self.course, self._rng(0))
             else:
                 rng = self._rng(self.race.n_steps)
-                self.race = multistart.step(self.goal, self.race, n_starts is not None, rng)
+                self.race = multistart.step(self.course, self.race, rng)
             climbs = self.race.climbs
             line.say(
                 f"{len(climbs):,} climbs, best {climbs.top:.2f}, "
@@ -189,8 +205,9 @@ class _Search:
     def _refine(self) -> None:
         finer = self.model.refined()
         assert finer is not None
-        self.model, self.refinements = finer, self.refinements + 1
-        self.goal = Objective.of(finer, self.call["objective"], self.budget, self.workers)
+        plain = Target(finer, self.budget, self.course.plain.workers)
+        self.course = replace(self.course, plain=plain)
+        self.refinements += 1
 
     def _remarks(self) -> Iterator[str]:
         if self.goal.exact.noisy:
@@ -206,8 +223,8 @@ class _Search:
 
     @property
     def _plain(self) -> Target:
-        """With the model's own prior, which the objective may leave out."""
-        return self.goal.exact.once("plain", lambda: Target(self.model, Budget(), self.workers))
+        """The model's own posterior, whose calls here are not counted."""
+        return replace(self.course.plain, budget=Budget())
 
     def _keep(self, race: Race) -> None:
         """A search that a limit has bent is not kept, so that a longer one goes on as it would."""

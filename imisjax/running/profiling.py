@@ -64,7 +64,9 @@ def profile_likelihood(
         )
     budget, rng = budget_of(None, max_seconds), np.random.default_rng(0)
     with setting(model, "profile_likelihood", progress, executor) as (line, workers):
-        objective = Objective.of(model.tuned_as(fit.settings), "likelihood", budget, workers)
+        objective = Objective.of(
+            Target(model.tuned_as(fit.settings), budget, workers), "likelihood"
+        )
         require_parameters(target := objective.exact, fit, "fit")
         x = target.from_points({k: np.asarray(v)[None] for k, v in best.point.items()})
         x = np.where(np.isinf(x), 6 * np.sign(x), x)

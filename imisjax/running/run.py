@@ -1,5 +1,6 @@
 """The one loop that runs every method, and owns progress, budgets and checkpoints."""
 
+import contextlib
 import dataclasses
 import numbers
 import os
@@ -11,8 +12,9 @@ import numpy as np
 
 from imisjax.diagnostics.solver import MOST_REFINEMENTS, solver_error, was_refined
 from imisjax.diagnostics.warnings import NotConvergedWarning
+from imisjax.evaluation.crew import Crew
 from imisjax.evaluation.derived import derive
-from imisjax.evaluation.likelihood import require_model
+from imisjax.evaluation.likelihood import require_model, takes_batches
 from imisjax.evaluation.target import Target
 from imisjax.methods.auto import Auto
 from imisjax.methods.base import DONE, Context, Method
@@ -54,8 +56,8 @@ def sample(
         max_evaluations: End with the best result so far after this many likelihood calls.
         max_seconds: The same, after this time. Compiling counts, and is not cut short.
         checkpoint: A file that keeps the run's state. The same call resumes from it.
-        executor: Where a plain Python model runs, or an ODE is solved: any
-            `concurrent.futures.Executor`.
+        executor: Where `Auto`'s islands run, or a plain Python model's calls: any
+            `concurrent.futures.Executor`, or a Dask client.
         progress: Whether to show progress. By default, on a terminal and in a notebook.
         start: An earlier fit of the same parameters, to other data or with another prior. `Auto`
             begins from its modes and shape, and still searches. A `Fit` gives its best ends.
@@ -71,17 +73,19 @@ def sample(
     store = None if checkpoint is None else Checkpoint(checkpoint, model, settings)
 
     with setting(model, settings["method"], progress, executor) as (line, workers):
-        target = Target(model, budget, workers)
+        # Islands can go to any executor. Batches can only for some models, and otherwise say so.
+        sends_batches = workers is None or not method.has_islands or takes_batches(model)
+        target = Target(model, budget, workers if sends_batches else None)
         resumed = store.read(target) if store else None
         method.prepare(target)
         if model.derived:  # Fail now, and not after the run.
             derive(model, target.constrain(target.centre[None])[0])
-        run = _Run(
-            target, method, settings, store, None if start is None else start_from(target, start)
-        )
-        if resumed:
-            run.resume(resumed)
-        result = run.to_the_end(line)
+        earlier = None if start is None else start_from(target, start)
+        with contextlib.closing(Crew(workers)) as crew:
+            run = _Run(target, method, settings, store, earlier, crew)
+            if resumed:
+                run.resume(resumed)
+            result = run.to_the_end(line)
     if not result.converged:
         warnings.warn(f"The run has not converged. {result.warnings[0]}", NotConvergedWarning, 2)
     return result
@@ -95,7 +99,9 @@ class _Run:
         settings: dict[str, Any],
         store: Checkpoint | None,
         start: Start | None,
+        crew: Crew,
     ) -> None:
+        self.crew = crew
         self.target, self.method, self.settings = target, method, settings
         self.store, self.start, self.refinements = store, start, 0
         self._unrefined = target
@@ -171,14 +177,14 @@ class _Run:
         finer = old.model.refined() if self.refinements < MOST_REFINEMENTS else None
         if finer is None or not (replaying or budget.begin_again()):
             return False
-        self.target = Target(finer, budget, old.likelihood.workers)
+        self.target = Target(finer, budget, old.workers)
         self.refinements += 1
         return True
 
     def _context(self, step: int, state: Any = None) -> Context:
         rng = np.random.default_rng([self.settings["seed"], step])
         target = self.target if state is None else self.method.aim(self.target, state)
-        return Context(target, self.settings["n_draws"], rng, self.start)
+        return Context(target, self.settings["n_draws"], rng, self.start, self.crew)
 
     def _advance(self, last: Snapshot | None, afresh: bool) -> Snapshot:
         target, history = self.target, last.history if last else ()
@@ -206,6 +212,7 @@ class _Run:
             "max_weight": float(weights.normalise(log_weights).max()),
             "log_evidence": weights.log_evidence(log_weights)[0],
         }
+        row |= self.method.report(before and before.state, state)
         return Snapshot.of(target, state, probe, (*history, row), self.refinements)
 
     def _limit_reached(self) -> str:

@@ -14,7 +14,7 @@ from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.methods.auto_state import AutoState, Tempered
 from imisjax.methods.base import Estimate
-from imisjax.methods.half import Half, Trace
+from imisjax.methods.island import Island, Trace
 from imisjax.methods.paper import PaperState
 from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.network import Network
@@ -80,7 +80,7 @@ RECORDS: dict[str, type] = {
     "ladder": Ladder,
     "round": Round,
     "trace": Trace,
-    "half": Half,
+    "island": Island,
     "estimate": Estimate,
     "tempered": Tempered,
     "paper": PaperState,

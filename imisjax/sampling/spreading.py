@@ -84,7 +84,7 @@ def spread(
     judge = reference
     for _ in range(_MOST_ROUNDS if in_full else _FEWEST_ROUNDS):
         scene, slowness = Scene(rough, reference, x, rng), np.ones(target.dimension)
-        if (found := run_round(scene, ladder, work, _POOL // n, slowness)) is None:
+        if (found := run_round(scene, ladder, work, max(_POOL // n, 8), slowness)) is None:
             return None
         (ladder, paths, _), work, total = found, _GROWTH * work, total + scene.work
         pool, own = (Pool.of(paths, chains) for chains in (slice(size), slice(size, None)))

@@ -31,7 +31,8 @@ _LEAST_SHARE = 0.05
 _POOLED = 0.8
 """The share of a round that the next reference is fitted to, at the upper third of the levels.
 One that was fitted to where the chains now stand would flatter them, and lower the evidence."""
-_MOST_WEIGHTS = 512
+_MOST_WEIGHTS = 25_600
+"""Sweeps times chains, whose weights are kept for the evidence."""
 _FEEDING = 2.0
 """The work of the fresh draws, in that of one level's kernels."""
 _LEAN = 4
@@ -79,6 +80,10 @@ class Round:
     work: float
     tried: Particles | None
     """Some draws of q, with those at which the model failed."""
+    swap_rates: Vector = field(default_factory=lambda: np.empty(0))
+    """For each level, with the one below it. The lowest takes fresh draws of q."""
+    acceptances: dict[str, float] = field(default_factory=dict)
+    """Of each kernel, over the levels that it moves."""
 
     @property
     def top(self) -> float:
@@ -120,7 +125,7 @@ def run_round(
     (n_levels, n, d), powers = ladder.x.shape, ladder.powers
     chains = scene.place(ladder.x.reshape(-1, d).copy(), ladder.log_posterior.flatten())
     explorer, feed = _Explorer(scene, ladder, slowness), Feed(scene, n, powers)
-    path, weights, n_sweeps = _Thinned(n_kept), _Thinned(_MOST_WEIGHTS), 0
+    path, weights, n_sweeps = _Thinned(n_kept), _Thinned(max(_MOST_WEIGHTS // n, 32)), 0
     upper, rejections = slice(-n * -(-n_levels // 3), None), np.zeros(n_levels - 1)
     fewest = _FEWEST_SWEEPS
     while scene.work < work or n_sweeps < fewest:
@@ -158,6 +163,8 @@ def run_round(
         return None
     log_evidences, k = _evidence(np.array(weights.kept), powers)
     found = replace(found, log_evidences=log_evidences, pareto_k=k)
+    swap_rates = 1 - np.r_[feed.refusals[1], rejections] / n_sweeps
+    found = replace(found, swap_rates=swap_rates, acceptances=explorer.acceptances)
     if respace:
         aim = _REJECTION_ON_A_SHEET if scene.target.least_squares else _REJECTION
         powers = _respaced(powers, feed.refusals / n_sweeps, rejections / n_sweeps, aim)
@@ -188,7 +195,12 @@ class _Explorer:
         self.metric = slowness / np.maximum(scene.pool.var(0), 1e-300)
         self.rises = np.diff(np.r_[0, ladder.powers]).repeat(self.n)
         self.spent, self.calls = (dict.fromkeys(self.kernels, 0.0) for _ in range(2))
+        self._accepted = dict.fromkeys(self.kernels, 0.0)
         self.moved = {name: np.zeros(2) for name in self.kernels}
+
+    @property
+    def acceptances(self) -> dict[str, float]:
+        return {name: self._accepted[name] / calls for name, calls in self.calls.items() if calls}
 
     @property
     def work_at_each_level(self) -> float:
@@ -206,6 +218,7 @@ class _Explorer:
             n_moves += not kernel.only_at_the_posterior
             self.spent[name] += self.scene.work - work
             self.calls[name] += 1
+            self._accepted[name] += float(accepted.mean())
             n_levels = len(accepted) / n
             # Swaps soon replace a point of low weight. Only a kernel can free one of high weight.
             stuck = np.argsort(log_w[-n:])[-n // 8 :]

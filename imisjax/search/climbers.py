@@ -75,7 +75,7 @@ class Climbs:
 @dataclass
 class Group:
     index: int
-    """The second group climbs the loose objective."""
+    """Every other group climbs the loose objective."""
     left: float
     """Starts that it may still make."""
     held: int
@@ -101,8 +101,7 @@ class Group:
         return not (self.left or len(self.waiting) or is_busy)
 
     def new_climbs(self, x: Points, strategy: np.ndarray) -> Climbs:
-        """The two groups' families are told apart by being even and odd."""
-        families = self.index + 2 * (self.n_families + np.arange(len(x)))
+        families = self.n_families + np.arange(len(x))
         self.n_families += len(x)
         return Climbs.at(x, strategy, families)
 
@@ -117,7 +116,7 @@ def first_group(
     good = spread_out(target, x, assessed.log_likelihood, LANES)
     target = target.with_checked_derivatives(good[:8]).no_slower_than(good)
     best = x[[assessed.log_posterior.argmax()]]
-    fallback = Climbs.at(best, np.array(["prior"]), np.array([index]))
+    fallback = Climbs.at(best, np.array(["prior"]), np.zeros(1, int))
     return Group(
         index,
         left=n_starts or np.inf,
@@ -133,7 +132,7 @@ def first_group(
 
 
 def _surface(objective: Objective, index: int) -> Target:
-    return objective.loose if index else objective.rough
+    return objective.loose if index % 2 else objective.rough
 
 
 class Climber:
@@ -172,7 +171,7 @@ class Climber:
 
     def _fire(self) -> None:
         group, effort = self.group, Effort(self.target, None, 0.5)
-        is_first = group.rounds <= self.in_lanes and not (self.in_lanes and group.index)
+        is_first = group.rounds <= self.in_lanes and not (self.in_lanes and group.index % 2)
         offers = effort.plan(not is_first, 1)
         offers = [(s, n) for s, n in offers if not (self.in_lanes and isinstance(s, Newton))]
         share = min(1.0, (group.held or group.left) / sum(n for _, n in offers))

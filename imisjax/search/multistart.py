@@ -1,4 +1,4 @@
-"""The search for a best fit: the shotgun and restarts, in two groups that share nothing."""
+"""The search for a best fit: the shotgun and restarts, on islands that share nothing."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from imisjax.climbing.climbs import quasi_newton
-from imisjax.evaluation.devices import side_by_side
+from imisjax.evaluation.crew import Crew
 from imisjax.evaluation.target import Target
 from imisjax.search.climbers import Climber, Climbs, Group, first_group
 from imisjax.search.objective import Objective
@@ -45,46 +45,84 @@ def same_value(target: Target) -> float:
     return 1.0 if target.noisy else 0.1
 
 
-def start(objective: Objective, n_starts: int | None, rng: np.random.Generator) -> Race:
-    if objective.rough.model.population:
+@dataclass(frozen=True)
+class Course:
+    """What a search is of, and who makes it."""
+
+    plain: Target
+    """The model's own posterior."""
+    objective: str
+    n_starts: int | None
+    n_islands: int
+    crew: Crew
+
+
+def start(course: Course, rng: np.random.Generator) -> Race:
+    plain, n_starts, n_islands = course.plain, course.n_starts, course.n_islands
+    if plain.model.population:
+        objective = Objective.of(plain, course.objective)
         return _start_a_population(objective, n_starts or _POPULATION_STARTS, rng)
-    shares = [None, None] if n_starts is None else [n_starts - n_starts // 2, n_starts // 2]
-    with objective.rough.budget.up_to(_SEARCH_SHARE):
-        groups = [first_group(objective, index, n, rng) for index, n in enumerate(shares) if n != 0]
+    jobs = []
+    for index, own in enumerate(rng.spawn(min(n_islands, n_starts or n_islands))):
+        share = n_starts and len(range(index, n_starts, n_islands))
+        jobs.append(partial(_founded, course.objective, index, share, own))
+    with plain.budget.up_to(_SEARCH_SHARE):
+        groups = course.crew.map(plain, jobs)
     return Race(SEARCH, groups[0].done, tuple(groups))
 
 
-def step(objective: Objective, race: Race, has_count: bool, rng: np.random.Generator) -> Race:
-    """A round of both groups, or the finish. `has_count` says that the starts were counted out."""
-    target, race = objective.rough, replace(race, n_steps=race.n_steps + 1)
+def step(course: Course, race: Race, rng: np.random.Generator) -> Race:
+    """A round on every island, or the finish."""
+    objective = Objective.of(course.plain, course.objective)
+    target = objective.rough
+    race = replace(race, n_steps=race.n_steps + 1)
     if target.model.population:
         return _finish_a_population(objective, race, rng)
     if race.stage == FINISH:
-        return replace(_each(Climber.close, objective, race, rng), stage=DONE)
+        return replace(_on_each(Climber.close, course, race, rng), stage=DONE)
     with target.budget.up_to(_SEARCH_SHARE):
         if not target.budget.allows_more():
             return replace(race, stage=FINISH)
-        race = _each(Climber.advance, objective, race, rng)
+        spent = target.budget.spent
+        race = _on_each(Climber.advance, course, race, rng)
     if race.climbs.top > race.top + same_value(target):
         race = replace(race, top=race.climbs.top, n_at_the_top=len(race.climbs))
     # The shotgun's candidates are climbed from in the second round.
-    is_settled = not has_count and race.groups[0].rounds > 1 and _is_settled(target, race)
-    is_spent = all(group.is_spent for group in race.groups)
-    return replace(race, stage=FINISH if is_settled or is_spent else SEARCH)
+    may_settle = course.n_starts is None and race.groups[0].rounds > 1
+    is_spent = all(group.is_spent for group in race.groups) or target.budget.spent == spent
+    is_over = is_spent or (may_settle and _is_settled(target, race))
+    return replace(race, stage=FINISH if is_over else SEARCH)
 
 
-def _each(
-    work: Callable[[Climber], Group], objective: Objective, race: Race, rng: np.random.Generator
+def _founded(
+    objective: str, index: int, n_starts: int | None, rng: np.random.Generator, plain: Target
+) -> Group:
+    return first_group(Objective.of(plain, objective), index, n_starts, rng)
+
+
+def _advanced(
+    work: Callable[[Climber], Group],
+    objective: str,
+    group: Group,
+    rng: np.random.Generator,
+    plain: Target,
+) -> Group:
+    return work(Climber(Objective.of(plain, objective), group, rng))
+
+
+def _on_each(
+    work: Callable[[Climber], Group], course: Course, race: Race, rng: np.random.Generator
 ) -> Race:
-    target = objective.rough
     jobs = [
-        partial(work, Climber(objective, group, own))
+        partial(_advanced, work, course.objective, group, own)
         for group, own in zip(race.groups, rng.spawn(len(race.groups)), strict=True)
     ]
-    may_race = not target.model.python_likelihood and target.budget.max_evaluations is None
-    first, *others = side_by_side(jobs) if may_race else [job() for job in jobs]
-    climbs = sum((group.done for group in others), first.done)
-    return replace(race, groups=(first, *others), climbs=climbs)
+    groups = course.crew.map(course.plain, jobs)
+    # Each group numbers its own families.
+    first, *others = (
+        replace(own.done, family=own.done.family * len(groups) + own.index) for own in groups
+    )
+    return replace(race, groups=tuple(groups), climbs=sum(others, first))
 
 
 def _is_settled(target: Target, race: Race) -> bool:

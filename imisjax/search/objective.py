@@ -1,12 +1,10 @@
 """The likelihood, or the posterior's density on the user's scale, as a surface to climb."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from imisjax.evaluation.budget import Budget
-from imisjax.evaluation.executors import Workers
 from imisjax.evaluation.filtering import for_a_search
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.models.base import AbstractModel
@@ -29,21 +27,28 @@ class Objective:
     """For finishing a climb."""
 
     @classmethod
-    def of(
-        cls, model: AbstractModel, name: str, budget: Budget, workers: Workers | None
-    ) -> "Objective":
+    def of(cls, plain: Target, name: str) -> "Objective":
+        """`plain` is the model's own posterior. The surfaces are made once, and use its budget."""
         if name not in OBJECTIVES:
             raise ValueError(f'objective must be "likelihood" or "posterior", not {name!r}.')
+        surfaces = plain.once(name + " to climb", lambda: cls._surfaces(plain, name))
+        return cls(*(replace(surface, budget=plain.budget) for surface in surfaces))
+
+    @staticmethod
+    def _surfaces(plain: Target, name: str) -> tuple[Target, Target, Target]:
+        model = plain.model
         counts = name == "posterior"
         cheap = for_a_search(model)
 
         def target(of: AbstractModel, *weights: Any) -> Target:
-            return Target(of.with_prior(model.prior.for_optimising(*weights)), budget, workers)
+            return Target(
+                of.with_prior(model.prior.for_optimising(*weights)), plain.budget, plain.workers
+            )
 
         loose = rough = target(cheap, False, 1.0, 0.0, model.starts)
         if not model.prior.layout.marked("flat").all():
             loose = target(cheap, counts, _LOOSE, 1 - _LOOSE, model.starts)
-        return cls(rough, loose, target(model, counts, 0.0, _WALL))
+        return rough, loose, target(model, counts, 0.0, _WALL)
 
     def values(self, x: Points, rng: np.random.Generator) -> tuple[Vector, Vector]:
         """The log likelihood, and the objective."""

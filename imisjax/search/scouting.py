@@ -56,7 +56,8 @@ def scout(target: Target, peaks: Peaks, n: int, rng: np.random.Generator) -> tup
     """
     sent, limit = n, target.budget.max_evaluations
     if limit is not None and n > _SHARE_OF_A_LIMIT * min(limit, target.budget.left()):
-        n, target.budget.refused = int(_SHARE_OF_A_LIMIT * min(limit, target.budget.left())), True
+        n = int(_SHARE_OF_A_LIMIT * min(limit, target.budget.left()))
+        target.budget.note_a_cut()
     found, size = [], max(_BATCH_NUMBERS // target.dimension**2, 16)
     for start in range(0, n, size):
         n_far = int(_FAR_SHARE * (count := min(size, n - start)))

@@ -12,9 +12,9 @@ from scipy import stats
 import imisjax as imis
 from benchmarks import limits
 from imisjax.evaluation.target import Target
-from imisjax.methods.half import Half, Plan, advance
+from imisjax.methods.island import Island, Orders, Plan, advance
 from tests import known
-from tests.methods.test_halves import in_a_funnel
+from tests.methods.test_islands import CHARTER, in_a_funnel
 
 
 @pytest.fixture(scope="module")
@@ -41,12 +41,11 @@ def test_arviz_gets_the_real_chains(tempered, tmp_path):
 
 
 def test_a_run_stopped_while_tempering_says_why_and_resumes_to_the_same_draws(tempered, tmp_path):
-    """Under max_evaluations the halves take turns, and otherwise they run side by side."""
     (model, _, whole), path = tempered, tmp_path / "run"
     limit = int(whole.history["n_evaluations"].iloc[-2]) + 100
     short = imis.sample(model, n_draws=1000, max_evaluations=limit, checkpoint=path)
     assert not short.converged and short.n_evaluations <= limit and short.ess > 100
-    assert "halves of the run have not settled" in short.warnings[1]
+    assert "islands have not settled" in short.warnings[1]
     known.assert_same(imis.sample(model, n_draws=1000, checkpoint=path), whole)
 
 
@@ -97,7 +96,7 @@ def test_a_far_higher_peak_without_mass_does_not_void_what_a_half_has_learnt():
     (model, truth), rng = limits.funnel(10), np.random.default_rng(0)
     target = Target(model)
     with np.errstate(all="ignore"):
-        own = advance(Half(in_a_funnel(target, 0.5)), target, Plan.REFIT, None, 1000, rng)
+        own = advance(target, CHARTER, Island(in_a_funnel(target, 0.5)), Orders(Plan.REFIT), rng)
         assert (neck := in_a_funnel(target, 1e-12)).peaks.top > own.top + 100
         later = advance(replace(own, search=neck), target, Plan.EXPLORE, None, 1000, rng)
     assert later.rounds[-1].log_evidences.mean() == pytest.approx(truth, abs=0.5)

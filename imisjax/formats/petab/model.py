@@ -24,6 +24,7 @@ from imisjax.formats.petab.writing import Source
 from imisjax.formats.sbml.model import ImportedModel
 from imisjax.formats.sbml.reading import Network, read_network
 from imisjax.formats.sbml.translation import Period, Translation, span_of, start_time
+from imisjax.models.base import Recipe
 from imisjax.models.ode.experiments import Experiment
 from imisjax.models.priors.prior import Prior
 
@@ -107,6 +108,7 @@ def from_petab(
     model.remarks += remarks + _unused(nominal, priors, translation.parameters(observed), network)
     model.remarks += translation.timed_inputs_while_settling()
     model.starts = _starts(tables.parameters, model.prior, dict(prior or {}), model.remarks)
+    model.recipe = Recipe(from_petab, index.path.resolve(), prior=prior, **ode_options)
     model.source = _source(index, measured, owners)
     return model
 

@@ -9,7 +9,7 @@ from typing import Any
 from imisjax.formats.formulas import Formula, leaf
 from imisjax.formats.sbml.reading import Network, read_network
 from imisjax.formats.sbml.translation import Period, Translation, span_of
-from imisjax.models.base import require_callable
+from imisjax.models.base import Recipe, require_callable
 from imisjax.models.ode.clocks import as_experiments
 from imisjax.models.ode.experiments import Experiment
 from imisjax.models.ode.model import ODEModel
@@ -70,6 +70,7 @@ def from_sbml(
         **ode_options: Other arguments of `ODEModel`. `t0` defaults to 0.
     """
     require_callable(observe=observe)
+    recipe = Recipe(from_sbml, Path(path).resolve(), prior, observe, data, **ode_options)
     network, joint = read_network(path := Path(path)), Prior.independent(prior)
     listed = list(data) if isinstance(data, list | tuple) else [data]
     if not listed:
@@ -110,7 +111,9 @@ def from_sbml(
     def observe_values(t: Any, y: dict[str, Any], p: dict[str, Any]) -> Any:
         return observe(t, translation.values(t, y, p), p)
 
-    return ImportedModel(translation, joint, observe_values, experiments, False, **ode_options)
+    model = ImportedModel(translation, joint, observe_values, experiments, False, **ode_options)
+    model.recipe = recipe
+    return model
 
 
 def _given(network: Network, names: list[str]) -> dict[str, Formula]:

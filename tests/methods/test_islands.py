@@ -1,4 +1,4 @@
-"""The verdict on two halves, and what each is told to do next."""
+"""The verdict on islands, and what each is told to do next."""
 
 from dataclasses import replace
 
@@ -12,8 +12,9 @@ import imisjax as imis
 from benchmarks import limits
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.methods.half import Half, Plan, Trace, _wants_a_network, advance
-from imisjax.methods.halves import _has_stalled
+from imisjax.methods.island import Charter, Island, Orders, Plan, Trace, advance, wants_a_network
+from imisjax.methods.islands import has_stalled
+from imisjax.methods.policy import direct
 from imisjax.methods.verdict import Verdict
 from imisjax.sampling import spreading
 from imisjax.sampling.reference import Reference
@@ -23,8 +24,10 @@ from imisjax.search.restarts import Ends
 from imisjax.search.rounds import Search
 from tests import known
 
+CHARTER = Charter(n_chains=50, wanted=1000)
 
-def half(
+
+def island(
     seed,
     log_evidence=0.0,
     shift=0.0,
@@ -52,7 +55,7 @@ def half(
     ]
     past = Trace(1.6, rng.normal(burn_in, 5, 50), rng.normal(0, 1, 50)), *past
     peaks = replace(peaks, height=peaks.height + top)
-    return Half(Search(peaks, None), rounds=rounds, past=past, n_settled=10)
+    return Island(Search(peaks, None), rounds=rounds, past=past, n_settled=10)
 
 
 @pytest.mark.parametrize(
@@ -69,8 +72,10 @@ def half(
         ({"stuck": True}, {}, "short of 1,000, for second"),
     ],
 )
-def test_the_verdict_names_each_way_in_which_the_halves_can_fail(other, both, fault):
-    faults = Verdict((half(0, **both), half(1, **both, **other)), 1000).faults(["first", "second"])
+def test_the_verdict_names_each_way_in_which_the_islands_can_fail(other, both, fault):
+    faults = Verdict((island(0, **both), island(1, **both, **other)), 1000).faults(
+        ["first", "second"]
+    )
     assert fault in "; ".join(faults) if fault else faults == []
 
 
@@ -83,12 +88,12 @@ def test_the_verdict_names_each_way_in_which_the_halves_can_fail(other, both, fa
         (2.0, 0.0, 20, "searches for a better fit are not over"),
     ],
 )
-def test_halves_that_agree_must_also_answer_for_what_the_climbs_found(
+def test_islands_that_agree_must_also_answer_for_what_the_climbs_found(
     height, log_mass, n_climbs, fault
 ):
     x = np.zeros((1, 2))
     ends = Ends(x, np.array([height]), x, n_climbs, 0, np.array([log_mass]))
-    faults = Verdict((half(0), replace(half(1), ends=ends)), 1000).faults(["first", "second"])
+    faults = Verdict((island(0), replace(island(1), ends=ends)), 1000).faults(["first", "second"])
     assert fault in "; ".join(faults) if fault else faults == []
 
 
@@ -97,7 +102,7 @@ def test_a_round_with_a_poor_reference_does_not_drag_the_evidence_with_it():
         poor = replace(own.rounds[0], log_evidences=9 * own.rounds[0].log_evidences - 0.4)
         return replace(own, rounds=(poor, *own.rounds[1:]))
 
-    verdict = Verdict((after_a_poor_round(half(0)), after_a_poor_round(half(1))), 1000)
+    verdict = Verdict((after_a_poor_round(island(0)), after_a_poor_round(island(1))), 1000)
     assert verdict.log_evidence == pytest.approx(0, abs=0.02)
 
 
@@ -111,12 +116,14 @@ def test_a_round_with_a_poor_reference_does_not_drag_the_evidence_with_it():
         ({"log_evidence": 0.7}, 1, Plan.REFIT),
     ],
 )
-def test_halves_exchange_draws_only_once_they_have_agreed_on_their_own(other, n_settled, plan):
-    both = (replace(own, n_rounds=1, n_settled=n_settled) for own in (half(0), half(1, **other)))
-    assert Verdict(tuple(both), 1000).plans == (plan, plan)
+def test_islands_exchange_draws_only_once_they_have_agreed_on_their_own(other, n_settled, plan):
+    both = (
+        replace(own, n_rounds=1, n_settled=n_settled) for own in (island(0), island(1, **other))
+    )
+    assert direct(Verdict(tuple(both), 1000)) == (plan, plan)
 
 
-def test_an_exchange_gives_a_half_the_mode_that_only_the_other_holds():
+def test_an_exchange_gives_an_island_the_mode_that_only_the_other_holds():
     def log_likelihood(p):
         terms = dist.Normal(np.array([-2.0, 2.0]), 0.05).log_prob(p["x"])
         return jnp.logaddexp.reduce(terms + np.log([0.85, 0.15]))
@@ -129,9 +136,9 @@ def test_an_exchange_gives_a_half_the_mode_that_only_the_other_holds():
     other, left = Pool(x, target.log_posterior(x)), x[x[:, 0] < 0][:50]
     ladder = Ladder.at(left, target.log_posterior(left)).with_powers((1.0,))
     pool = Pool(left, ladder.log_posterior[0])
-    own = Half(Search.none(1), None, Reference.normal(left, target), pool, ladder)
+    own = Island(Search.none(1), None, Reference.normal(left, target), pool, ladder)
     with np.errstate(all="ignore"):
-        own = advance(own, target, Plan.EXCHANGE, other, 1000, rng)
+        own = advance(target, CHARTER, own, Orders(Plan.EXCHANGE, other), rng)
     assert (own.rounds[-1].x > 0).mean() == pytest.approx(0.15, abs=0.04) and own.n_settled == 1
     assert own.rounds[-1].log_evidences.mean() == pytest.approx(
         stats.norm.logpdf(2, 0, 3), abs=0.08
@@ -171,13 +178,14 @@ def test_a_mode_across_the_seam_of_an_angle_is_one_mode():
 
 
 @pytest.mark.parametrize(
-    ("shortfall", "rise", "has_stalled"),
+    ("shortfall", "rise", "is_stalled"),
     [(2.5, 0.4, False), (2.5, 0.05, True), (100, 0.4, True), (100, 3, False)],
 )
-def test_a_run_that_still_finds_more_mass_goes_on(shortfall, rise, has_stalled):
+def test_a_run_that_still_finds_more_mass_goes_on(shortfall, rise, is_stalled):
     work = 1.22 ** np.arange(30)  # The evidence rises by `rise` for each fourfold work.
     trail = tuple((own, shortfall, rise * np.log(own) / np.log(4)) for own in work)
-    assert _has_stalled(trail) == has_stalled
+    assert has_stalled(trail) == is_stalled
+    assert not has_stalled(trail[-1:])
 
 
 def in_a_funnel(target, spread):
@@ -192,12 +200,32 @@ def test_chains_leave_a_funnels_neck_and_a_network_follows_it():
     (model, truth), rng = limits.funnel(10), np.random.default_rng(0)
     target = Target(model)
     with np.errstate(all="ignore"):
-        own = advance(Half(in_a_funnel(target, 1e-12)), target, Plan.REFIT, None, 1000, rng)
+        own = advance(target, CHARTER, Island(in_a_funnel(target, 1e-12)), Orders(Plan.REFIT), rng)
     assert target.to_points(own.pool.x)["spread"].min() > 1e-6
     assert own.rounds[-1].log_evidences.mean() == pytest.approx(truth, abs=0.5)
-    assert _wants_a_network(own, target) and own.has_a_funnel
+    assert wants_a_network(target, CHARTER, own) and own.has_a_funnel
 
 
 def test_a_high_peak_amid_the_draws_is_no_funnel():
-    own = half(0, top=100.0)
+    own = island(0, top=100.0)
     assert own.has_a_neck and not own.has_a_funnel
+
+
+@pytest.mark.parametrize(
+    ("odd", "fault", "lags"),
+    [
+        ({}, None, False),
+        ({"log_evidence": -0.7}, "put the log evidence at", True),
+        ({"share": 0.56}, "share the mass differently", False),
+    ],
+)
+def test_one_odd_island_among_sixteen_is_seen_and_chance_is_not(odd, fault, lags):
+    islands = tuple(island(seed, **odd if seed == 5 else {}) for seed in range(16))
+    verdict = Verdict(islands, 1000)
+    faults = verdict.faults(["first", "second"])
+    assert fault in "; ".join(faults) if fault else faults == []
+    assert [plan == Plan.EXPLORE for plan in direct(verdict)] == [
+        lags and i == 5 for i in range(16)
+    ]
+    if not fault:  # Each chain's evidence is the mean of four rounds, each with an sd of 0.1.
+        assert verdict.error == pytest.approx(0.05 / np.sqrt(16 * 50), rel=0.4)

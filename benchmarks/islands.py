@@ -1,0 +1,163 @@
+"""How Auto's islands use cores, and what wide rounds cost.
+
+python -m benchmarks.islands scale --problems Crauste Okuonghae
+python -m benchmarks.islands coordination --problems Boehm --n-islands 16
+python -m benchmarks.islands width --problems Fiedler
+"""
+
+import argparse
+import contextlib
+import copy
+import time
+from dataclasses import replace
+from unittest import mock
+
+import loky
+import numpy as np
+
+import imisjax as imis
+from benchmarks.device import builder
+from benchmarks.reporting import publish
+from imisjax.evaluation import crew
+from imisjax.evaluation.budget import Budget
+from imisjax.evaluation.executors import Workers
+from imisjax.methods import island, islands
+from imisjax.numerics import threads
+from imisjax.running.setting import setting
+from imisjax.sampling.kernels import Scene
+from imisjax.sampling.tempering import run_round
+from imisjax.solving.native import batches, sweeps
+
+
+class Enough(Exception):
+    pass
+
+
+def rounds_of(model, n_rounds):
+    """The target, and the jobs of a real run's first rounds, which can be run again anywhere."""
+    kept, plain = [], crew.Crew.map
+
+    def keeping(self, target, jobs):
+        if jobs[0].func is island.advance:
+            kept.append((target, copy.deepcopy(jobs)))
+        if len(kept) == n_rounds:
+            raise Enough
+        return plain(self, target, jobs)
+
+    with mock.patch.object(crew.Crew, "map", keeping), contextlib.suppress(Enough):
+        imis.sample(model, n_draws=1000, seed=100)
+    return kept[0][0], [jobs for _, jobs in kept]
+
+
+def scale(model, options):
+    """The same rounds on one core, on two threads and on two processes, after one to warm up."""
+    target, (_, *rounds) = rounds_of(model, options.rounds + 1)
+
+    def seconds(own):
+        own.map(target, copy.deepcopy(rounds[-1]))
+        began = time.perf_counter()
+        for jobs in rounds:
+            own.map(target, copy.deepcopy(jobs))
+        return time.perf_counter() - began
+
+    with setting(model, "", False, None):
+        with threads.using(1):
+            alone = seconds(crew.Crew())
+        on_threads = seconds(crew.Crew())
+        with loky.ProcessPoolExecutor(2) as pool:
+            on_processes = seconds(crew.Crew(Workers(pool)))
+    yield {
+        "seconds on one core": f"{alone:.1f}",
+        "speed on two threads": f"{alone / on_threads:.2f}",
+        "speed on two processes": f"{alone / on_processes:.2f}",
+    }
+
+
+def coordination(model, options):
+    """The CPU time of this process in whole rounds, beside that of the islands' jobs."""
+    own, theirs, plain_temper, plain_run = [], [], islands.temper, Workers.run
+
+    def run(self, call, tasks):
+        answers = plain_run(self, call, tasks)
+        theirs.append(sum(seconds for _, seconds in answers))
+        return answers
+
+    def temper(*arguments):
+        began = time.process_time()
+        state = plain_temper(*arguments)
+        own.append((time.process_time() - began, theirs[-1]))
+        if len(own) > options.rounds:
+            raise Enough
+        return state
+
+    with (
+        loky.ProcessPoolExecutor(2) as pool,
+        mock.patch.object(Workers, "run", run),
+        mock.patch.object(islands, "temper", temper),
+        contextlib.suppress(Enough),
+    ):
+        imis.sample(model, imis.Auto(n_islands=options.n_islands), n_draws=1000, executor=pool)
+    here, there = np.sum(own[1:], axis=0)
+    yield {"islands": options.n_islands, "share of the CPU time": f"{here / (here + there):.1%}"}
+
+
+def width(model, options):
+    """A short round from a real island, whose chains are copied. Solves and densities are left out
+    of the sampler's own work."""
+    target, rounds = rounds_of(model, 2)
+    own, native = rounds[-1][0].keywords["island"], []
+
+    def timing(method):
+        def timed(*arguments):
+            began = time.perf_counter()
+            found = method(*arguments)
+            native.append(time.perf_counter() - began)
+            return found
+
+        return timed
+
+    for n in (50, 500, 4096):
+        chains = np.arange(n) % own.ladder.x.shape[1]
+        x, log_posterior = own.ladder.x[:, chains], own.ladder.log_posterior[:, chains]
+        ladder = replace(own.ladder, x=x, log_posterior=log_posterior)
+        counted = replace(target, budget=Budget())
+        scene = Scene(counted, own.reference, own.pool.x, np.random.default_rng(0))
+        native.clear()
+        with (
+            setting(model, "", False, None),
+            threads.using(1),
+            mock.patch.object(batches.Job, "__call__", timing(batches.Job.__call__)),
+            mock.patch.object(sweeps.Sweep, "__call__", timing(sweeps.Sweep.__call__)),
+        ):
+            began = time.perf_counter()
+            run_round(scene, ladder, 5e9, 8, np.ones(target.dimension))
+            whole = time.perf_counter() - began
+        each = 1e6 / counted.budget.spent
+        yield {
+            "chains": n,
+            "native µs for a point": f"{sum(native) * each:.1f}",
+            "the sampler's own": f"{(whole - sum(native)) * each:.1f}",
+        }
+
+
+def main():
+    studies = {study.__name__: study for study in (scale, coordination, width)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--problems", nargs="+", default=["Crauste"])
+    parser.add_argument("--rounds", type=int, default=4)
+    parser.add_argument("--n-islands", type=int, default=16)
+    options = parser.parse_args()
+    rows = (
+        {"problem": name} | row
+        for name in options.problems
+        for row in studies[options.study](builder(name)("auto"), options)
+    )
+    with mock.patch.object(crew, "_BEFORE_PROCESSES", np.inf):
+        publish(rows, f"islands-{options.study}")
+
+
+if __name__ == "__main__":
+    main()
