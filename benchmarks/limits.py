@@ -27,6 +27,17 @@ def skewed(d, seed=None):
     return imis.Model(prior, lambda p: (10 * p["x"] - jnp.exp(10 * p["x"])).sum()), d * np.log(one)
 
 
+def skewed_rotated(d, seed=None):
+    """The same along axes turned at random, so that no coordinate shows its skew."""
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(d, d)))[0]
+
+    def log_likelihood(p):
+        z = 10 * axes @ p["x"]
+        return (z - jnp.exp(z)).sum()
+
+    return imis.Model({"x": dist.Normal(np.zeros(d), 1)}, log_likelihood), skewed(d)[1]
+
+
 def curved(d, seed=None):
     """Rosenbrock's ridge. It is a chain, so its evidence is a product of transfer matrices."""
     x, step = np.linspace(-5, 5, 2001, retstep=True)
@@ -166,11 +177,12 @@ def scattered_black_box(d, seed):
 STUDIES = {
     correlated: (2, 5, 10, 20, 50),
     skewed: (20, 40, 100),
+    skewed_rotated: (80,),
     two_skewed: (40,),
     integer_ridge: (3,),
     curved: (4, 10, 20, 30),
     funnel: (4, 10),
-    sums_of_rates: (4, 10, 20),
+    sums_of_rates: (4, 10, 16, 20),
     bent_sheet: (4, 10, 20),
     needle: (4, 16),
     scattered: (8, 16),

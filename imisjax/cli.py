@@ -19,7 +19,8 @@ import typer
 import imisjax as imis
 from imisjax.examples import EXAMPLES
 
-FAILED, NOT_CONVERGED = 1, 3
+FAILED = 1
+NOT_CONVERGED = 3
 
 app = typer.Typer(
     help="A model and a prior in; every mode, its mass and the log evidence out.",
@@ -197,11 +198,13 @@ def demo() -> None:
     from imisjax.results.display import Table, text_table
 
     print("FitzHugh-Nagumo, on data simulated at c = 3, with the prior c ~ N(14, 2).\n", flush=True)
-    model, rows = EXAMPLES["fhn-one"].model(), []
+    model = EXAMPLES["fhn-one"].model()
+    rows = []
     titles = {MethodName.opt: "IMIS-Opt", MethodName.shopt: "IMIS-ShOpt", MethodName.auto: "Auto"}
     for name, title in titles.items():
         result = imis.sample(model, _method("fhn-one", name))
-        c, evidence = result.draws["c"], f"{result.log_evidence:.2f} ± {result.log_evidence_se:.3f}"
+        c = result.draws["c"]
+        evidence = f"{result.log_evidence:.2f} ± {result.log_evidence_se:.3f}"
         rows.append(
             [title, f"{c.mean():.3f} ± {c.std():.3f}", evidence, f"{result.n_evaluations:,}"]
         )

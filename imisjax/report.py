@@ -109,7 +109,8 @@ def _subjects(result: Result | Fit) -> str:
 
 
 def _image(drawn: Any, description: str) -> str:
-    figure, buffer = drawn.figure, io.BytesIO()
+    figure = drawn.figure
+    buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130)
     plt.close(figure)
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -67,8 +67,10 @@ def quasi_newton(
     """L-BFGS, on finite differences if the model has no gradient."""
 
     def differences(x: Points, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient = target.log_posterior(x), np.zeros_like(x)
-        rows, columns = np.flatnonzero(value > threshold), np.flatnonzero(target.continuous)
+        value = target.log_posterior(x)
+        gradient = np.zeros_like(x)
+        rows = np.flatnonzero(value > threshold)
+        columns = np.flatnonzero(target.continuous)
         steps = (1e-5 if jax.config.values["jax_enable_x64"] else 1e-3) * target.scale[columns]
         nudged = x[rows, None] + np.eye(target.dimension)[columns] * steps[:, None]
         ahead = target.log_posterior(nudged.reshape(-1, target.dimension))

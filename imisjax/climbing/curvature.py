@@ -41,7 +41,8 @@ def narrow_to_fit(target: Target, x: Points, height: np.ndarray, covariances: Ma
 
     A flat top, a kink or a wall leaves no trace in the Hessian.
     """
-    m, outer = target.n_integers, np.outer(target.scale, target.scale)
+    m = target.n_integers
+    outer = np.outer(target.scale, target.scale)
     variances, directions = np.linalg.eigh((covariances / outer)[:, m:, m:])
     axes = np.zeros((len(x), target.dimension - m, target.dimension))
     axes[:, :, m:] = (directions * np.sqrt(abs(variances))[:, None]).mT * target.scale[m:]
@@ -51,7 +52,8 @@ def narrow_to_fit(target: Target, x: Points, height: np.ndarray, covariances: Ma
             break
         probes = np.concatenate([x[peak] + axes[peak, axis], x[peak] - axes[peak, axis]])
         steep = height[peak] - target.log_posterior(probes).reshape(2, -1).max(0) > 4
-        peak, axis = peak[steep], axis[steep]
+        peak = peak[steep]
+        axis = axis[steep]
         axes[peak, axis] /= 2
     return axes.mT @ axes
 
@@ -73,7 +75,9 @@ def free_integers(
     """Add each integer's spread, and the way the continuous optimum moves with it."""
     covariances = covariances.copy()
     for j in range(target.n_integers):
-        stride, sd, drift = np.ones(len(x)), np.zeros(len(x)), np.zeros_like(x)
+        stride = np.ones(len(x))
+        sd = np.zeros(len(x))
+        drift = np.zeros_like(x)
         lanes = np.arange(len(x))
         while len(lanes):  # Stride out until the profile has fallen by a nat.
             step = stride[lanes, None] * np.eye(target.dimension)[j]
@@ -95,7 +99,8 @@ def _either_side(target: Target, x: Points, steps: np.ndarray) -> np.ndarray:
 
 
 def _from_gradients(target: Target, x: Points) -> np.ndarray:
-    m, scale = target.n_integers, target.scale[target.n_integers :]
+    m = target.n_integers
+    scale = target.scale[target.n_integers :]
     if target.has_curvature:
         guesses = target.curvature(x).precision[:, m:, m:]
         steps = _PROBE * np.stack([cholesky(invert_precision(g, scale)[0]).T for g in guesses])
@@ -119,7 +124,8 @@ def _from_values(target: Target, point: np.ndarray, rng: np.random.Generator) ->
     A simulator uses common random numbers, and the region is as wide as the peak itself, so
     that the steps in a surface made of counts average out.
     """
-    m, scale = target.n_integers, target.scale[target.n_integers :]
+    m = target.n_integers
+    scale = target.scale[target.n_integers :]
     d = len(scale)
     rows, columns = np.triu_indices(d)
     n_pairs = (4 * len(rows) + 24) if target.noisy else (len(rows) + len(rows) // 4 + 4)

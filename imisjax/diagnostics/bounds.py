@@ -5,20 +5,26 @@ from scipy.special import ndtr
 
 from imisjax.evaluation.target import Points, Target
 
-_OUTER, _INNER = 0.02, 0.2
-"""Two shares of the posterior, counted from one end."""
+_OUTER = 0.02
+"""A share of the posterior, counted from one end."""
+_INNER = 0.2
 _REACHES = 0.2
 """If the likelihood stays level out to the prior's end, the outer share covers a tenth as much of
 the prior as the inner. If it falls off even as slowly as a straight line, a third as much."""
 _RESOLVED = 0.01
 """The least share of the prior that a sample of it measures well enough."""
-_FARTHER, _FALL, _TRIED = 3.0, 3.0, 4
-"""Times the prior's spread; the nats that the likelihood may lose there; and the draws to try."""
+_FARTHER = 3.0
+"""Times the prior's spread."""
+_FALL = 3.0
+"""The nats that the likelihood may lose there."""
+_TRIED = 4
+"""Draws."""
 
 
 def open_sides(target: Target, draws: Points) -> dict[str, str]:
     """For each scalar that lacks a bound: `"below"`, `"above"` or `"both"`."""
-    flat, found = target.layout.marked("flat"), {}
+    flat = target.layout.marked("flat")
+    found = {}
     scalar = np.zeros(target.dimension, bool)
     for p in target.layout.parameters:
         scalar[target.layout.free_slices[p.name]] = p.shape == p.free_shape and not p.integer

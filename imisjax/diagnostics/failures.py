@@ -9,7 +9,8 @@ from imisjax.evaluation.worker import is_slip
 from imisjax.numerics.mixture import Mixture
 from imisjax.search.starts import OUT_OF_STEPS_ADVICE
 
-_MOST_LOOKED_AT, _CALLED_AGAIN = 20_000, 4
+_MOST_LOOKED_AT = 20_000
+_CALLED_AGAIN = 4
 _NEGLIGIBLE = 0.002
 """A share of the posterior."""
 _IF_IMPOSSIBLE = "Mend the function, or make it return -inf where the parameters are impossible."

@@ -6,8 +6,10 @@ from imisjax.evaluation.filtering import row_by_row
 from imisjax.evaluation.likelihood import Likelihood
 
 _POINTS = 24
-_COLLAPSED, _OFTEN = 1.5, 0.5
-"""Effective particles, and the share of the posterior at which a row may leave no more."""
+_COLLAPSED = 1.5
+"""Effective particles."""
+_OFTEN = 0.5
+"""The share of the posterior at which a row may leave no more."""
 _LOST = 0.01
 
 
@@ -17,7 +19,9 @@ def of_filter(likelihood: Likelihood, values: np.ndarray) -> tuple[list[str], li
         return [], []
     n = (likelihood.model.settings() | likelihood.settings)["n_particles"]
     found = row_by_row(likelihood.model, n, np.resize(values, (_POINTS, values.shape[1])))
-    collapses, doubts, remarks = (found.survivors < _COLLAPSED).mean(0), [], []
+    collapses = (found.survivors < _COLLAPSED).mean(0)
+    doubts = []
+    remarks = []
     if likelihood.is_hopeless or collapses.max() > _OFTEN:
         # The rows after a collapse suffer from it too, so the first of the worst is named.
         badness = (1 / np.maximum(found.survivors, 0.5)).mean(0)

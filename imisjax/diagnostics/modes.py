@@ -16,7 +16,8 @@ from imisjax.sampling.fitting import on_peaks, refit
 from imisjax.search.peaks import Peaks, absorb, heights, level, profile, with_a_peak
 
 _MOST_EMPTY_MODES = 12
-_HURRIED_WORK, _FEWEST_CELLS = 1e9, 4
+_HURRIED_WORK = 1e9
+_FEWEST_CELLS = 4
 _ONE_HEAP = 0.3
 """Two equal normals that share this much of their draws are too close to make two modes."""
 
@@ -41,7 +42,8 @@ def find_basins(
     if not target.budget.left():  # There is no time to set every particle against every component.
         room = max(_FEWEST_CELLS, int(_HURRIED_WORK / particles.x.size / target.dimension))
         mixture = mixture.subset(np.argsort(-mixture.shares, kind="stable")[:room])
-    weights, cell = normalise(particles.log_weights), mixture.nearest(particles.x)
+    weights = normalise(particles.log_weights)
+    cell = mixture.nearest(particles.x)
     occupied = np.flatnonzero(np.bincount(cell, weights) > 1e-6).tolist()
     centres = np.stack([_central(particles, weights, cell == k, mixture, k) for k in occupied])
     peaks, reached = _basin_of(target, peaks, centres, rng)
@@ -61,12 +63,15 @@ def find_basins(
     notable += sorted(set(empty) - set(notable), key=lambda h: -hits[h])[:half]
     heads = [h for h in heads if mass[h] >= 1e-6 or h in notable]
 
-    x, height = peaks.x[heads], peaks.height[heads]
+    x = peaks.x[heads]
+    height = peaks.height[heads]
     for i, h in enumerate(heads):
         if not peaks.smooth[h] and mass[h] >= 1e-6:
             best = np.where(head == h, particles.log_posterior, -np.inf).argmax()
-            x[i], height[i] = particles.x[best], particles.log_posterior[best]
-    locations, log_jacobian = target.to_points(x), target.constrain(x)[2]
+            x[i] = particles.x[best]
+            height[i] = particles.log_posterior[best]
+    locations = target.to_points(x)
+    log_jacobian = target.constrain(x)[2]
     modes = [
         Mode(
             location={k: v[i] if v.ndim > 1 else v[i].item() for k, v in locations.items()},
@@ -128,7 +133,8 @@ def _basin_of(
     target: Target, peaks: Peaks, x: Points, rng: np.random.Generator
 ) -> tuple[Peaks, np.ndarray]:
     """The peak whose basin holds each point. A climb may find one that the search missed."""
-    rows, unsure = _closest_head(peaks, x), np.arange(len(x))
+    rows = _closest_head(peaks, x)
+    unsure = np.arange(len(x))
     for _ in range(1 if target.has_curvature else 3):
         if not target.has_curvature:  # Climbs are expensive, and a path that only rises needs none.
             rows[unsure] = _closest_head(peaks, x[unsure])
@@ -152,7 +158,8 @@ def _merge_touching(
     The straight paths between points on a bent ridge or wall cross valleys that the ridge goes
     round. So a top that is not a smooth maximum joins any basin that its particles run into.
     """
-    merged, heads = np.arange(len(peaks)), np.unique(head_of_cell)
+    merged = np.arange(len(peaks))
+    heads = np.unique(head_of_cell)
     joint = mixture.log_joint(sample)
     owned = np.exp(np.stack([log_sum(joint[head_of_cell == h]) for h in heads]) - log_sum(joint))
     mass = owned.sum(1) + 1e-300

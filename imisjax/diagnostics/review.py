@@ -30,7 +30,8 @@ def review(
     rng: np.random.Generator,
 ) -> Review:
     """`sample` holds equally weighted rows of `particles`. `tried` includes the failed draws."""
-    draws, model = particles.x[sample], target.model
+    draws = particles.x[sample]
+    model = target.model
     serious, remarks = failures(target, tried, draws, prior_draws, basins.mixture)
     if not (serious or is_doubted):
         serious = cut_by_max_steps(target, particles, rng)

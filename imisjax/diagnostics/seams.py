@@ -58,7 +58,8 @@ def _periods(
             if not abs(one - other) < 1e-3 + 1e-5 * abs(one):
                 break
         else:
-            low[k], period[k] = ends[0, k], width
+            low[k] = ends[0, k]
+            period[k] = width
     return low, period
 
 

@@ -16,10 +16,13 @@ _TOLERATED = 0.03
 """The change in the weights, as a share of their sum: well within the 0.1 that we call right."""
 _GROSS = 0.3
 """The same for the few points taken regardless of weight, which measure it only roughly."""
-_NO_WEIGHT, _SOME_WEIGHT = -8.0, -2.0
-"""Logs of multiples of the mean weight."""
-_OUTLINE, _BEYOND = 512, 0.2
-"""So many draws come nearer to a cliff than this many sds, a step that a bent ridge forgives."""
+_NO_WEIGHT = -8.0
+"""The log of a multiple of the mean weight."""
+_SOME_WEIGHT = -2.0
+_OUTLINE = 512
+"""Draws, enough for some to come near any cliff."""
+_BEYOND = 0.2
+"""In sds, a step past the draws that a bent ridge forgives."""
 _CLIFF = 3.0
 """A fall in log density that leaves a region almost without draws."""
 
@@ -88,7 +91,9 @@ def _error_within(
     values = target.constrain(particles.x[rows])[0]
     exact, status = finer(values, np.zeros((len(rows), 2)))
     change = np.where(status == Status.OUT_OF_STEPS, 0, exact - particles.log_likelihood[rows])
-    typical, gain, before = change[:_POINTS], change[_POINTS:], relative[rows[_POINTS:]]
+    typical = change[:_POINTS]
+    gain = change[_POINTS:]
+    before = relative[rows[_POINTS:]]
     moved = abs(np.exp(np.minimum(before + gain, 50)) - np.exp(before))[:_POINTS].mean()
     revived = ((before + gain)[_POINTS:] > _SOME_WEIGHT).any()
     if np.minimum(abs(typical), 1).mean() <= _TOLERATED and moved <= _GROSS and not revived:
@@ -132,7 +137,9 @@ def _past_the_edges(x: Points, continuous: np.ndarray) -> tuple[np.ndarray, Poin
     centred = (x - x.mean(0)) * continuous
     axes = np.flatnonzero(centred.std(0) > 0)
     steps = _BEYOND * (centred[:, axes] / centred[:, axes].std(0)).T @ centred / len(x)
-    order, depth = np.argsort(x[:, axes], axis=0), -(-_POINTS // max(len(axes), 1))
-    low, high = order[:depth], order[-depth:]
+    order = np.argsort(x[:, axes], axis=0)
+    depth = -(-_POINTS // max(len(axes), 1))
+    low = order[:depth]
+    high = order[-depth:]
     beyond = np.concatenate([x[low] - steps, x[high] + steps])
     return np.r_[low.ravel(), high.ravel()], beyond.reshape(-1, x.shape[1])

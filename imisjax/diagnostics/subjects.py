@@ -47,7 +47,8 @@ def of_subjects(
         "shrinkage": _shrinkage(integral, values, found, rng),
         "experiments": population.table.copy(),
     }
-    doubts, names = [], population.table["name"].to_numpy()
+    doubts = []
+    names = population.table["name"].to_numpy()
     poor = (found.n_effective < _POOR).mean(0)
     luck = np.median(weighed_by - found.log_likelihood.sum(1))
     if likelihood.is_hopeless or poor.max() > _OFTEN or luck > _LUCKY:
@@ -66,7 +67,8 @@ def _shrinkage(
     integral: Integral, values: Values, found: Estimates, rng: np.random.Generator
 ) -> dict[str, float]:
     """One less the root mean square of the subjects' standardised posterior means."""
-    layout, u = integral.joint.population.layout, integral.joint.some_draws(values[:1000], 2, rng)
+    layout = integral.joint.population.layout
+    u = integral.joint.some_draws(values[:1000], 2, rng)
     variance = ((u[:, 0] - u[:, 1]) ** 2).mean(0) / 2
     each = 1 - np.sqrt(((found.u.mean(0) - u.mean((0, 1))) ** 2 / variance).mean(0))
     named = {

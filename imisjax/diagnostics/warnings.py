@@ -65,7 +65,8 @@ def unidentified(target: Target, draws: Points) -> list[str]:
     def spread(x: Points) -> np.ndarray:
         return np.atleast_2d(np.cov(np.clip((x - np.median(x, 0)) / target.scale, -5, 5).T))
 
-    posterior, prior = spread(draws), spread(target.prior_sample) + 1e-9 * np.eye(target.dimension)
+    posterior = spread(draws)
+    prior = spread(target.prior_sample) + 1e-9 * np.eye(target.dimension)
     # The members of a long array are latent values, which are meant to lean on their prior.
     named = np.zeros(target.dimension, bool)
     for p in target.layout.parameters:
@@ -94,7 +95,8 @@ def simulation_noise(target: Target, draws: Points, rng: np.random.Generator) ->
     model = target.model
     if not model.n_summaries:
         return []
-    n, k = model.n_simulations, model.n_summaries
+    n = model.n_simulations
+    k = model.n_summaries
     if n < 2 * k + 2:
         return [
             f"n_simulations={n} is too few to estimate the covariance of {k} summaries well. "

@@ -47,7 +47,9 @@ def over_block(
         return jax.jit(function), (shared, *block)
 
     # shard_map gives each device a loop of its own, so none waits for another's slow lanes.
-    whole, split, mesh = PartitionSpec(), PartitionSpec("points"), place.mesh
+    whole = PartitionSpec()
+    split = PartitionSpec("points")
+    mesh = place.mesh
     specs = (whole, *[split] * len(block))
     function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     # Every process runs the same sampler, so every process needs all of the answers.
@@ -75,7 +77,8 @@ class Runner(Generic[Answer]):
     """Runs one program: natively, by XLA on the CPU, or on an accelerator if the batch is large."""
 
     def __init__(self, program: Program[Answer], workers: Workers | None = None) -> None:
-        self.program, host = program, program.host
+        self.program = program
+        host = program.host
         self._host = host and HostRunner(host.job, workers)
         default = devices.default_place()
         small = devices.place_for_small_batches(default)
@@ -85,24 +88,24 @@ class Runner(Generic[Answer]):
         self._offload = Offload(self._on_cpu, accelerator) if accelerator and not workers else None
 
     def __call__(
-        self, *columns: np.ndarray, effort: int | None = None, values: Any = None
+        self, *columns: np.ndarray, step_limit: int | None = None, values: Any = None
     ) -> tuple[Answer, np.ndarray]:
         """The answer as NumPy arrays, with a row for each row of `columns`, and where it gave up.
 
         A host part gets `values`, by default the first column.
         """
         batch = *columns, columns[0] if values is None else values
-        return (self._offload or self._on_cpu)(batch, effort)
+        return (self._offload or self._on_cpu)(batch, step_limit)
 
     def crossover(self, x: np.ndarray, values: np.ndarray) -> float:
         """The fewest points that go to an accelerator, as measured at these."""
         return self._offload.crossover((x, values), None) if self._offload else np.inf
 
-    def _on_cpu(self, batch: Batch, effort: int | None) -> Any:
+    def _on_cpu(self, batch: Batch, step_limit: int | None) -> Any:
         if self._host is None:
-            return self._finish(*batch[:-1], effort=effort)  # type: ignore[call-arg]
+            return self._finish(*batch[:-1], step_limit=step_limit)  # type: ignore[call-arg]
         size = self._size * max(_HOST_NUMBERS // (self._size * self._numbers), threads.cores())
-        return self._in_pieces(functools.partial(self._host, effort=effort), batch, size)
+        return self._in_pieces(functools.partial(self._host, step_limit=step_limit), batch, size)
 
     @functools.cached_property
     def _numbers(self) -> int:
@@ -120,23 +123,25 @@ class Runner(Generic[Answer]):
         if host.cards == "never" or (host.cards == "if quicker" and not devices.has_cards()):
             return None
 
-        def on(card: Card, batch: Batch, effort: int | None) -> Any:
+        def on(card: Card, batch: Batch, step_limit: int | None) -> Any:
             size = max(card.most_bytes // (8 * self._numbers), 1)
-            return self._in_pieces(host.job(effort, card=card), batch, size)
+            return self._in_pieces(host.job(step_limit, card=card), batch, size)
 
-        def run(batch: Batch, effort: int | None) -> Any:
-            cards, n = devices.cards(), len(batch[0])
+        def run(batch: Batch, step_limit: int | None) -> Any:
+            cards = devices.cards()
+            n = len(batch[0])
             cards = cards[: math.ceil(n * host.n_solves / cards[0].most_threads)][:n]
             shares = zip(*(np.array_split(column, len(cards)) for column in batch), strict=True)
             jobs = [
-                as_configured(functools.partial(on, card, share, effort))
+                as_configured(functools.partial(on, card, share, step_limit))
                 for card, share in zip(cards, shares, strict=True)
             ]
             return _joined(threads.together(jobs, len(jobs))) if len(jobs) > 1 else jobs[0]()
 
         def identity() -> str:
             names = [card.name for card in devices.cards()]
-            job, name = host.job(None), self.program.function.__name__
+            job = host.job(None)
+            name = self.program.function.__name__
             return f"{names} {name} {self.program.widths} {job.control} {job.method(0)[0].text}"
 
         always = host.cards == "always"
@@ -147,8 +152,8 @@ class Runner(Generic[Answer]):
             return None
         blocks = functools.cache(lambda: _Blocks(self.program, place))
 
-        def run(batch: Batch, effort: int | None) -> Any:
-            return blocks()(*batch[:-1], effort=effort)
+        def run(batch: Batch, step_limit: int | None) -> Any:
+            return blocks()(*batch[:-1], step_limit=step_limit)
 
         def identity() -> str:
             function, arguments = over_block(self.program, 0, small)
@@ -170,15 +175,17 @@ class _Blocks:
     """A program compiled by XLA for one place, which keeps its shared arguments between calls."""
 
     def __init__(self, program: Program, place: Place) -> None:
-        self.program, self.place = program, place
+        self.program = program
+        self.place = place
         self._ready: dict[int, tuple[Future[Any], Any]] = {}
         self._attempt(0)
 
-    def __call__(self, *columns: np.ndarray, effort: int | None = None) -> Any:
-        program, outputs = self.program, self._sweep(0, columns)
+    def __call__(self, *columns: np.ndarray, step_limit: int | None = None) -> Any:
+        program = self.program
+        outputs = self._sweep(0, columns)
         for attempt in range(1, len(program.attempts)):
             again = outputs[-1].copy()
-            if again.any() and (effort is None or program.efforts[attempt] <= effort):
+            if again.any() and (step_limit is None or program.step_limits[attempt] <= step_limit):
                 retried = self._sweep(attempt, tuple(column[again] for column in columns))
                 for output, part in zip(*map(jax.tree.leaves, (outputs, retried)), strict=True):
                     output[again] = part
@@ -194,8 +201,11 @@ class _Blocks:
 
     def _sweep(self, attempt: int, columns: tuple[np.ndarray, ...]) -> Any:
         compiling, shared = self._attempt(attempt)
-        compiled, widths, place = compiling.result(), self.program.widths, self.place
-        size, n = self.program.block * place.widening, len(columns[0])
+        compiled = compiling.result()
+        widths = self.program.widths
+        place = self.place
+        size = self.program.block * place.widening
+        n = len(columns[0])
         if n == 0:
             return jax.tree.map(
                 lambda o: _widen(np.empty((0, *o.shape[1:]), o.dtype)), compiled.out_info
@@ -215,7 +225,8 @@ class _Blocks:
         def fetch(block: Any) -> Any:
             return jax.tree.map(np.asarray, block)
 
-        starts, on_one_cpu = range(0, n, size), len(place.devices) == 1 and not place.is_accelerator
+        starts = range(0, n, size)
+        on_one_cpu = len(place.devices) == 1 and not place.is_accelerator
         if len(starts) > 1 and on_one_cpu and threads.share_of_cores() > 1:
             # One call keeps one core busy, and releases the GIL.
             blocks = list(

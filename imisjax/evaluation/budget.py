@@ -45,7 +45,8 @@ class Budget:
     def __init__(
         self, max_evaluations: int | None = None, max_seconds: float | None = None
     ) -> None:
-        self.max_evaluations, self.max_seconds = max_evaluations, max_seconds
+        self.max_evaluations = max_evaluations
+        self.max_seconds = max_seconds
         self.spent = 0
         self.n_failed = 0
         """Calls that gave NaN, raised, or ran out of solver steps."""
@@ -55,10 +56,12 @@ class Budget:
         self._is_cut = False
         self.exhausted = False
         """Whether a call was refused because the whole of a limit was used."""
-        self._share, self._own = 1.0, threading.local()
+        self._share = 1.0
+        self._own = threading.local()
         self._lock = threading.Lock()
         self._began = time.monotonic()
-        self._calls_before, self._seconds_before = 0, 0.0
+        self._calls_before = 0
+        self._seconds_before = 0.0
 
     @classmethod
     def of(cls, allowance: Allowance) -> "Budget":
@@ -66,7 +69,9 @@ class Budget:
 
     def allowance(self, n_jobs: int) -> Allowance:
         """For each of so many jobs, which run at once."""
-        calls, deadline, shares = None, None, [1.0]
+        calls = None
+        deadline = None
+        shares = [1.0]
         if self.max_evaluations is not None:
             whole = self.max_evaluations - self.spent
             calls = whole // n_jobs
@@ -101,7 +106,8 @@ class Budget:
         is_late = self.max_seconds is not None and _agreed(self.seconds > self.max_seconds / 2)
         if is_late or self.left() <= self.spent:
             return False
-        self._calls_before, self._seconds_before = self.spent, self.seconds
+        self._calls_before = self.spent
+        self._seconds_before = self.seconds
         return True
 
     @property
@@ -180,7 +186,8 @@ class Budget:
     @contextlib.contextmanager
     def up_to(self, share: float) -> Iterator[None]:
         """Hold back the rest of each limit for later stages."""
-        before, self._share = self._share, min(share, self._share)
+        before = self._share
+        self._share = min(share, self._share)
         try:
             yield
         finally:

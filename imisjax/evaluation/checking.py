@@ -49,7 +49,8 @@ def replicates(
 def checks(model: AbstractModel, result: Any, seed: int) -> Checks:
     """Only what was observed: empty cells are left out."""
     require_model(model)
-    model, values = model.tuned_as(result.settings), model.prior.layout.pack(result.draws)
+    model = model.tuned_as(result.settings)
+    values = model.prior.layout.pack(result.draws)
     seeds = new_seeds(np.random.default_rng(seed), len(values))
     if (courses := model.time_courses) is not None:
         drawn = replicates(model, result, None, seed)
@@ -90,7 +91,8 @@ def _by_experiment(
 
 
 def _of_courses(courses: TimeCourses, replicates: Arrays, terms: Arrays) -> Checks:
-    found, times = Checks({}, {}, {}, {}), courses.row_time
+    found = Checks({}, {}, {}, {})
+    times = courses.row_time
     if all(origin is not None for origin in courses.origins) and np.isfinite(times).all():
         each = (as_calendar(courses.observed(i)[0], at) for i, at in enumerate(courses.origins))
         times = np.concatenate([dates.tz_localize(None) for dates in each])
@@ -104,7 +106,8 @@ def _of_courses(courses: TimeCourses, replicates: Arrays, terms: Arrays) -> Chec
         drawn = drawn.reshape(
             *drawn.shape[:2], *[1] * (1 + column.ndim - drawn.ndim), *drawn.shape[2:]
         )
-        found.observed[name], found.log_likelihood[name] = column[seen], terms[name][:, seen]
+        found.observed[name] = column[seen]
+        found.log_likelihood[name] = terms[name][:, seen]
         found.replicates[name] = np.broadcast_to(drawn, (len(drawn), *column.shape))[:, seen]
         if drawn.dtype.kind == "i":
             found.observed[name] = found.observed[name].astype(int)

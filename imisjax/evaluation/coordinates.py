@@ -29,7 +29,9 @@ class Coordinates:
     """The prior's own: unconstrained, with the integers first. Nothing in it ever changes."""
 
     def __init__(self, prior: Prior) -> None:
-        self.prior, self.layout, x = prior, prior.layout, array_shape(prior.layout.dimension)
+        self.prior = prior
+        self.layout = prior.layout
+        x = array_shape(prior.layout.dimension)
         self._draw = None
         if not self.layout.marked("flat").all():  # Else the coordinates are standard normals.
             self._draw = Runner(Program(_apply, (prior.draw,), (KEY_DATA,), 2048, "light"))
@@ -77,7 +79,8 @@ class Coordinates:
     def scale(self) -> Float[np.ndarray, " dimension"]:
         """The prior's spread in each coordinate: the unit in which every search works."""
         low, high = np.quantile(self.sample, [0.16, 0.84], axis=0)
-        scale, m = np.where(high > low, (high - low) / 2, 1.0), self.layout.n_integers
+        scale = np.where(high > low, (high - low) / 2, 1.0)
+        m = self.layout.n_integers
         scale[:m] = np.maximum(scale[:m], 0.5)
         return scale
 

@@ -23,6 +23,7 @@ from imisjax.evaluation.executors import Workers
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.models.base import AbstractModel
 from imisjax.numerics import threads
+from imisjax.tuning import Tuning
 
 Outcome = TypeVar("Outcome")
 Job = Callable[[Target], Outcome]
@@ -122,13 +123,16 @@ class _Variant:
     noisy: bool
     uses_derivatives: bool
     focus: Points | None
+    tuning: Tuning
 
     @classmethod
     def of(cls, target: Target) -> "_Variant":
-        return cls(target.noisy, target.uses_derivatives, target.focus)
+        return cls(target.noisy, target.uses_derivatives, target.focus, target.tuning)
 
     def applied_to(self, target: Target) -> Target:
-        target = replace(target, noisy=self.noisy, uses_derivatives=self.uses_derivatives)
+        target = replace(
+            target, noisy=self.noisy, uses_derivatives=self.uses_derivatives, tuning=self.tuning
+        )
         return target if self.focus is None else target.focused(self.focus)
 
 

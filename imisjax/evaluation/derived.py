@@ -27,7 +27,8 @@ def deriving(model: AbstractModel) -> Callable[[np.ndarray], dict[str, np.ndarra
     if (traced := derived.traced) is None:
         return derived.in_python
     layout = model.prior.layout
-    widths, block = (array_shape(layout.n_values),), block_for(256, traced.largest)
+    widths = (array_shape(layout.n_values),)
+    block = block_for(256, traced.largest)
     runner = Runner(Program(_apply, ((layout, traced),), widths, block, "light"))
 
     def by_jax(values: np.ndarray) -> dict[str, np.ndarray]:

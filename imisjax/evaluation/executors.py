@@ -39,7 +39,8 @@ class Workers:
         if not hasattr(given, "submit"):
             raise TypeError(f"executor must be a concurrent.futures.Executor, not {given!r}.")
         self.given = self.pool = given
-        self._key_of, self._last_sent = functools.cache(worker.Key.of), None
+        self._key_of = functools.cache(worker.Key.of)
+        self._last_sent = None
         self.is_pool = hasattr(given, "_processes") and hasattr(given, "_initializer")
 
     def serve(self, function: Callable[..., Any] | None) -> None:
@@ -62,7 +63,8 @@ class Workers:
 
             self.close()
             both = _pickled((self._function, self.given._initializer))
-            arguments, self.sent = (both, *self.given._initargs), None
+            arguments = (both, *self.given._initargs)
+            self.sent = None
             size = self.given._max_workers
             self.pool = loky.ProcessPoolExecutor(
                 size,
@@ -77,11 +79,15 @@ class Workers:
 
         A lost worker says nothing about its points, so they are never given zero weight.
         """
-        done, tries, n_first = dict[int, Any](), _TRIES, getattr(self.given, "_max_workers", 2)
+        done = dict[int, Any]()
+        tries = _TRIES
+        n_first = getattr(self.given, "_max_workers", 2)
         is_new = (function := tasks()[0][0]) is not self._last_sent
-        self._last_sent, n_carriers = function, n_first * is_new
+        self._last_sent = function
+        n_carriers = n_first * is_new
         while True:
-            before, listed = len(done), tasks()
+            before = len(done)
+            listed = tasks()
             if (error := self._try(call, listed, done, n_carriers)) is None:
                 if len(done) == len(listed):
                     return [done[i] for i in range(len(done))]
@@ -100,7 +106,8 @@ class Workers:
         self, call: Callable[..., Any], tasks: list[Any], done: dict[int, Any], n_carriers: int
     ) -> BaseException | None:
         """Run the tasks not yet `done`. Returns the gravest error that lost one."""
-        futures, lost = dict[int, Any](), list[BaseException]()
+        futures = dict[int, Any]()
+        lost = list[BaseException]()
         try:
             try:
                 for i, (function, *rest) in enumerate(tasks):
@@ -143,7 +150,8 @@ class BlackBoxRunner:
     """Evaluates a likelihood in plain Python. The answers do not depend on the workers."""
 
     def __init__(self, likelihood: PythonLikelihood, workers: Workers | None) -> None:
-        self.function, self.vectorized = likelihood.function(), likelihood.vectorized
+        self.function = likelihood.function()
+        self.vectorized = likelihood.vectorized
         self.workers = workers
         self._seconds_each = max(_TASK_SECONDS)
         if workers is not None:
@@ -173,21 +181,22 @@ class HostRunner:
     """Runs a program's host part: on the workers, if a batch is long enough to repay the trip."""
 
     def __init__(self, host: Callable[..., Any], workers: Workers | None) -> None:
-        self.host, self.workers = host, workers
+        self.host = host
+        self.workers = workers
         self._payloads: dict[int | None, bytes] = {}
         self._seconds_each = min(_TASK_SECONDS)
         if workers is not None:
             workers.serve(None)
 
-    def __call__(self, values: np.ndarray, effort: int | None) -> Any:
+    def __call__(self, values: np.ndarray, step_limit: int | None) -> Any:
         pieces = (
             list(_pieces(len(values), self._seconds_each, _FEWEST_SOLVES)) if self.workers else []
         )
         if self.workers is None or len(pieces) < 2:
-            return self.host(effort)(values)
-        if effort not in self._payloads:
-            self._payloads[effort] = _pickled(self.host(effort, to_send=True))
-        tasks = [(self._payloads[effort], values[rows]) for rows in pieces]
+            return self.host(step_limit)(values)
+        if step_limit not in self._payloads:
+            self._payloads[step_limit] = _pickled(self.host(step_limit, to_send=True))
+        tasks = [(self._payloads[step_limit], values[rows]) for rows in pieces]
         answers, seconds = zip(*self.workers.run(worker.call_host, lambda: tasks), strict=True)
         # The median, since a worker's first task also compiles.
         self._seconds_each = float(np.median(np.divide(seconds, [len(t[1]) for t in tasks])))

@@ -12,21 +12,27 @@ from imisjax.models.capabilities import Filtered, ParticleFilter
 
 Values = Float[np.ndarray, "n values"]
 
-_FEWEST, _MOST, _MOST_STEPS = 64, 2**15, 2**24
-"""The last is of particles times steps."""
+_FEWEST = 64
+"""Particles."""
+_MOST = 2**15
+_MOST_STEPS = 2**24
+"""Particles times steps."""
 _VARIANCE = 0.9
 """Of the log likelihood. About 1 gives the most effective draws for the work (Tran and others)."""
 HOPELESS = 6.0
 """A variance at which one draw in hundreds carries all the weight."""
-_POINTS, _REPEATS = 24, 4
-_PRIOR_DRAWS, _SURVIVING = 128, 3
+_POINTS = 24
+_REPEATS = 4
+_PRIOR_DRAWS = 128
+_SURVIVING = 3
 
 
 def for_a_search(model: AbstractModel) -> AbstractModel:
     """The cheapest form of any model that can guide one: for a filter, one that ever survives."""
     if (of := model.particle_filter) is None:
         return model.coarsened()
-    values, n = model.prior.some_values(_PRIOR_DRAWS), _FEWEST
+    values = model.prior.some_values(_PRIOR_DRAWS)
+    n = _FEWEST
     while 8 * n <= _most(of) and np.isfinite(_estimates(of, n, values)).sum() < _SURVIVING:
         n *= 8
     return of.resized(n)
@@ -36,7 +42,8 @@ def particles_for(of: ParticleFilter, typical: Values, budget: Budget) -> tuple[
     """How many, and the variance with them. If no number would serve, few."""
     if of.n_particles is not None:
         return of.n_particles, _variance(of, of.n_particles, typical)
-    n, most = _FEWEST, _most(of)
+    n = _FEWEST
+    most = _most(of)
     while (variance := _variance(of, n, typical)) > 3 * _VARIANCE and 4 * n <= most:
         if not budget.has_time():
             return n, variance

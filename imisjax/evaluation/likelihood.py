@@ -63,7 +63,8 @@ class Likelihood:
     ) -> None:
         """Nothing is charged to `budget`. Tuning stops when its time is up."""
         require_model(model)
-        self.model, self.workers = model, workers
+        self.model = model
+        self.workers = workers
         self._budget = budget or Budget()
         self.first_traceback: str | None = None
         self.settings: dict[str, Any] = {}
@@ -101,10 +102,12 @@ class Likelihood:
         twin = copy.copy(self)
         if (of := self.model.particle_filter) is not None:
             n, twin.variance = particles_for(of, typical, self._budget)
-            twin._run, twin.settings = Runner(of.resized(n).likelihood()), {"n_particles": n}
+            twin._run = Runner(of.resized(n).likelihood())
+            twin.settings = {"n_particles": n}
         else:
             twin._run = self.integral.focused(typical)
-            twin.variance, focus = twin._run.focus.variance, twin._run.focus
+            twin.variance = twin._run.focus.variance
+            focus = twin._run.focus
             twin.settings = {"draws for each subject": focus.n_draws, "bank": bool(focus.bank)}
         return twin
 
@@ -120,7 +123,7 @@ class Likelihood:
         values: Float[np.ndarray, "n values"],
         seeds: Any,
         subsets: Any = True,
-        effort: int | None = None,
+        step_limit: int | None = None,
     ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         """Log likelihoods, -inf where they failed, and each point's `Status`."""
         model = self.model
@@ -131,11 +134,12 @@ class Likelihood:
             points |= {k: np.repeat([v], len(values), 0) for k, v in model.prior.fixed.items()}
             points |= {SEED: seeds.astype(np.uint32)} if model.random_likelihood else {}
             points |= {SUBSET: subsets} if model.n_summaries else {}
-            (result, traceback), out_of_steps = self._run(points), False
+            result, traceback = self._run(points)
+            out_of_steps = False
             self.first_traceback = graver(self.first_traceback, traceback)
         else:
             more = [seeds] * bool(model.random_likelihood) + [subsets] * bool(model.n_summaries)
-            result, out_of_steps = self._run(values, *more, effort=effort)
+            result, out_of_steps = self._run(values, *more, step_limit=step_limit)
         return judged(result, out_of_steps)
 
 

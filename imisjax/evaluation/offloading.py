@@ -22,14 +22,19 @@ from imisjax.tracing import cache
 
 Batch = tuple[np.ndarray, ...]
 Way = Callable[[Batch, int | None], Any]
-"""Runs a batch at some effort."""
+"""Runs a batch under some limit on steps."""
 
-_FEWEST_TASKS, _MOST_TASKS = 256, 2**16
-"""A task is one solve. Fewer than the first never repay a trip, so they set off no measuring."""
-_LONGEST, _MOST_NUMBERS = 0.5, 2**22
-"""The seconds on the CPU, and the size of an answer, at which measuring stops."""
-_CHECKED, _AGREEMENT = 32, 1e-4
-"""Points, and the share of an answer's largest number by which it may differ."""
+_FEWEST_TASKS = 256
+"""A task is one solve. Fewer never repay a trip, so they set off no measuring."""
+_MOST_TASKS = 2**16
+_LONGEST = 0.5
+"""The seconds on the CPU at which measuring stops."""
+_MOST_NUMBERS = 2**22
+"""The size of an answer at which it does."""
+_CHECKED = 32
+"""Points."""
+_AGREEMENT = 1e-4
+"""The share of an answer's largest number by which it may differ."""
 
 
 @dataclass(frozen=True)
@@ -48,28 +53,29 @@ class Offload:
     """Any failure of the accelerator hands the batch, and all later ones, to the CPU."""
 
     def __init__(self, on_cpu: Way, accelerator: Accelerator) -> None:
-        self._on_cpu, self._accelerator = on_cpu, accelerator
+        self._on_cpu = on_cpu
+        self._accelerator = accelerator
         self._crossover = 1.0 if accelerator.always else _stated_crossover()
         self._unchecked = _CHECKED if accelerator.is_checked else 0
         self._lock = threading.Lock()
 
-    def __call__(self, batch: Batch, effort: int | None) -> Any:
+    def __call__(self, batch: Batch, step_limit: int | None) -> Any:
         n = len(batch[0])
         is_small = n * self._accelerator.tasks_for_a_point < _FEWEST_TASKS
-        if not (is_small and self._crossover is None) and n >= self.crossover(batch, effort):
+        if not (is_small and self._crossover is None) and n >= self.crossover(batch, step_limit):
             try:
-                self._check(batch, effort)
-                return self._accelerator.run(batch, effort)
+                self._check(batch, step_limit)
+                return self._accelerator.run(batch, step_limit)
             except (CardError, Unsupported, jax.errors.JaxRuntimeError) as reason:
                 self._give_up(reason)
-        return self._on_cpu(batch, effort)
+        return self._on_cpu(batch, step_limit)
 
-    def crossover(self, batch: Batch, effort: int | None) -> float:
+    def crossover(self, batch: Batch, step_limit: int | None) -> float:
         """The fewest points that go to the accelerator. `batch` has some typical ones."""
         with self._lock:
             if self._crossover is None:
                 try:
-                    self._crossover = self._stored_or_measured(batch, effort)
+                    self._crossover = self._stored_or_measured(batch, step_limit)
                 except (CardError, Unsupported, jax.errors.JaxRuntimeError) as reason:
                     self._give_up(reason)
             assert self._crossover is not None
@@ -79,29 +85,30 @@ class Offload:
         self._crossover = math.inf
         self._accelerator.give_up(str(reason).splitlines()[0])
 
-    def _check(self, batch: Batch, effort: int | None) -> None:
+    def _check(self, batch: Batch, step_limit: int | None) -> None:
         if self._unchecked > 0:
             some = tuple(column[:: -(-len(column) // _CHECKED)] for column in batch)
-            if not agree(self._on_cpu(some, effort), self._accelerator.run(some, effort)):
+            if not agree(self._on_cpu(some, step_limit), self._accelerator.run(some, step_limit)):
                 raise CardError("its answers differ from the CPU's")
             self._unchecked -= len(some[0])
 
-    def _stored_or_measured(self, batch: Batch, effort: int | None) -> float:
+    def _stored_or_measured(self, batch: Batch, step_limit: int | None) -> float:
         source = f"crossover on {threads.cores()} cores of {self._accelerator.identity()}"
         if (stored := cache.read(source)) is not None:
             return float(stored)
-        self._check(batch, effort)
-        crossover = self._measured(batch, effort)
+        self._check(batch, step_limit)
+        crossover = self._measured(batch, step_limit)
         cache.write(source, repr(crossover).encode())
         return crossover
 
-    def _measured(self, batch: Batch, effort: int | None) -> float:
+    def _measured(self, batch: Batch, step_limit: int | None) -> float:
         tasks = self._accelerator.tasks_for_a_point
-        n, before = math.ceil(_FEWEST_TASKS / tasks), math.inf
+        n = math.ceil(_FEWEST_TASKS / tasks)
+        before = math.inf
         while True:
             copies = tuple(np.resize(column, (n, *column.shape[1:])) for column in batch)
-            there, answer = _timed(self._accelerator.run, copies, effort)
-            here = _timed(self._on_cpu, copies, effort)[0]
+            there, answer = _timed(self._accelerator.run, copies, step_limit)
+            here = _timed(self._on_cpu, copies, step_limit)[0]
             # Until it is full, an accelerator takes about the same time for any number.
             even = float(math.ceil(n * there / here))
             if there < here:
@@ -109,7 +116,8 @@ class Offload:
             n_numbers = sum(np.size(part) for part in jax.tree.leaves(answer))
             if here > _LONGEST or n * tasks >= _MOST_TASKS or n_numbers > _MOST_NUMBERS:
                 return even if there < 2 * before else math.inf
-            n, before = 4 * n, there
+            n = 4 * n
+            before = there
 
 
 def agree(ours: Any, theirs: Any) -> bool:
@@ -122,11 +130,11 @@ def agree(ours: Any, theirs: Any) -> bool:
     return True
 
 
-def _timed(way: Way, batch: Batch, effort: int | None) -> tuple[float, Any]:
+def _timed(way: Way, batch: Batch, step_limit: int | None) -> tuple[float, Any]:
     """The second of two runs, since the first may compile and allocate."""
-    way(batch, effort)
+    way(batch, step_limit)
     began = time.perf_counter()
-    answer = way(batch, effort)
+    answer = way(batch, step_limit)
     return time.perf_counter() - began, answer
 
 

@@ -1,15 +1,16 @@
 """Evaluated draws and their importance weights."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from imisjax.evaluation.likelihood import Status, new_seeds
 from imisjax.evaluation.target import Assessment, Points, Target, Vector
+from imisjax.numerics.rows import Rows
 
 
 @dataclass(frozen=True)
-class Particles:
+class Particles(Rows):
     x: Points
     log_prior: Vector
     log_likelihood: Vector
@@ -38,16 +39,6 @@ class Particles:
         refused = assessed.status == Status.OVER_BUDGET
         n = refused.argmax() if refused.any() else len(x)
         return cls(x, *assessed, np.full(len(x), -np.inf))[:n]
-
-    def __len__(self) -> int:
-        return len(self.x)
-
-    def __getitem__(self, rows: slice | np.ndarray) -> "Particles":
-        return Particles(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def __add__(self, other: "Particles") -> "Particles":
-        names = [field.name for field in fields(self)]
-        return Particles(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
 
     def covered_by(self, log_cover: Vector) -> "Particles":
         """With one more term in the running sum."""

@@ -148,7 +148,8 @@ def _with_effects(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Each subject's parameters: with the fit's own effects if it has them, or else new ones."""
-    subjects, n = forecast.subjects, len(values)
+    subjects = forecast.subjects
+    n = len(values)
     assert subjects is not None and model.population is not None
     known = getattr(result, "effects", result if isinstance(result, Mapping) else {})
     if forecast.is_new or not subjects.layout.shapes.keys() <= known.keys():

@@ -31,7 +31,8 @@ def adopt_workers_globals(sent: dict[str, Any]) -> None:
     except (OSError, TypeError, SyntaxError):
         return
     assigned = {n for node in ast.walk(tree) if isinstance(node, ast.Global) for n in node.names}
-    mentions, literals = Counter[str](), dict[str, str]()
+    mentions = Counter[str]()
+    literals = dict[str, str]()
     for node in tree.body:
         is_guard = isinstance(node, ast.If) and "__name__" in ast.unparse(node.test)
         if not (is_guard or isinstance(node, ast.FunctionDef | ast.ClassDef)):

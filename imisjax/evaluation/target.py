@@ -25,6 +25,7 @@ from imisjax.models.capabilities import (
     Slope,
 )
 from imisjax.models.priors.prior import Layout, Point
+from imisjax.tuning import Tuning
 
 __all__ = ["Assessment", "Matrices", "Points", "Target", "Vector"]
 
@@ -35,8 +36,10 @@ _FIRST_PIECE = 2e8
 _MOST_NUMBERS = 2**22
 """Entries of Jacobians that are held at once: 32 MiB."""
 _TYPICAL = 16
-_ROUGHER, _ROUGH_ERROR = (100.0, 10.0), 0.02
-"""Multiples of a solver's tolerance to try, and the nats by which they may move the likelihood."""
+_ROUGHER = 100.0, 10.0
+"""Multiples of a solver's tolerance to try."""
+_ROUGH_ERROR = 0.02
+"""The nats by which they may move the likelihood."""
 
 
 class Assessment(NamedTuple):
@@ -58,7 +61,7 @@ class Target:
 
     Attributes:
         budget: The account of calls and failures, which is all that a call changes.
-        effort: If given, a solve that needs more steps than this level allows counts as failed.
+        step_limit: If given, a solve that needs more steps than this level allows counts as failed.
         noisy: Whether two calls at one point can differ.
         uses_derivatives: False for a model whose derivatives have proved to be NaN.
         is_rough: Whether it only stands in for the model, so that none of its values is a best fit.
@@ -70,11 +73,12 @@ class Target:
     workers: Workers | None = None
     coordinates: Coordinates = None  # type: ignore[assignment]
     likelihood: Likelihood = None  # type: ignore[assignment]
-    effort: int | None = None
+    step_limit: int | None = None
     noisy: bool = False
     uses_derivatives: bool = True
     is_rough: bool = False
     focus: Points | None = None
+    tuning: Tuning = Tuning()
     _kept: dict[Any, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -145,9 +149,9 @@ class Target:
         for rows in self._affordable(np.flatnonzero(log_prior > -np.inf)):
             chosen = True if subsets is None else subsets[rows]
             log_likelihood[rows], status[rows] = self.likelihood(
-                values[rows], seeds[rows], chosen, self.effort
+                values[rows], seeds[rows], chosen, self.step_limit
             )
-        if self.effort is None and not self.is_rough:
+        if self.step_limit is None and not self.is_rough:
             self.budget.n_failed += int(
                 ((status > Status.OK) & (status < Status.OUTSIDE_PRIOR)).sum()
             )
@@ -176,8 +180,8 @@ class Target:
 
         For searches only: one stiff point would hold up every iteration of all the others.
         """
-        for effort in range(self.n_efforts - 1 if len(typical) else 0):
-            hasty = replace(self, effort=effort)
+        for step_limit in range(self.n_step_limits - 1 if len(typical) else 0):
+            hasty = replace(self, step_limit=step_limit)
             if (hasty.assess(typical).status == Status.OUT_OF_STEPS).mean() < 0.5:
                 return hasty
         return self
@@ -187,7 +191,8 @@ class Target:
 
         Its solves take about a third as long. It may propose points, and must never weigh them.
         """
-        options, typical = self.once("rougher", self._rougher), x[:: max(len(x) // _TYPICAL, 1)]
+        options = self.once("rougher", self._rougher)
+        typical = x[:: max(len(x) // _TYPICAL, 1)]
         exact = self.log_posterior(typical) if options else np.nan
         for rough in (replace(own, budget=self.budget) for own in options):
             if (abs(rough.log_posterior(typical) - exact) < _ROUGH_ERROR).mean() >= 0.75:
@@ -195,16 +200,20 @@ class Target:
         return self
 
     def _rougher(self) -> list["Target"]:
-        models = () if self.is_rough else map(self.model.coarsened, _ROUGHER)
+        models = (
+            ()
+            if self.is_rough or not self.tuning.rough_solver
+            else map(self.model.coarsened, _ROUGHER)
+        )
         return [
-            Target(own, self.budget, self.workers, is_rough=True)
+            Target(own, self.budget, self.workers, is_rough=True, tuning=self.tuning)
             for own in models
             if own is not self.model
         ]
 
     @property
-    def n_efforts(self) -> int:
-        return getattr(self.once("likelihood", self.model.likelihood), "n_efforts", 1)
+    def n_step_limits(self) -> int:
+        return getattr(self.once("likelihood", self.model.likelihood), "n_step_limits", 1)
 
     # Derivatives
 
@@ -308,7 +317,8 @@ class Target:
 
         `reduce` is applied to each piece of the answer, so that no large one is held whole.
         """
-        runner, usable = self.prepare(program), np.flatnonzero(np.isfinite(x).all(1))
+        runner = self.prepare(program)
+        usable = np.flatnonzero(np.isfinite(x).all(1))
         cells = len(self.least_squares.weight) if self.least_squares else 1
         largest = max(_MOST_NUMBERS // (cells * (passes or self.dimension)), program.block)
         whole: Any = None
@@ -318,7 +328,7 @@ class Target:
                 break
             values = self.constrain(x[rows]).values if program.host and not are_values else None
             with np.errstate(all="ignore"):
-                part = reduce(runner(x[rows], effort=self.effort, values=values)[0])
+                part = reduce(runner(x[rows], step_limit=self.step_limit, values=values)[0])
             if len(rows) == len(x):
                 return part
             if whole is None:

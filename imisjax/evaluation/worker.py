@@ -63,7 +63,8 @@ def call(function: Any, points: dict[str, np.ndarray], vectorized: bool) -> Time
     """`function` may be pickled, or None for the worker's own. Returns None if it must be sent."""
     if (run := _opened(function)) is None:
         return None
-    n, began = len(next(iter(points.values()))), time.perf_counter()
+    n = len(next(iter(points.values())))
+    began = time.perf_counter()
     answer = (_call_together if vectorized else _call_each)(run, points, n)
     return answer, time.perf_counter() - began
 
@@ -76,7 +77,8 @@ def call_host(function: Any, *columns: np.ndarray) -> tuple[Any, float] | None:
 
 
 def _call_each(run: Callable[..., Any], points: dict[str, np.ndarray], n: int) -> Answer:
-    values, first = np.full(n, np.nan), None
+    values = np.full(n, np.nan)
+    first = None
     for i in range(n):
         try:
             value = run({k: v[i].copy() if v.ndim > 1 else v[i].item() for k, v in points.items()})

@@ -17,7 +17,8 @@ PAPER_METHODS = {
 
 
 def vector_field(t: Any, y: dict[str, Any], p: dict[str, Any]) -> dict[str, Any]:
-    infections, deaths = p["beta"] * y["S"] * y["I"], p["alpha"] * y["I"]
+    infections = p["beta"] * y["S"] * y["I"]
+    deaths = p["alpha"] * y["I"]
     return {"S": -infections, "I": infections - deaths, "R": deaths}
 
 

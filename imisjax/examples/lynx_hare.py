@@ -19,7 +19,8 @@ def vector_field(t: Any, y: dict[str, Any], p: dict[str, Any]) -> dict[str, Any]
 def prior() -> dict[str, dist.Distribution]:
     rate = dist.TruncatedNormal(1.0, 0.5, low=0.0)
     encounter = dist.TruncatedNormal(0.05, 0.05, low=0.0)
-    initial, noise = dist.LogNormal(math.log(10), 1.0), dist.LogNormal(-1.0, 1.0)
+    initial = dist.LogNormal(math.log(10), 1.0)
+    noise = dist.LogNormal(-1.0, 1.0)
     return {
         "alpha": rate,
         "beta": encounter,

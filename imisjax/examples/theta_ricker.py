@@ -28,7 +28,8 @@ PAPER_METHODS = {
 
 def simulate(key: jax.Array, p: dict[str, Any], n_years: int = 50) -> jax.Array:
     weather, census = jax.random.split(key)
-    r, theta = jnp.exp(p["log_r"]), jnp.exp(p["log_theta"])
+    r = jnp.exp(p["log_r"])
+    theta = jnp.exp(p["log_theta"])
 
     def year(log_size: Any, shock: jax.Array) -> tuple[jax.Array, jax.Array]:
         log_size += r * (1 - jnp.exp(theta * (log_size - math.log(100)))) + shock

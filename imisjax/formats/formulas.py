@@ -45,7 +45,9 @@ def number(value: Any) -> Formula:
     return _intern("number", (), float(value))
 
 
-TIME, ZERO, ONE = leaf("time"), number(0), number(1)
+TIME = leaf("time")
+ZERO = number(0)
+ONE = number(1)
 
 
 def call(op: str, *args: Formula) -> Formula:
@@ -88,7 +90,8 @@ class Substitution:
     """Replaces leaves by formulas, and remembers its work."""
 
     def __init__(self, replacements: Mapping[Formula, Formula]) -> None:
-        self.new, self.size = dict(replacements), 0
+        self.new = dict(replacements)
+        self.size = 0
 
     def __call__(self, formula: Formula) -> Formula:
         for part in in_order([formula], self.new):
@@ -123,7 +126,8 @@ class Evaluation:
     """Formulas at one time, state and `p`, in JAX."""
 
     def __init__(self, t: Any, y: Mapping[str, Any], p: Mapping[str, Any]) -> None:
-        self.sources, self.values = {"time": {"": t}, "y": y, "p": p}, dict[Formula, Any]()
+        self.sources = {"time": {"": t}, "y": y, "p": p}
+        self.values = dict[Formula, Any]()
 
     def __call__(self, formula: Formula) -> Any:
         for part in in_order([formula], self.values):

@@ -22,21 +22,21 @@ from imisjax.numerics.weights import (
     resample,
 )
 from imisjax.sampling.fitting import n_free, refit
-from imisjax.sampling.learning import can_learn
 from imisjax.sampling.proposal import Proposal
+from imisjax.sampling.training import can_train
 
 _LEAST_ESS = 2000
 """Below this, the diagnostics themselves are too noisy to trust."""
 _SMALLEST_PILOT = 1000
 """Fewer draws say too little of the weights' tail. A refit, which has a shape, may halve it."""
-_DRAWS_FOR_EACH_NUMBER, _DRAWS_FOR_EACH_COMPONENT = 8, 60
-"""Enough to refit one component's mean and covariance, and to weigh every component."""
+_DRAWS_FOR_EACH_NUMBER = 8
+"""Enough to refit one component's mean and covariance."""
+_DRAWS_FOR_EACH_COMPONENT = 60
+"""Enough to weigh it."""
 _LARGEST_PILOT = 16_000
 """Beyond this a refit gains nothing, and a step would be too long between looks at the clock."""
 _PILOT_SHARE = 0.06
 """Of the final draws that the present efficiency implies: a poor proposal earns a larger pilot."""
-_GOOD_AT_ONCE, _GOOD = 0.75, 0.6
-"""Efficiencies at which a refit could save less than it costs."""
 _FINITE_VARIANCE = 0.5
 """The Pareto k below which the weights have one."""
 _PROGRESS = 1.1
@@ -45,27 +45,22 @@ _SETBACK = 0.7
 """An efficiency this far below a recent one shows a region just found, and not yet covered."""
 _PILOTS_WORTH = 0.4
 """Of the final draws: more pilots than that can no longer repay themselves."""
-_TRUSTED = 0.1
-"""Below this efficiency, an exact model's weights hid missing mass too often."""
-_MOST_PILOTS = 12
-_HOPELESS, _PILOTS_IF_HOPELESS = 0.02, 3
-"""Below this efficiency tempering is cheaper, and refits have too few draws to learn from."""
-_MOST_NOISY_PILOTS = 40
-"""Noise lowers the efficiency of the best mixture too, so a noisy model is given longer."""
-_MOST_FREEZES = 3
 _MARGIN = 1.04
 """Draws planned beyond the estimate, so that most runs need no second helping."""
 _SHORTFALL = 0.4
 """Final draws that give less than this share of the wanted ESS show a missed region."""
 _MOST_DRAWS_EACH = 60
 """Final draws for each effective one, beyond which tempering is cheaper."""
-_PIECE, _PIECE_IN_PYTHON = 16_384, 1024
+_PIECE = 16_384
 """Final draws between checkpoints."""
+_PIECE_IN_PYTHON = 1024
 
 
 def adapt(context: Context, state: AutoState) -> AutoState:
     """Draw a pilot batch. Then freeze the proposal, refit it, or go over to tempering."""
-    target, proposal, wanted = context.target, state.proposal, wanted_ess(context)
+    target = context.target
+    proposal = state.proposal
+    wanted = wanted_ess(context)
     assert proposal is not None
     pilot = proposal.draw(target, _pilot_size(context, state), context.rng)
     if not len(pilot) or target.budget.exhausted:
@@ -92,7 +87,9 @@ def adapt(context: Context, state: AutoState) -> AutoState:
 
 def draw(context: Context, state: AutoState) -> AutoState:
     """Draw from the frozen proposal, in pieces, up to the number that the pilot planned."""
-    target, proposal, wanted = context.target, state.proposal, wanted_ess(context)
+    target = context.target
+    proposal = state.proposal
+    wanted = wanted_ess(context)
     assert proposal is not None
     piece = max(_PIECE_IN_PYTHON if target.model.python_likelihood else _PIECE, state.planned // 8)
     fresh = proposal.draw(target, min(piece, state.planned - len(state.final or ())), context.rng)
@@ -112,7 +109,7 @@ def draw(context: Context, state: AutoState) -> AutoState:
         return replace(state, planned=planned)
     archive = state.archive.add(proposal, final[: 2 * _LARGEST_PILOT])
     state = replace(state, archive=archive, efficiencies=(), pilot_draws=0, final=None)
-    if state.freezes >= _MOST_FREEZES:
+    if state.freezes >= target.tuning.most_freezes:
         return state.then(Stage.TEMPER, "the final draws fell short again")
     return _refit(context, state.then(Stage.ADAPT, "the final draws fell short"))
 
@@ -166,41 +163,52 @@ def _pilot_size(context: Context, state: AutoState) -> int:
 def _good_enough(context: Context, state: AutoState, k: float) -> bool:
     """Whether more adapting is likely to cost more draws than it saves."""
     *earlier, latest = state.efficiencies
-    is_fresh = not earlier and context.start is None
-    if k < _FINITE_VARIANCE and latest > (_GOOD_AT_ONCE if is_fresh else _GOOD):
+    tuning = context.target.tuning
+    if k < _FINITE_VARIANCE and latest > tuning.good_efficiency:
         return True
     if len(earlier) < 2 or not k < (_FINITE_VARIANCE + K_LIMIT) / 2:
         return False
-    if latest < max(_SETBACK * max(earlier[-2:]), _HOPELESS if context.target.noisy else _TRUSTED):
+    least = tuning.hopeless_efficiency if context.target.noisy else tuning.trusted_efficiency
+    if latest < max(_SETBACK * max(earlier[-2:]), least):
         return False
-    stalled = max(state.efficiencies[-2:]) < _PROGRESS * max(earlier[:-1]) and latest > _TRUSTED
+    stalled = (
+        max(state.efficiencies[-2:]) < _PROGRESS * max(earlier[:-1])
+        and latest > tuning.trusted_efficiency
+    )
     # An exact likelihood repays more adapting than a short run's own cost would suggest.
     wanted = wanted_ess(context) if context.target.noisy else max(wanted_ess(context), 10_000)
     return stalled or state.pilot_draws > _PILOTS_WORTH * wanted / latest
 
 
 def _falls_short(target: Target, state: AutoState) -> bool:
-    if not normalise(state.archive.particles.log_weights).any():
-        return state.adaptations >= _MOST_NOISY_PILOTS
-    recent = state.efficiencies[-_PILOTS_IF_HOPELESS:]
-    if target.noisy:
-        tried = state.adaptations >= _MOST_PILOTS
-        return state.adaptations >= _MOST_NOISY_PILOTS or (tried and max(recent) < _HOPELESS)
-    waited = state.adaptations >= _PILOTS_IF_HOPELESS - (max(recent) < _HOPELESS / 10)
-    return state.adaptations >= _MOST_PILOTS or (waited and max(recent[-2:]) < _HOPELESS)
+    tuning = target.tuning
+    n_pilots = state.adaptations
+    has_hit = bool(normalise(state.archive.particles.log_weights).any())
+    if n_pilots >= (
+        tuning.most_noisy_pilots if target.noisy or not has_hit else tuning.most_pilots
+    ):
+        return True
+    is_hopeless = max(state.efficiencies[-2:]) < tuning.hopeless_efficiency
+    return has_hit and is_hopeless and n_pilots >= (tuning.most_pilots if target.noisy else 3)
 
 
 def _why_it_may_mislead(context: Context, state: AutoState) -> str | None:
     """A mixture stops short of a bent ridge's ends, and its weights do not show that. And a
     posterior that runs into a box's walls may have branches, if it was not scouted."""
-    target, particles = context.target, state.archive.particles
+    target = context.target
+    particles = state.archive.particles
     if state.search.is_crowded(target):
         return "climbs keep ending at new spots near the top"
     draws = particles.x[resample(particles.log_weights, 2000, context.rng)]
-    if can_learn(target) and state.search.peaks.bends_away(draws):
+    if target.tuning.bend_check and can_train(target) and state.search.peaks.bends_away(draws):
         return "the draws bend away from every mode's normal"
     too_expensive = target.model.python_likelihood or target.noisy
-    if too_expensive or state.search.n_scouted or not target.layout.marked("flat").any():
+    if (
+        not target.tuning.wall_check
+        or too_expensive
+        or state.search.n_scouted
+        or not target.layout.marked("flat").any()
+    ):
         return None
     boxed = set(np.array(target.layout.free_labels)[target.layout.marked("flat")])
     if boxed & open_sides(target, draws).keys():
@@ -215,7 +223,8 @@ def _stops_short(context: Context, state: AutoState) -> bool:
     log_weights = state.final.log_weights - np.log(len(state.final))
     if context.target.noisy or pareto_k(log_weights) < (_FINITE_VARIANCE + K_LIMIT) / 2:
         return False
-    now, before = log_evidence(log_weights), log_evidence(state.archive.particles.log_weights)
+    now = log_evidence(log_weights)
+    before = log_evidence(state.archive.particles.log_weights)
     return bool(now[0] - before[0] > 2 * np.hypot(now[1], before[1]))
 
 

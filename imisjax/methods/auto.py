@@ -21,14 +21,14 @@ from imisjax.sampling.proposal import TAIL, Archive, Proposal
 from imisjax.sampling.warm import reshaped
 from imisjax.search import firing
 from imisjax.search.effort import Effort
+from imisjax.search.modes import Search, search_round
 from imisjax.search.peaks import with_a_peak
 from imisjax.search.populations import search_population
-from imisjax.search.rounds import Search, search_round
-from imisjax.search.starts import nothing_finite, survey_prior
+from imisjax.search.starts import SURVEY, nothing_finite, survey_prior
 from imisjax.strategies.base import Strategy, as_strategies
 
-_SURVEY, _SHORT_SURVEY, _FINITE_STARTS = 1024, 256, 8
-"""Prior draws to pick the first starts from, and how many of them must have a likelihood."""
+_FINITE_STARTS = 8
+"""Prior draws that must have a likelihood, to pick the first starts from."""
 _SURVEY_SHARE = 0.25
 """Of a limit."""
 _BLIND_ROUNDS = 3
@@ -80,7 +80,7 @@ class Auto(Method):
         if context.target.model.population:
             return self._start_a_population(context)
         target = hidden.for_a_search(context.target)
-        size = _SHORT_SURVEY if context.start or target.model.particle_filter else _SURVEY
+        size = SURVEY // 4 if context.start or target.model.particle_filter else SURVEY
         with target.budget.up_to(_SURVEY_SHARE):
             x, assessed = survey_prior(target, context.rng, size, _FINITE_STARTS)
         prior_draws = Particles.from_prior(x, assessed)
@@ -119,15 +119,17 @@ class Auto(Method):
         return state.prior_draws, self.progress(state).particles
 
     def conclude(self, context: Context, state: AutoState) -> Outcome:
-        target, estimate, search = context.target, self.progress(state), state.search
-        doubts = search.doubts(self._effort(target))
+        target = context.target
+        estimate = self.progress(state)
+        search = state.search
+        doubts = search.doubts(target)
         if state.stage == DONE:
             doubts = adaptation.doubts(context, estimate) + doubts
         if state.stage == DONE and state.reason == islands.NO_START:
             doubts.append("Tempering could not start. Narrow the prior, or pass Auto(effort=4).")
         outcome = Outcome(
             estimate,
-            search.shots,
+            search.candidates,
             search.peaks,
             state.proposal.mixture if state.proposal else None,
             state.prior_draws,
@@ -168,23 +170,29 @@ class Auto(Method):
         return self._first_proposal(context, state)
 
     def _start_a_population(self, context: Context) -> AutoState:
-        target, guesses = context.target, context.start.modes if context.start else None
+        target = context.target
+        guesses = context.start.modes if context.start else None
         with target.budget.up_to(2 * _SURVEY_SHARE):
             search = search_population(target, guesses, self.effort, context.rng)
         draws = Particles.evaluate(
-            target, search.shots.start[: 4 * (not len(search.peaks))], context.rng
+            target, search.candidates.start[: 4 * (not len(search.peaks))], context.rng
         )
         if not len(search.peaks) and not np.isfinite(draws.log_posterior).any():
-            raise nothing_finite(target, search.shots.start, np.zeros(len(search.shots.x), int))
+            raise nothing_finite(
+                target, search.candidates.start, np.zeros(len(search.candidates.x), int)
+            )
         return self._first_proposal(
             context, AutoState(Stage.SEARCH, draws, search, Archive.of_prior(draws))
         )
 
     def _first_proposal(self, context: Context, state: AutoState) -> AutoState:
-        target, rng, search, draws = context.target, context.rng, state.search, state.prior_draws
+        target = context.target
+        rng = context.rng
+        search = state.search
+        draws = state.prior_draws
         peaks = with_a_peak(target, search.peaks, draws.x, draws.log_posterior, rng)
         mixture = on_peaks(peaks, target.n_integers, TAIL)
-        if context.start:
+        if context.start and target.tuning.warm_start:
             mixture = reshaped(mixture, peaks, context.start, rng)
         search = replace(search, peaks=peaks)
         state = replace(state, search=search, proposal=Proposal(mixture))

@@ -8,11 +8,14 @@ from imisjax.evaluation.particles import Particles
 from imisjax.methods.base import Estimate
 from imisjax.methods.island import Island
 from imisjax.sampling.proposal import Archive, Proposal
-from imisjax.search.rounds import Search
+from imisjax.search.modes import Search
 
 
 class Stage:
-    SEARCH, ADAPT, DRAW, TEMPER = "search", "adapt", "draw", "temper"
+    SEARCH = "search"
+    ADAPT = "adapt"
+    DRAW = "draw"
+    TEMPER = "temper"
 
 
 @dataclass(frozen=True)

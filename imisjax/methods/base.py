@@ -12,8 +12,9 @@ from imisjax.evaluation.target import Target
 from imisjax.numerics import weights
 from imisjax.numerics.mixture import Mixture
 from imisjax.search.earlier import Start
-from imisjax.search.firing import Shots
 from imisjax.search.peaks import Peaks
+from imisjax.search.table import Climbs
+from imisjax.tuning import Tuning
 
 DONE = "done"
 
@@ -48,7 +49,8 @@ class Estimate:
     def of(cls, particles: Particles, n_components: int) -> "Estimate":
         """For independent draws."""
         logs = particles.log_weights
-        ess, error = weights.effective_sample_size(logs), weights.log_evidence(logs)[1]
+        ess = weights.effective_sample_size(logs)
+        error = weights.log_evidence(logs)[1]
         return cls(particles, n_components, ess, error, weights.pareto_k(logs))
 
 
@@ -57,7 +59,7 @@ class Outcome:
     """A method's answer so far, before it is put in the user's terms."""
 
     estimate: Estimate
-    shots: Shots
+    candidates: Climbs
     peaks: Peaks
     mixture: Mixture | None
     prior_draws: Particles
@@ -75,6 +77,7 @@ class Method(ABC):
     """A state is an immutable dataclass of arrays whose `stage` names the next step."""
 
     has_islands: ClassVar[bool] = False
+    tuning: ClassVar[Tuning] = Tuning()
 
     @abstractmethod
     def prepare(self, target: Target) -> None:

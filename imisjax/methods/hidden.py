@@ -15,10 +15,11 @@ from imisjax.evaluation.target import Points, Target
 from imisjax.methods.auto_state import AutoState, Stage
 from imisjax.methods.base import DONE, Context
 from imisjax.numerics.weights import resample
-from imisjax.sampling.fitting import temper
+from imisjax.sampling.fitting import flattened
 from imisjax.sampling.proposal import Archive
 
-_TYPICAL, _PRIOR_DRAWS = 32, 16
+_TYPICAL = 32
+_PRIOR_DRAWS = 16
 _PILOTS_BEFORE_GIVING_UP = 3
 _MOVED = 0.7
 """Standard deviations in a mean, or the log of a ratio of them, that call for a new focus."""
@@ -34,7 +35,8 @@ def for_a_search(target: Target) -> Target:
 def first_focus(context: Context, state: AutoState) -> AutoState:
     """On the search's peaks. The stand-in's values never get a weight."""
     assert state.proposal is not None
-    mixture, rng = replace(state.proposal.mixture, tail=0.0), context.rng
+    mixture = replace(state.proposal.mixture, tail=0.0)
+    rng = context.rng
     focus = rng.permutation(mixture.sample(rng, rng.multinomial(_TYPICAL, mixture.shares)))
     target = context.target.focused(focus)
     if is_late := target.budget.left() < _PRIOR_DRAWS + _TYPICAL:  # The run needs some result.
@@ -49,10 +51,11 @@ def first_focus(context: Context, state: AutoState) -> AutoState:
 
 def refocused(context: Context, state: AutoState) -> AutoState:
     """After a pilot. A run whose estimate cannot be made usable ends here."""
-    particles, is_hopeless = state.archive.particles, context.target.likelihood.is_hopeless
+    particles = state.archive.particles
+    is_hopeless = context.target.likelihood.is_hopeless
     if state.focus is None or not np.isfinite(particles.log_weights).any():
         return state
-    log_weights = temper(
+    log_weights = flattened(
         particles.log_weights, min(_TYPICAL, np.isfinite(particles.log_weights).sum() / 2)
     )[0]
     sample = particles.x[resample(log_weights, 16 * _TYPICAL, context.rng)]
@@ -66,8 +69,6 @@ def refocused(context: Context, state: AutoState) -> AutoState:
 
 def _has_moved(focus: Points, sample: Points) -> bool:
     spread = sample.std(0) + 1e-300
-    shift, growth = (
-        (focus.mean(0) - sample.mean(0)) / spread,
-        np.log(focus.std(0) / spread + 1e-300),
-    )
+    shift = (focus.mean(0) - sample.mean(0)) / spread
+    growth = np.log(focus.std(0) / spread + 1e-300)
     return bool(max(abs(shift).max(), abs(growth).max()) > _MOVED)

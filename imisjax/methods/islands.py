@@ -9,19 +9,18 @@ import numpy as np
 from imisjax.evaluation.likelihood import Status
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
+from imisjax.methods.advancing import advance, found
 from imisjax.methods.auto_state import AutoState, Tempered
 from imisjax.methods.base import DONE, Context, Estimate, Outcome
-from imisjax.methods.island import Charter, Island, Orders, Plan, advance, found
+from imisjax.methods.island import Charter, Island, Orders, Plan
 from imisjax.methods.policy import direct
 from imisjax.methods.verdict import Verdict
 from imisjax.numerics import threads
 from imisjax.numerics.optimum import CONVERGED, STALLED, Optimum
 from imisjax.numerics.weights import resample
+from imisjax.search.modes import Search
 from imisjax.search.peaks import absorb, with_a_peak
-from imisjax.search.rounds import Search
 
-_PATIENCE = 150
-"""The work, in shortest rounds, before a run may give up."""
 _LOOK_BACK = 4.0
 """A factor of work. In that span the shortfall must fall by `_PROGRESS`, or the evidence rise."""
 _PROGRESS = 1.5
@@ -71,7 +70,9 @@ def temper(context: Context, state: AutoState, charter: Charter) -> AutoState:
     work = max(island.work for island in before)  # So that their rounds last alike.
     jobs = []
     for i, rng in enumerate(context.rng.spawn(len(before))):
-        orders = Orders(plans[i], before[i - 1].pool if plans[i] == Plan.EXCHANGE else None)
+        orders = Orders(
+            plans[i], before[i - target.tuning.exchange].pool if plans[i] == Plan.EXCHANGE else None
+        )
         island = replace(before[i], work=work)
         jobs.append(partial(advance, charter=charter, island=island, orders=orders, rng=rng))
     islands = tuple(context.crew.map(target, jobs))
@@ -79,7 +80,7 @@ def temper(context: Context, state: AutoState, charter: Charter) -> AutoState:
         # A limit was met; or else no chain could start, or no draw of the reference could join.
         return state if target.budget.exhausted else state.then(DONE, NO_START)
 
-    verdict = Verdict(islands, charter.wanted)
+    verdict = Verdict(islands, charter.wanted, target.tuning)
     faults = tuple(verdict.faults(target.layout.free_labels))
     trail = state.tempered.trail if state.tempered else ()
     trail = (*trail, (islands[0].work, verdict.shortfall, verdict.log_evidence))
@@ -87,7 +88,9 @@ def temper(context: Context, state: AutoState, charter: Charter) -> AutoState:
     state = replace(state, islands=islands, tempered=tempered)
     if not faults:
         return state.then(DONE, "the islands agree")
-    may_give_up = islands[0].work > charter.effort * _PATIENCE * charter.shortest_round(target)
+    may_give_up = islands[
+        0
+    ].work > charter.effort * target.tuning.least_effort * charter.shortest_round(target)
     if may_give_up and has_stalled(trail):
         return state.then(DONE, "more work brings no progress")
     return state
@@ -132,7 +135,7 @@ def conclude(context: Context, state: AutoState, so_far: Outcome) -> Outcome:
     particles = so_far.estimate.particles
     sample = particles[resample(particles.log_weights, 4000, context.rng)]
     in_scores = best.reference.with_boxed(np.zeros(target.dimension, bool))
-    if best.reference.boxed.any() or best.reference.bent:
+    if best.reference.boxed.any() or best.reference.flow:
         in_scores = in_scores.fitted(sample.x, sample.log_posterior, context.rng)
 
     doubts = []
@@ -146,7 +149,7 @@ def conclude(context: Context, state: AutoState, so_far: Outcome) -> Outcome:
         peaks = search.peaks if search.peaks.top > peaks.top + 1 else peaks
     return replace(
         so_far,
-        shots=sum((search.shots for search in others), first.shots),
+        candidates=sum((search.candidates for search in others), first.candidates),
         peaks=peaks,
         mixture=in_scores.mixture,
         doubts=doubts,

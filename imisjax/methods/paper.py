@@ -15,9 +15,9 @@ from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.weights import expected_unique, normalise
 from imisjax.search import firing
-from imisjax.search.firing import Shots
 from imisjax.search.peaks import Peaks, absorb
 from imisjax.search.starts import nothing_finite, survey_prior
+from imisjax.search.table import Climbs
 from imisjax.strategies.base import Candidates, Strategy, as_strategies
 from imisjax.strategies.evolution import Evolution
 from imisjax.strategies.gradient import Gradient
@@ -30,42 +30,47 @@ class PaperState:
     n_initial: int
     components: Mixture
     """The normals so far. Their shares are the numbers of draws made from them."""
-    shots: Shots
+    candidates: Climbs
     n_repaired: int = 0
     iteration: int = 0
 
 
 def initial_stage(context: Context, n_initial: int, n_starts: int, then: str) -> PaperState:
     """Draw from the prior, and weigh by the likelihood."""
-    target, d = context.target, context.target.dimension
+    target = context.target
+    d = context.target.dimension
     x, assessed = survey_prior(target, context.rng, n_initial, n_starts)
     if not np.isfinite(assessed.log_posterior).any():
         raise nothing_finite(target, x, assessed.status)
     none = Mixture(np.empty(0), np.empty((0, d)), np.empty((0, d, d)), target.n_integers, 0.0)
-    return PaperState(then, Particles.from_prior(x, assessed), len(x), none, Shots.none(d))
+    return PaperState(then, Particles.from_prior(x, assessed), len(x), none, Climbs.none(d))
 
 
 def optimisation_stage(
     context: Context, state: PaperState, strategies: Sequence[Strategy], n_starts: int, size: int
 ) -> PaperState:
     """Put a normal on every candidate, with the posterior's curvature there."""
-    target, prior_draws, rng = context.target, state.particles, context.rng
+    target = context.target
+    prior_draws = state.particles
+    rng = context.rng
 
     def hessians(x: Points) -> np.ndarray:
         return negative_hessians(target, x, rng)
 
     with target.budget.up_to(0.5):
-        shots, covariances, repaired = firing.fire_with_exclusion(
+        candidates, covariances, repaired = firing.fire_with_exclusion(
             target, strategies, prior_draws.x, prior_draws.log_likelihood, n_starts, rng, hessians
         )
-    found = np.isfinite(shots.log_posterior)
-    state = replace(state, shots=shots, n_repaired=int(repaired.sum()))
-    return _draw_from(context, state, shots.x[found], covariances[found], size)
+    found = np.isfinite(candidates.log_posterior)
+    state = replace(state, candidates=candidates, n_repaired=int(repaired.sum()))
+    return _draw_from(context, state, candidates.x[found], covariances[found], size)
 
 
 def importance_stage(context: Context, state: PaperState, size: int) -> PaperState:
     """Put a normal on the heaviest particle, with the covariance of its neighbours."""
-    target, x, m = context.target, state.particles.x, context.target.n_integers
+    target = context.target
+    x = state.particles.x
+    m = context.target.n_integers
     weights = normalise(state.particles.log_weights)
     centre = x[weights.argmax()]
 
@@ -79,7 +84,8 @@ def importance_stage(context: Context, state: PaperState, size: int) -> PaperSta
     count = min(max(size, target.dimension + 1), np.isfinite(distance).sum())
     near = np.argpartition(distance, count - 1)[:count]
 
-    blend, offsets = weights[near] + 1 / len(x), x[near] - centre
+    blend = weights[near] + 1 / len(x)
+    offsets = x[near] - centre
     covariance = (offsets.T * blend) @ offsets / blend.sum()
     return _draw_from(context, state, centre[None], covariance[None], size)
 
@@ -95,7 +101,9 @@ def _draw_from(
     """Draw `size` particles from each new normal, and bring every weight up to date."""
     if not len(means):
         return state
-    target, old, m = context.target, state.components, context.target.n_integers
+    target = context.target
+    old = state.components
+    m = context.target.n_integers
     factors = np.tile(np.eye(target.dimension), (len(means), 1, 1))
     factors[:, m:, m:] = [cholesky(covariance[m:, m:]) for covariance in covariances]
     new = replace(old, shares=np.ones(len(means)), means=means, factors=factors)
@@ -125,11 +133,13 @@ class _PaperMethod(Method):
         return state.particles[: state.n_initial], state.particles[state.n_initial :]
 
     def conclude(self, context: Context, state: PaperState) -> Outcome:
-        target, shots, rng = context.target, state.shots, context.rng
+        target = context.target
+        candidates = state.candidates
+        rng = context.rng
         peaks = Peaks.none(target.dimension)
-        if len(shots.x):
-            found = polish(target, shots.x, rng, -np.inf)
-            peaks, _ = absorb(target, peaks, found, shots.strategy, rng)
+        if len(candidates.x):
+            found = polish(target, candidates.x, rng, -np.inf)
+            peaks, _ = absorb(target, peaks, found, candidates.strategy, rng)
         doubts = []
         if not weights_are_even(state.particles, context.n_draws):
             unique = expected_unique(state.particles.log_weights, context.n_draws)
@@ -138,9 +148,11 @@ class _PaperMethod(Method):
                 f"The stopping rule was not met: only about {unique:,.0f} of the "
                 f"{context.n_draws:,} draws are distinct. Raise {setting}, or use Auto."
             )
-        notes = {"Hessians repaired": state.n_repaired} if len(shots.x) else {}
+        notes = {"Hessians repaired": state.n_repaired} if len(candidates.x) else {}
         prior_draws = state.particles[: state.n_initial]
-        return Outcome(self.progress(state), shots, peaks, None, prior_draws, doubts, notes=notes)
+        return Outcome(
+            self.progress(state), candidates, peaks, None, prior_draws, doubts, notes=notes
+        )
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,7 @@
 import numpy as np
 
 from imisjax.methods.island import Plan
-from imisjax.methods.verdict import APART, STANDARD_ERRORS, Verdict
-
-_ROUNDS_TO_CATCH_UP = 4
-_NEARLY_MIXED = 1.05
-"""The R-hat below which islands may begin to exchange draws."""
-_IN_SIGHT = 1.2
-"""The shortfall below which a better reference would not repay its fitting."""
+from imisjax.methods.verdict import APART, Verdict
 
 
 def direct(verdict: Verdict) -> tuple[str, ...]:
@@ -20,22 +14,23 @@ def direct(verdict: Verdict) -> tuple[str, ...]:
     rounds after that can converge.
     """
     islands = verdict.islands
+    tuning = verdict.tuning
     n_rounds = islands[0].n_rounds
     gaps, errors = verdict.evidence_gaps
-    far = np.maximum(2 * STANDARD_ERRORS * errors, APART / 2)
-    are_alike = verdict.r_hats.max() < _NEARLY_MIXED and not verdict.masses_differ
+    far = np.maximum(2 * tuning.standard_errors * errors, APART / 2)
+    are_alike = verdict.r_hats.max() < tuning.nearly_mixed and not verdict.masses_differ
     have_met = are_alike or any(island.n_settled for island in islands)
 
     if not have_met or (abs(gaps) > far).any() or verdict.strays.any():
         plan = Plan.REFIT
-    elif verdict.shortfall < _IN_SIGHT and n_rounds > 1 and not verdict.has_a_neck:
+    elif verdict.shortfall < tuning.in_sight and n_rounds > 1 and not verdict.has_a_neck:
         plan = Plan.KEEP
     else:
         plan = Plan.EXCHANGE
 
     tops = np.array([island.top for island in islands])
     lags = (tops < tops.max() - APART) & (gaps > APART)
-    if n_rounds % _ROUNDS_TO_CATCH_UP == 0:
+    if n_rounds % tuning.rounds_to_catch_up == 0:
         lags |= (gaps > far) | verdict.strays
         if not have_met:
             lags |= verdict.misses_a_mode & (gaps > -far)

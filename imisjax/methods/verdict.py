@@ -10,20 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from imisjax.evaluation.target import Vector
-from imisjax.methods.island import FEWEST_ROUNDS, Island, Trace
+from imisjax.methods.island import Island, Trace
 from imisjax.numerics.chains import Paths, effective_sizes, least_size, nested_r_hat, normal_scores
 from imisjax.sampling.spreading import FAR_BELOW
 from imisjax.sampling.tempering import Round
+from imisjax.tuning import Tuning
 
-_ROUNDS_FOR_A_NECK = 10
-STANDARD_ERRORS = 2.5
-_CLOSE_EVIDENCE = 0.05
-_CLOSE_MASS = 0.015
-"""Differences that are too small to matter, however many standard errors they are."""
-_MOST_ERROR = 0.04
-"""Of the log evidence."""
-_MOST_WITH_DRIFT = 0.05
-"""The same with the drift: half of the 0.1 that we call right."""
 _POORER = 2.0
 """The ratio of two rounds' variances, for the same work, that is more than chance."""
 APART = 1.0
@@ -42,6 +34,7 @@ class Verdict:
     islands: tuple[Island, ...]
     wanted: int
     """The effective sample size."""
+    tuning: Tuning = Tuning()
 
     # What the islands say
 
@@ -127,7 +120,7 @@ class Verdict:
     @property
     def shortfall(self) -> float:
         """How many times the present work it should take to be exact enough."""
-        most = min(_MOST_ERROR, 2.5 / np.sqrt(self.wanted))
+        most = min(self.tuning.most_error, 2.5 / np.sqrt(self.wanted))
         return max(self.wanted / self.ess, (self._error_within / most) ** 2)
 
     # Whether they agree
@@ -136,6 +129,12 @@ class Verdict:
     def evidence_gaps(self) -> tuple[Vector, Vector]:
         """How far each island's log evidence lies below the others', and the standard error."""
         return _gaps(np.array(self.evidences))
+
+    def _differ(self, gaps: np.ndarray, errors: np.ndarray, close: float) -> bool:
+        """The more comparisons there are, the larger a gap may be by chance."""
+        n_tests = gaps[1:].size
+        by_chance = errors * np.sqrt(self.tuning.standard_errors**2 + 2 * np.log(n_tests))
+        return bool((abs(gaps) > np.maximum(close, by_chance)).any())
 
     @cached_property
     def _masses(self) -> np.ndarray:
@@ -149,25 +148,25 @@ class Verdict:
 
     @cached_property
     def masses_differ(self) -> bool:
-        return _differ(*_gaps(self._masses), _CLOSE_MASS)
+        return self._differ(*_gaps(self._masses), self.tuning.close_mass)
 
     @property
     def misses_a_mode(self) -> np.ndarray:
         """Whether each island has next to no draws at a peak where the others have some."""
         own = self._masses.mean(1)
         others = _of_the_others(own)
-        return ((others > _CLOSE_MASS) & (own < others / 200)).any(1)
+        return ((others > self.tuning.close_mass) & (own < others / 200)).any(1)
 
     @cached_property
     def strays(self) -> np.ndarray:
         """Whether some climb has ended far above where each island's chains are, in a basin that
         may be as heavy. Swaps drain such a basin if the reference covers only a little of it."""
-        all_ends = [island.ends for island in self.islands if island.ends]
+        optima = [island.optima for island in self.islands if island.optima]
 
         def strays(island: Island, evidence: Vector) -> bool:
             ceiling = island.rounds[-1].top + FAR_BELOW
             floor = evidence.mean() - _AS_HEAVY
-            return any(((own.height > ceiling) & (own.log_mass > floor)).any() for own in all_ends)
+            return any(((own.height > ceiling) & (own.log_mass > floor)).any() for own in optima)
 
         return np.array(list(map(strays, self.islands, self.evidences)))
 
@@ -180,7 +179,7 @@ class Verdict:
             return ", ".join(labels[i] for i in order[:4]) + more
 
         faults = []
-        if _differ(*self.evidence_gaps, _CLOSE_EVIDENCE):
+        if self._differ(*self.evidence_gaps, self.tuning.close_evidence):
             means = np.mean(self.evidences, axis=1)
             faults.append(f"they put the log evidence at {means.min():.2f} to {means.max():.2f}")
         if any(island.is_searching for island in self.islands):
@@ -191,25 +190,26 @@ class Verdict:
             faults.append("the chains are still moving into a narrow neck, as of a funnel")
         if self.masses_differ:
             faults.append("they share the mass differently among the modes")
-        limit = 1 + min(0.01, 10 / self.wanted)
+        limit = min(self.tuning.most_r_hat, 1 + 10 / self.wanted)
         if self.r_hats.max() > limit:
             slow = worst(self.r_hats, limit)
             faults.append(f"R-hat is up to {self.r_hats.max():.3f}, for {slow}")
-        if abs(self.drift) > _CLOSE_EVIDENCE and self.error > _MOST_WITH_DRIFT:
+        if abs(self.drift) > self.tuning.close_evidence and self.error > self.tuning.close_evidence:
             faults.append(f"the log evidence still moves by {self.drift:+.2f} as the work doubles")
         if self.ess < self.wanted:
             slow = worst(-self.sizes.min(0), -self.wanted)
             faults.append(f"the ESS is {self.ess:,.0f}, short of {self.wanted:,}, for {slow}")
         elif self.shortfall > 1:
             faults.append(f"the log evidence still has an error of {self.error:.2f}")
-        fewest = _ROUNDS_FOR_A_NECK if self.has_a_neck else FEWEST_ROUNDS
+        fewest = self.tuning.rounds_for_a_neck if self.has_a_neck else self.tuning.fewest_rounds
         if min(island.n_settled for island in self.islands) < fewest:
             return faults or ["too few rounds have been run since they came to agree"]
         return faults
 
 
 def _evidence(rounds: tuple[Round, ...]) -> Vector:
-    values, work = np.array([r.log_evidences for r in rounds]), np.array([r.work for r in rounds])
+    values = np.array([r.log_evidences for r in rounds])
+    work = np.array([r.work for r in rounds])
     return np.average(values, axis=0, weights=work * _trust(values, work))
 
 
@@ -224,7 +224,8 @@ def _trend(islands: Sequence[Island], of: Callable[[Trace], Vector]) -> tuple[fl
     """The chains' mean slope for each doubling of the work, and its standard error."""
 
     def slopes(past: tuple[Trace, ...]) -> Vector:
-        work, values = np.array([own.work for own in past]), np.array(list(map(of, past)))
+        work = np.array([own.work for own in past])
+        values = np.array(list(map(of, past)))
         weights = _trust(values, work) / (values.var(1) + 1e-12)
         time = np.log2(work) - np.average(np.log2(work), weights=weights)
         return (weights * time) @ values / (weights @ time**2)
@@ -252,10 +253,3 @@ def _gaps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     variances = values.var(1, ddof=1) / values.shape[1]
     errors = np.sqrt(variances + _of_the_others(variances) / (len(values) - 1))
     return _of_the_others(means) - means, errors
-
-
-def _differ(gaps: np.ndarray, errors: np.ndarray, close: float) -> bool:
-    """The more comparisons there are, the larger a gap may be by chance."""
-    n_tests = gaps[1:].size
-    by_chance = errors * np.sqrt(STANDARD_ERRORS**2 + 2 * np.log(n_tests))
-    return bool((abs(gaps) > np.maximum(close, by_chance)).any())

@@ -183,7 +183,9 @@ class AbstractModel:
         return twin
 
     def _set_prior(self, prior: Prior, derived: Any) -> None:
-        self.prior, self.derived, self.remarks = prior, None, []
+        self.prior = prior
+        self.derived = None
+        self.remarks = []
         if derived is not None:
             require_callable(derived=derived)
             self.derived = Derived(derived, prior)

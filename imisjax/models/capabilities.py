@@ -15,8 +15,8 @@ class Host(NamedTuple):
     """The native engine's part of a program."""
 
     job: Callable[..., Any]
-    """`job(effort, to_send=False, card=None)(values)` gives the last of the program's arguments.
-    One `to_send` can be pickled."""
+    """`job(step_limit, to_send=False, card=None)(values)` gives the last of the program's
+    arguments. One `to_send` can be pickled."""
     n_solves: int
     """For each point."""
     cards: Literal["never", "if quicker", "always"]
@@ -39,8 +39,8 @@ class Program(Generic[Answer]):
         use: How hard it will be run, which decides how long its compiling may take.
         host: What runs first, outside JAX, on a whole batch.
         without_xla: Gives a function to run in place of `function` on a whole batch, or None.
-        n_efforts: The levels of effort at which it can be run. The highest is the default.
-        efforts: For each attempt, the least effort at which it is made.
+        n_step_limits: How many limits on the solver's steps it can be run under. The highest is the default.
+        step_limits: For each attempt, the least of those at which it is made.
     """
 
     function: Callable[..., tuple[Answer, Any]]
@@ -49,8 +49,8 @@ class Program(Generic[Answer]):
     block: int
     use: Literal["heavy", "looped", "moderate", "small", "light"] = "moderate"
     host: Host | None = None
-    n_efforts: int = 1
-    efforts: tuple[int, ...] = (0,)
+    n_step_limits: int = 1
+    step_limits: tuple[int, ...] = (0,)
     without_xla: Callable[[], Callable[..., tuple[Answer, Any]] | None] = lambda: None
 
 

@@ -22,7 +22,8 @@ class Derived:
     """
 
     def __init__(self, function: Callable[[Point], Any], prior: Prior) -> None:
-        self._function, self._prior = AsBuilt(function), prior
+        self._function = AsBuilt(function)
+        self._prior = prior
         self.names: list[str] = []
         self.traced: Traced | None = None
         try:

@@ -21,7 +21,8 @@ _patching = threading.RLock()
 
 def settled(d: dist.Distribution) -> tuple[dist.Distribution, Any]:
     """`d` with round-off in its arguments put right, and where those are possible at all."""
-    d, possible = copy.copy(d), jnp.ones((), bool)
+    d = copy.copy(d)
+    possible = jnp.ones((), bool)
     if isinstance(inner := vars(d).get("base_dist"), dist.Distribution):
         d.base_dist, possible = settled(inner)  # type: ignore[attr-defined]
     if isinstance(d, dist.GammaPoisson) and "rate" in vars(d):  # Its mean is held as a divisor.
@@ -71,7 +72,8 @@ def exact_censoring() -> Iterator[None]:
 def _patched(kind: type, name: str, replacement: Any) -> Iterator[None]:
     """For this thread alone. Any other that uses NumPyro meanwhile gets NumPyro's own method."""
     with _patching:
-        original, tracer = getattr(kind, name), threading.get_ident()
+        original = getattr(kind, name)
+        tracer = threading.get_ident()
 
         @functools.wraps(original)
         def method(*args: Any, **kwargs: Any) -> Any:

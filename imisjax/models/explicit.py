@@ -19,8 +19,10 @@ from imisjax.tracing.traced import Traced, array_shape, call_user, trace_user
 
 _OPERATIONS_FOR_A_NUMBER = 25
 """So that a block of 32 MiB and one of a tenth of a second count alike."""
-_WIDE, _TINY = 256, 4000
-"""A Hessian of so few operations costs less than its share of a call, so its blocks are wide."""
+_WIDE = 256
+"""Points in a block of tiny Hessians."""
+_TINY = 4000
+"""A Hessian of so few operations costs less than its share of a call."""
 
 
 @jax.tree_util.register_dataclass
@@ -156,7 +158,8 @@ class Model(AbstractModel):
             both = array_shape(layout.dimension + n_choices(self._forks))
             programs = [Program(function, (shared,), (both,), self._block(32, 4), "light")]
         else:
-            x, is_tiny = array_shape(layout.dimension), self.cost * layout.dimension < _TINY
+            x = array_shape(layout.dimension)
+            is_tiny = self.cost * layout.dimension < _TINY
             block = self._block(_WIDE if is_tiny else 32, layout.dimension)
             modes = posterior, replace(posterior, reverse=False)
             programs = [Program(function, (mode,), (x,), block) for mode in modes]

@@ -88,16 +88,19 @@ def _log_likelihood_at(site: dict[str, Any]) -> Array:
 
 def _mask(site: dict[str, Any]) -> Any:
     """Which of an observed site's terms count."""
-    d, mask = site["fn"], True
+    d = site["fn"]
+    mask = True
     while isinstance(d, dist.MaskedDistribution | dist.ExpandedDistribution):
-        d, mask = d.base_dist, mask & getattr(d, "_mask", True)
+        mask = mask & getattr(d, "_mask", True)
+        d = d.base_dist
     return mask
 
 
 def _observed(
     layout: Layout, sites_at: Callable[[Point], dict[str, Any]], values: Array, seed: Array
 ) -> tuple[Replicates, bool]:
-    p, found = layout.unpack(values), Replicates({}, {}, {}, {})
+    p = layout.unpack(values)
+    found = Replicates({}, {}, {}, {})
     for i, (name, site) in enumerate(sites_at(p).items()):
         if site["type"] == "sample" and name not in p:
             found.log_likelihood[name] = terms = _log_likelihood_at(site)
@@ -118,7 +121,8 @@ class _FromNumPyro(Model):
         return self.data if any(part.size for part in self.data) else None
 
     def observed_sites(self) -> Program:
-        traced, widths = self.sites(), (array_shape(self.prior.layout.n_values), KEY_DATA)
+        traced = self.sites()
+        widths = (array_shape(self.prior.layout.n_values), KEY_DATA)
         return Program(Traced.__call__, (traced,), widths, block_for(256, traced.largest))
 
     def __repr__(self) -> str:
@@ -130,7 +134,9 @@ class _Walk(Messenger):
 
     def __init__(self, visit: Visit, hints: dict[str, Hint], nested: set[str]) -> None:
         super().__init__()
-        self.visit, self.hints, self.nested = visit, hints, nested
+        self.visit = visit
+        self.hints = hints
+        self.nested = nested
         self.row: int | None = None
         """The step of the `scan` that is being unrolled."""
         self.n_visited = 0
@@ -169,7 +175,8 @@ class _Walk(Messenger):
         self.nested.add(name)
         precision, pull = self.hints.get(name, (0.0, 0.0))
         if name in self.hints and self.row is not None:
-            precision, pull = precision[self.row], pull[self.row]
+            precision = precision[self.row]
+            pull = pull[self.row]
         variance = inner.scale**2 / (1 + precision * inner.scale**2)
         mean = inner.loc + variance * (pull - precision * inner.loc)
         return Chart(d, AffineTransform(mean, jnp.sqrt(variance)))
@@ -180,7 +187,8 @@ class _Walk(Messenger):
             raise ValueError(
                 "A scan inside a scan with parameters cannot be fitted. Make it a loop."
             )
-        length, outputs = length or len(jax.tree.leaves(xs)[0]), {}
+        length = length or len(jax.tree.leaves(xs)[0])
+        outputs = {}
         before = self.n_visited
         try:
             for self.row in range(length)[:: -1 if reverse else 1]:
@@ -200,7 +208,9 @@ def _hints(
 
     They only choose the sampler's coordinates, so a poor guess cannot bias the answer.
     """
-    prior, layout, program = model.prior, model.prior.layout, model.hessian()
+    prior = model.prior
+    layout = model.prior.layout
+    program = model.hessian()
     assert program is not None
     quadratic = jax.jit(one_matrix_at_a_time(jax.vmap(program.function, (None, 0))))
     start = np.zeros((1, layout.dimension))
@@ -223,5 +233,6 @@ def _hints(
 
     mode = newton(at, start, 1.0 * free, max_iterations=200, tolerance=0.01).x[0]
     precision, pull = np.nan_to_num(np.array(expand(mode)), posinf=0, neginf=0)
-    precisions, pulls = layout.unpack(precision), layout.unpack(pull * (precision > 0))
+    precisions = layout.unpack(precision)
+    pulls = layout.unpack(pull * (precision > 0))
     return {name: (precisions[name], pulls[name]) for name in names}

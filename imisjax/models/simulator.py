@@ -94,10 +94,8 @@ class _Synthetic(AbstractModel):
 
     def _set_size(self, n_simulations: int, ridge: Any) -> np.ndarray:
         require_count(2, n_simulations=n_simulations)
-        self.n_simulations, ridge = (
-            int(n_simulations),
-            np.asarray(0.0 if ridge is None else ridge, float),
-        )
+        self.n_simulations = int(n_simulations)
+        ridge = np.asarray(0.0 if ridge is None else ridge, float)
         if not (np.isfinite(ridge) & (ridge >= 0)).all():
             raise ValueError(f"ridge must be zero or positive, not {ridge}.")
         return ridge
@@ -230,8 +228,10 @@ class BlackBoxSimulator(_Synthetic):
         self._set_prior(Prior.independent(prior), derived)
         self.observed_summaries = np.array(summarize(copy.deepcopy(observed)), float).ravel()
         self._check(self.n_summaries, bool(ridge.all()))
-        self._functions, self._ridge = (AsBuilt(simulate), AsBuilt(summarize)), ridge
-        self.python_likelihood, self.cost = PythonLikelihood(self._plain), UNTRACED_COST
+        self._functions = (AsBuilt(simulate), AsBuilt(summarize))
+        self._ridge = ridge
+        self.python_likelihood = PythonLikelihood(self._plain)
+        self.cost = UNTRACED_COST
 
     def _plain(self) -> PlainSimulator:
         simulate, summarize = (function() for function in self._functions)
@@ -247,7 +247,8 @@ class BlackBoxSimulator(_Synthetic):
     @cached_property
     def _floor(self) -> np.ndarray:
         simulate, summarize = (function() for function in self._functions)
-        rng, found = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        found = []
         for values in self.prior.some_values(_TRIALS):
             # The run itself reports a point that fails.
             with contextlib.suppress(Exception):

@@ -26,7 +26,8 @@ def effective_sizes(paths: Paths) -> Float[np.ndarray, " d"]:
 
     That needs no model of the autocorrelation, and sees a chain that is stuck.
     """
-    between, total = paths.mean(0).var(0, ddof=1), paths.var((0, 1))
+    between = paths.mean(0).var(0, ddof=1)
+    total = paths.var((0, 1))
     return paths.shape[1] / np.maximum(between / np.maximum(total, 1e-20), 1 / len(paths))
 
 
@@ -58,7 +59,8 @@ def bennett(
     def imbalance(at: float) -> np.ndarray:
         return lean * expit(below - at).mean(0) - expit(at - above).mean(0)
 
-    low, high = min(below.max(), above.min()) - 40, max(below.max(), above.max()) + 40
+    low = min(below.max(), above.min()) - 40
+    high = max(below.max(), above.max()) + 40
     root = brentq(lambda at: imbalance(at).sum(), low, high, xtol=1e-6, maxiter=2000, disp=False)
     one, other = ((expit(side - root) * expit(root - side)).mean() for side in (below, above))
     return root - np.log(lean) + imbalance(root) / max(lean * one + other, 1e-12)

@@ -31,7 +31,8 @@ def cma(
     weights = np.log(parents + 0.5) - np.log(np.arange(1, parents + 1))
     weights /= weights.sum()
     mass = 1 / (weights**2).sum()
-    step_rate, path_rate = (mass + 2) / (d + mass + 5), (4 + mass / d) / (d + 4 + 2 * mass / d)
+    step_rate = (mass + 2) / (d + mass + 5)
+    path_rate = (4 + mass / d) / (d + 4 + 2 * mass / d)
     damping = 1 + step_rate + 2 * max(0, np.sqrt((mass - 1) / (d + 1)) - 1)
     rank_one = 2 / ((d + 1.3) ** 2 + mass)
     rank_many = min(1 - rank_one, 2 * (mass - 2 + 1 / mass) / ((d + 2) ** 2 + mass))
@@ -39,7 +40,9 @@ def cma(
 
     best = Optimum.at(starts, fitness(starts, np.arange(n)))
     best.ended[:] = UNFINISHED
-    mean, sigma, covariance = starts.copy(), np.ones(n), np.tile(np.eye(d), (n, 1, 1))
+    mean = starts.copy()
+    sigma = np.ones(n)
+    covariance = np.tile(np.eye(d), (n, 1, 1))
     step_path, path = np.zeros((2, n, d))
     for _ in range(max_generations):
         if not len(lanes := np.flatnonzero(best.ended == UNFINISHED)):
@@ -55,7 +58,8 @@ def cma(
         fittest = np.arange(len(lanes))[:, None], np.argsort(-values, axis=1)[:, :parents]
         noise, steps, trials, values = (a[fittest] for a in (noise, steps, trials, values))
         up = values[:, 0] > best.value[lanes]
-        best.x[lanes[up]], best.value[lanes[up]] = trials[up, 0], values[up, 0]
+        best.x[lanes[up]] = trials[up, 0]
+        best.value[lanes[up]] = values[up, 0]
         with np.errstate(invalid="ignore"):
             best.ended[lanes[values[:, 0] - values[:, -1] < tolerance]] = CONVERGED
 
@@ -71,6 +75,7 @@ def cma(
 
         # A generation with no finite value has taught nothing: look closer to the best point.
         lost = lanes[(values[:, 0] == -np.inf) & (best.value[lanes] > -np.inf)]
-        mean[lost], sigma[lost] = best.x[lost], sigma[lost] / 2
+        mean[lost] = best.x[lost]
+        sigma[lost] = sigma[lost] / 2
     best.ended[best.value == -np.inf] = FAILED
     return best

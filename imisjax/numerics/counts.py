@@ -67,13 +67,15 @@ def poisson(key: Array, rate: ArrayLike, shape: Sequence[int] | None = None) -> 
 
 def poisson_quantile(u: Array, rate: Array) -> Array:
     term = jnp.exp(-rate)
-    left, summed = u - term, jnp.zeros_like(u)
+    left = u - term
+    summed = jnp.zeros_like(u)
     for k in range(1, _TERMS + 1):
         summed += left > 0
         term *= rate * (1 / k)
         left -= term
 
-    w, root = _normal_quantile(u), jnp.sqrt(rate)
+    w = _normal_quantile(u)
+    root = jnp.sqrt(rate)
     correction: Any = 0.0
     for polynomial in reversed(_EXPANSION):
         correction = _horner(polynomial, w) + correction * (1 / root)
@@ -94,9 +96,11 @@ def binomial(key: Array, n: ArrayLike, p: ArrayLike) -> Float[Array, "..."]:
 @jax.jit
 def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     is_whole = abs(n - jnp.round(n)) <= 4 * jnp.finfo(n.dtype).eps * n
-    valid, mirrored = is_whole & (p >= 0) & (p <= 1), p > 0.5
+    valid = is_whole & (p >= 0) & (p <= 1)
+    mirrored = p > 0.5
     n = jnp.where(valid, jnp.round(n), 0)
-    p, u = jnp.where(valid, jnp.minimum(p, 1 - p), 0), jnp.where(mirrored, 1 - u, u)
+    p = jnp.where(valid, jnp.minimum(p, 1 - p), 0)
+    u = jnp.where(mirrored, 1 - u, u)
     # XLA calls the C library for each log1p. This series is vectorised, and exact for p <= 1/2.
     z = p / (2 - p)
     none = jnp.exp(-2 * n * z * _horner([1 / k for k in range(17, 0, -2)], z * z))
@@ -122,7 +126,10 @@ def _binomial_offset(w: Array, mean: Array, p: Array) -> Array:
 
     That variable has the count's cumulants, less Sheppard's corrections.
     """
-    v, tilt, pq, w2 = mean * (1 - p), 1 - 2 * p, p * (1 - p), w * w
+    v = mean * (1 - p)
+    tilt = 1 - 2 * p
+    pq = p * (1 - p)
+    w2 = w * w
     sd = jnp.sqrt(v - 1 / 12)
     r = 1 / sd
     a = v * tilt * r**3
@@ -147,8 +154,10 @@ def euler_multinomial(
     """
     given = jnp.broadcast_arrays(jnp.asarray(n, float), *(jnp.asarray(r, float) for r in rates))  # type: ignore[union-attr]
     n, *each = (jnp.where(part >= 0, part, jnp.nan) for part in given)
-    u, later = uniform(key, (len(each), *n.shape)), [sum(each[i:]) for i in range(len(each))]
-    left, found = binomial_quantile(u[-1], n, -jnp.expm1(-later[0] * dt)), []
+    u = uniform(key, (len(each), *n.shape))
+    later = [sum(each[i:]) for i in range(len(each))]
+    left = binomial_quantile(u[-1], n, -jnp.expm1(-later[0] * dt))
+    found = []
     for i, rate in enumerate(each[:-1]):
         found.append(binomial_quantile(u[i], left, jnp.where(rate > 0, rate / later[i], 0)))
         left -= found[-1]

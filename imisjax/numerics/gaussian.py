@@ -20,7 +20,8 @@ def normal_log_density(
 
     def condition(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         total, residual, covariance = carry
-        row, miss = covariance[i], residual[i]
+        row = covariance[i]
+        miss = residual[i]
         total -= 0.5 * (miss**2 / row[i] + jnp.log(2 * np.pi * row[i]))
         gain = row / row[i]
         return total, residual - miss * gain, covariance - jnp.outer(gain, row)

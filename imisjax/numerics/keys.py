@@ -30,9 +30,11 @@ def split(key: UInt32[Array, "2"], shape: Sequence[int]) -> UInt32[Array, "... 2
 
 @functools.partial(jax.jit, static_argnums=1)
 def _encrypted(key: Array, use: int, counter: Array) -> tuple[Array, Array]:
-    k0, k1 = key[0], key[1]
+    k0 = key[0]
+    k1 = key[1]
     schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
-    high, low = k0 + np.uint32(use), k1 + counter
+    high = k0 + np.uint32(use)
+    low = k1 + counter
     # A new key need only differ from all others, since it meets the whole cipher when it is used.
     for turn in range(5 if use == _BITS else 2):
         for bits in ((13, 15, 26, 6), (17, 29, 16, 24))[turn % 2]:

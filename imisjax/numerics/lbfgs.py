@@ -32,9 +32,11 @@ def lbfgs(
         return value, np.where(abs(gradient) < 1e100, gradient, 0) * scale[lanes]
 
     value, gradient = scaled(starts, np.arange(n), np.full(n, -np.inf))
-    best, trail = Optimum.at(starts, value), [value]
+    best = Optimum.at(starts, value)
+    trail = [value]
     moves, changes = np.zeros((2, _MEMORY, n, d))
-    reach, calm = np.full(n, 0.25), np.zeros(n, int)
+    reach = np.full(n, 0.25)
+    calm = np.zeros(n, int)
     for _ in range(max_iterations):
         lanes = np.flatnonzero((best.ended == UNFINISHED) & ~hopeless(trail, floor, 12))
         direction = _two_loop(gradient[lanes], moves[:, lanes], changes[:, lanes])
@@ -48,11 +50,15 @@ def lbfgs(
         if not len(lanes):
             break
 
-        trial, threshold = best.x[lanes] + step * scale[lanes], best.value[lanes] + 1e-4 * gain
+        trial = best.x[lanes] + step * scale[lanes]
+        threshold = best.value[lanes] + 1e-4 * gain
         value, ahead = scaled(trial, lanes, threshold)
-        up, length = value > threshold, np.linalg.norm(step, axis=1)
+        up = value > threshold
+        length = np.linalg.norm(step, axis=1)
         reach[lanes] = np.where(up, np.maximum(reach[lanes], 2 * length), 0.25 * length)
-        lanes, step, ahead = lanes[up], step[up], ahead[up]
+        lanes = lanes[up]
+        step = step[up]
+        ahead = ahead[up]
 
         # One small step proves little while the memory is short of directions.
         calm[lanes] = np.where(full_gain[up] < tolerance, calm[lanes] + 1, 0)
@@ -61,7 +67,9 @@ def lbfgs(
         concave = (step * change).sum(1) > 1e-10 * length[up] * np.linalg.norm(change, axis=1)
         for memory, new in ((moves, step), (changes, change)):
             memory[:, lanes] = np.concatenate([new[None], memory[:-1, lanes]]) * concave[:, None]
-        best.x[lanes], best.value[lanes], gradient[lanes] = trial[up], value[up], ahead
+        best.x[lanes] = trial[up]
+        best.value[lanes] = value[up]
+        gradient[lanes] = ahead
         trail.append(best.value.copy())
     return best
 
@@ -70,7 +78,8 @@ def _two_loop(gradient: np.ndarray, moves: np.ndarray, changes: np.ndarray) -> n
     """The quasi-Newton direction. The memory is newest first, and zero where it is empty."""
     products = (moves * changes).sum(2, keepdims=True)
     inverse = np.divide(1, products, out=np.zeros_like(products), where=products > 0)
-    direction, alphas = gradient.copy(), []
+    direction = gradient.copy()
+    alphas = []
     for move, change, rho in zip(moves, changes, inverse, strict=True):
         alphas.append(rho * (move * direction).sum(1, keepdims=True))
         direction -= alphas[-1] * change

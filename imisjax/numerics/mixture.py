@@ -17,7 +17,8 @@ Matrices = Float[np.ndarray, "k d d"]
 _DEGREES = 3.0
 _STRETCH = 3.0
 _LIFT = (1 - _STRETCH**-2) / 2
-_CHUNK, _NUMBERS = 4096, 2**16
+_CHUNK = 4096
+_NUMBERS = 2**16
 _LOGISTIC_SCALE = np.sqrt(3) / np.pi
 NARROWEST_INTEGER = 0.25
 
@@ -61,7 +62,8 @@ class Mixture:
 
     def whitened(self, x: Points) -> Iterator[Float[np.ndarray, "k d n"]]:
         """The points in each component's frame, in pieces that stay in the processor's cache."""
-        columns, size = np.vstack([x.T, np.ones(len(x))]), max(_NUMBERS // self.means.size, 64)
+        columns = np.vstack([x.T, np.ones(len(x))])
+        size = max(_NUMBERS // self.means.size, 64)
         for start in range(0, max(len(x), 1), size):
             piece = self._whitener @ columns[:, start : start + size]
             yield piece.reshape(*self.means.shape, piece.shape[1])
@@ -105,10 +107,13 @@ class Mixture:
             return np.fmax(joint, -np.inf) + (np.log(self.shares) - volumes)[:, None]
 
     def _sample(self, rng: np.random.Generator, k: int, n: int) -> Points:
-        m, mean, factor = self.n_integers, self.means[k], self.factors[k]
+        m = self.n_integers
+        mean = self.means[k]
+        factor = self.factors[k]
         z = rng.standard_normal((n, len(mean)))
         uniform = rng.random(n)
-        heavy, stretched = uniform < self.tail, np.flatnonzero(1 - uniform < self.tail)
+        heavy = uniform < self.tail
+        stretched = np.flatnonzero(1 - uniform < self.tail)
         if len(mean) > m:
             z[stretched, rng.integers(m, len(mean), len(stretched))] *= _STRETCH
         z[heavy] /= np.sqrt(rng.chisquare(_DEGREES, (heavy.sum(), 1)) / _DEGREES)
@@ -122,7 +127,8 @@ class Mixture:
         return np.hstack([integers, mean[m:] + z @ factor[m:].T])
 
     def _log_standard(self, z: Float[np.ndarray, "k d n"]) -> Float[np.ndarray, "k n"]:
-        m, d = self.n_integers, z.shape[1] - self.n_integers
+        m = self.n_integers
+        d = z.shape[1] - self.n_integers
         squares = np.square(z[:, m:], out=z[:, m:])
         squared = squares.sum(1)
         core = -0.5 * (squared + d * np.log(2 * np.pi))
@@ -145,12 +151,14 @@ class Mixture:
             core += np.log((plain + self.tail / (_STRETCH * d) * total) / (1 - self.tail))
         for j in range(m):
             sd = self.factors[:, j, j, None]
-            distance, spread = abs(z[:, j]) * sd, np.maximum(sd, NARROWEST_INTEGER)
+            distance = abs(z[:, j]) * sd
+            spread = np.maximum(sd, NARROWEST_INTEGER)
             core += _log_rounded(distance, spread)
             heavy += np.log(
                 _t2_tail((distance - 0.5) / spread) - _t2_tail((distance + 0.5) / spread)
             )
-        heavy, core = heavy + np.log(self.tail), core + np.log1p(-self.tail)
+        heavy = heavy + np.log(self.tail)
+        core = core + np.log1p(-self.tail)
         gap = np.fmin(abs(heavy - core), 60, dtype=np.float32)
         return np.maximum(heavy, core) + np.log(1 + np.exp(-gap))
 

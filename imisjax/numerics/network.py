@@ -28,11 +28,16 @@ Uniforms = Float[np.ndarray, "d 2 n"]
 Weights = tuple[Any, ...]
 Optimisers = tuple[Soap, ...]
 
-_WIDTH, _PARTS = 24, 3
-"""Units in each of a network's two layers, and logistics in each coordinate's mixture."""
-_LOG_SHARES, _LOG_WIDTHS = (-15.0, 15.0), (-9.0, 2.0)
-_NO_WALL, _FAR = 1e4, 10.0
-"""In standard deviations. A point beyond the second pulls no harder than one at it."""
+_WIDTH = 24
+"""Units in each of a network's two layers."""
+_PARTS = 3
+"""Logistics in each coordinate's mixture."""
+_LOG_SHARES = (-15.0, 15.0)
+_LOG_WIDTHS = (-9.0, 2.0)
+_NO_WALL = 1e4
+"""In standard deviations."""
+_FAR = 10.0
+"""A point beyond so many pulls no harder than one at it."""
 _BLOCKS = 56, 192
 """Points in a call: enough for one level's chains, or else many."""
 _f32 = np.float32
@@ -53,8 +58,10 @@ class Network:
         cls, x: Points, walls: np.ndarray, order: np.ndarray, rng: np.random.Generator
     ) -> "Network":
         """Nearly the normal that fits `x`, cut off at the `walls`, which may be infinite."""
-        x, d = x[:, order], len(order)
-        mean, factor = x.mean(0), cholesky(np.atleast_2d(np.cov(x.T)))
+        x = x[:, order]
+        d = len(order)
+        mean = x.mean(0)
+        factor = cholesky(np.atleast_2d(np.cov(x.T)))
         reach = _NO_WALL * x.std(0)
         first = np.zeros((d, _WIDTH + 3 * _PARTS, d + 1))
         first[:, :_WIDTH] = (
@@ -67,7 +74,8 @@ class Network:
         return cls(order, mean, factor, walls[:, order].clip(mean - reach, mean + reach), weights)
 
     def log_density(self, x: Points) -> Vector:
-        total, within = np.full(len(x), -np.inf), x[:, self.order]
+        total = np.full(len(x), -np.inf)
+        within = x[:, self.order]
         inside = ((within >= self.walls[0]) & (within <= self.walls[1])).all(1)
         total[inside] = self._in_blocks(_log_density, self._centred(x[inside]))
         return total
@@ -111,7 +119,8 @@ class Network:
 
     def _in_blocks(self, function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
         """The points are along the last axis."""
-        n, parts = arrays[0].shape[-1], []
+        n = arrays[0].shape[-1]
+        parts = []
         size = _BLOCKS[n > 2 * _BLOCKS[0]]
         with _on_the_cpu():
             for start in range(0, max(n, 1), size):
@@ -170,11 +179,10 @@ class _Parts(NamedTuple):
         sums = weights[0] @ inputs
         one = _hinge(sums[:_WIDTH])
         outputs = weights[2] @ (one + _hinge(weights[1] @ one)) + sums[_WIDTH:]
-        (log_share, centre, log_width), walls = (
-            jnp.split(outputs, 3),
-            own.missed(own.walls, expected),
-        )
-        log_share, log_width = _within(log_share, *_LOG_SHARES), _within(log_width, *_LOG_WIDTHS)
+        log_share, centre, log_width = jnp.split(outputs, 3)
+        walls = own.missed(own.walls, expected)
+        log_share = _within(log_share, *_LOG_SHARES)
+        log_width = _within(log_width, *_LOG_WIDTHS)
         centre = _within(centre, *walls)
         low, high = (jax.nn.sigmoid((wall - centre) * jnp.exp(-log_width)) for wall in walls)
         return cls(log_share, centre, log_width, (low, high), jnp.exp(log_share) * (high - low))
@@ -213,7 +221,8 @@ def _log_density(frame: _Frame, weights: Weights, x: Array) -> Array:
 @jax.jit
 def _locate(frame: _Frame, weights: Weights, x: Array, luck: Array) -> Array:
     def one(parts: _Parts, z: Array, which: Array, where: Array) -> Array:
-        (joint, offset), (low, high) = parts.at(z), parts.below
+        joint, offset = parts.at(z)
+        low, high = parts.below
         totals = _running(parts.mass)
         choice = (totals - where * parts.mass) / totals[-1]
         quantile = (jax.nn.sigmoid(offset.astype(float)) - low) / (high - low)
@@ -225,7 +234,8 @@ def _locate(frame: _Frame, weights: Weights, x: Array, luck: Array) -> Array:
 @jax.jit
 def _place(frame: _Frame, weights: Weights, uniforms: Array) -> Array:
     def one(carry: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], None]:
-        (x, inputs), (j, own, weights, (choice, quantile)) = carry, given
+        x, inputs = carry
+        j, own, weights, (choice, quantile) = given
         parts = _Parts.of(own, weights, inputs, expected := own.regression @ x)
         low, high, centre, log_width = _picked(parts.mass, choice, *parts.below, *parts[1:3])
         level = jnp.clip(low + (high - low) * quantile, 1e-15, 1 - 1e-15)
@@ -247,7 +257,8 @@ def _trained(
         return weights[0] * _seen(len(frame.sd)), *weights[1:]
 
     def step(carry: tuple[Weights, Optimisers], at: Any) -> tuple[Any, None]:
-        (weights, optimisers), (x, rate, given) = carry, at
+        weights, optimisers = carry
+        x, rate, given = at
         now, back = jax.vjp(lambda weights: _log_density(frame, weights, x), weights)
         optimisers = tuple(map(Soap.told, optimisers, masked(back(pulls(given, now))[0])))
         weights = tuple(
@@ -260,7 +271,8 @@ def _trained(
 
 def _picked(mass: Array, uniform: Array, *options: Array) -> list[Array]:
     """From each of `options`, the row of one logistic that is chosen by its mass."""
-    totals, rows = _running(mass), [own[0] for own in options]
+    totals = _running(mass)
+    rows = [own[0] for own in options]
     for k in range(1, _PARTS):
         is_later = totals[k - 1] < uniform * totals[-1]
         rows = [jnp.where(is_later, own[k], row) for own, row in zip(options, rows, strict=True)]

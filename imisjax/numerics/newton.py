@@ -30,7 +30,8 @@ def newton(
     value, gradient, precision = _finite(*quadratic(starts, np.arange(len(starts))))
     best = Optimum.at(starts, value)
     best.precision = precision
-    radii, trail = np.full(len(starts), radius), [value]
+    radii = np.full(len(starts), radius)
+    trail = [value]
     for iteration in range(max_iterations + 1):
         lanes = np.flatnonzero((best.ended == UNFINISHED) & ~hopeless(trail, floor, 5))
         if not len(lanes):
@@ -49,16 +50,21 @@ def newton(
         going = best.ended[lanes] == UNFINISHED
         if iteration == max_iterations or not going.any():
             break
-        lanes, step, gain = lanes[going], step[going], gain[going]
+        lanes = lanes[going]
+        step = step[going]
+        gain = gain[going]
 
         trial = best.x[lanes] + step * scale[lanes]
         value, slope, precision = _finite(*quadratic(trial, lanes))
-        agreement, length = (value - best.value[lanes]) / gain, np.linalg.norm(step, axis=1)
+        agreement = (value - best.value[lanes]) / gain
+        length = np.linalg.norm(step, axis=1)
         grown = np.where(agreement > 0.75, np.maximum(radii[lanes], 2 * length), radii[lanes])
         radii[lanes] = np.where(agreement < 0.25, 0.3 * length, grown)
         up = agreement > 0
-        best.x[lanes[up]], best.value[lanes[up]] = trial[up], value[up]
-        gradient[lanes[up]], best.precision[lanes[up]] = slope[up], precision[up]
+        best.x[lanes[up]] = trial[up]
+        best.value[lanes[up]] = value[up]
+        gradient[lanes[up]] = slope[up]
+        best.precision[lanes[up]] = precision[up]
         trail.append(best.value.copy())
         if len(trail) > _ZIGZAG:  # Along a kink, steps keep succeeding and gain next to nothing.
             best.ended[lanes[trail[-1][lanes] - trail[-1 - _ZIGZAG][lanes] < 0.02]] = STALLED

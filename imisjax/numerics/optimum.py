@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from imisjax.numerics.rows import Rows
+
 CONVERGED = "converged"
 STALLED = "stalled"
 """No step helps, although the slope is not zero: a wall, a kink, or noise."""
@@ -16,10 +18,12 @@ UNFINISHED = "iteration limit"
 FAILED = "failed"
 INTERRUPTED = "interrupted"
 """By a limit on calls or time."""
+WORDS = "U32"
+"""The type of an array that holds any of those."""
 
 
 @dataclass
-class Optimum:
+class Optimum(Rows):
     x: Float[np.ndarray, "n d"]
     value: Float[np.ndarray, " n"]
     ended: Shaped[np.ndarray, " n"]
@@ -28,15 +32,8 @@ class Optimum:
 
     @classmethod
     def at(cls, x: np.ndarray, value: np.ndarray) -> "Optimum":
-        ended = np.where(np.isfinite(value), UNFINISHED, FAILED).astype("U32")
+        ended = np.where(np.isfinite(value), UNFINISHED, FAILED).astype(WORDS)
         return cls(x.copy(), value.copy(), ended, np.full((*x.shape, x.shape[1]), np.nan))
-
-    def __getitem__(self, rows: np.ndarray) -> "Optimum":
-        return Optimum(self.x[rows], self.value[rows], self.ended[rows], self.precision[rows])
-
-    def __setitem__(self, rows: np.ndarray, other: "Optimum") -> None:
-        self.x[rows], self.value[rows] = other.x, other.value
-        self.ended[rows], self.precision[rows] = other.ended, other.precision
 
 
 def hopeless(trail: list[np.ndarray], floor: float | None, window: int) -> np.ndarray:

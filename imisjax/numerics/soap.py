@@ -8,7 +8,9 @@ import numpy as np
 
 from imisjax.numerics.gaussian import eigh
 
-_MOMENTUM, _MEMORY, _AXES_MEMORY = 0.9, 0.99, 0.98
+_MOMENTUM = 0.9
+_MEMORY = 0.99
+_AXES_MEMORY = 0.98
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +52,8 @@ class Soap:
 
     def realigned(self) -> "Soap":
         axes = tuple(eigh(own)[1] for own in self.scatters)
-        left, right = axes[0].mT @ self.axes[0], self.axes[1].mT @ axes[1]
-        mean, square = left @ self.mean @ right, left**2 @ self.square @ right**2
+        left = axes[0].mT @ self.axes[0]
+        right = self.axes[1].mT @ axes[1]
+        mean = left @ self.mean @ right
+        square = left**2 @ self.square @ right**2
         return Soap(mean, square, self.scatters, axes, int(self.n_steps))

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-SEED, SUBSET = " seed", " subset"
-"""The keys under which a point carries its seed, and which summaries to score."""
+SEED = " seed"
+"""The key under which a point carries its seed."""
+SUBSET = " subset"
+"""The same for which summaries to score."""
 
 
 def least_variances(observed: np.ndarray, simulated: np.ndarray, ridge: np.ndarray) -> np.ndarray:
@@ -65,10 +67,8 @@ class PlainSimulator:
 
     def __call__(self, p: dict[str, Any]) -> float:
         # A stream for each data set keeps common random numbers common, however many each uses.
-        streams, subset = (
-            np.random.default_rng(p.pop(SEED)).spawn(self.n_simulations),
-            p.pop(SUBSET),
-        )
+        streams = np.random.default_rng(p.pop(SEED)).spawn(self.n_simulations)
+        subset = p.pop(SUBSET)
         simulated = np.array([self.summaries(self.simulate(rng, _copied(p))) for rng in streams])
         with np.errstate(all="ignore"):
             residual, covariance = fitted_normal(

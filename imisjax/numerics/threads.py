@@ -39,10 +39,13 @@ def together(jobs: list[Callable[[], Any]], n_threads: int | None = None) -> lis
 
     If one raises, or Ctrl-C is pressed, the others are stopped at their next `check_stop`.
     """
-    stop, shared, ended = threading.Event(), share_of_cores(), list[object]()
+    stop = threading.Event()
+    shared = share_of_cores()
+    ended = list[object]()
 
     def run(job: Callable[[], Any]) -> Any:
-        _own.share, _own.stop = lambda: max(shared // (len(jobs) - len(ended)), 1), stop
+        _own.share = lambda: max(shared // (len(jobs) - len(ended)), 1)
+        _own.stop = stop
         found = job()
         ended.append(job)
         return found

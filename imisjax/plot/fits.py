@@ -86,7 +86,8 @@ def fit(
     }
     at_rows = None
     for ax, (index, label) in zip(axes, panels, strict=True):
-        (seen_at, columns), prediction = courses.observed(index), predictions[index]
+        seen_at, columns = courses.observed(index)
+        prediction = predictions[index]
         shown = prediction.observations if noise else prediction.observables
         drawn = _by_scalar(columns, shown)[label]
         if times is None and _differs_within_a_time(courses, index, label):
@@ -124,14 +125,13 @@ def residuals(
     """
     if (courses := model.time_courses) is None:
         raise TypeError("Only an ODEModel has residuals. For a simulator, see plot.fit.")
-    columns, rng = (
-        dict(list(_cells(model, result).items())[:_MOST_PANELS]),
-        np.random.default_rng(0),
-    )
+    columns = dict(list(_cells(model, result).items())[:_MOST_PANELS])
+    rng = np.random.default_rng(0)
     figure, axes = style.panels(len(columns), figure, (3.6, 2.3), 2 if len(columns) <= 4 else 3)
     for ax, (label, cells) in zip(axes, columns.items(), strict=True):
         # A count's ties, and a censored reading's place in its interval, are settled at random.
-        below, up_to = (cells.drawn < cells.low).sum(0), (cells.drawn <= cells.high).sum(0)
+        below = (cells.drawn < cells.low).sum(0)
+        up_to = (cells.drawn <= cells.high).sum(0)
         ranks = below + rng.random(len(below)) * (up_to - below) + 0.5
         scores = ndtri(ranks / (np.isfinite(cells.drawn).sum(0) + 1))
         ax.axhspan(-2, 2, color=style.GREY, alpha=0.12, lw=0)
@@ -148,7 +148,8 @@ def residuals(
 
 def _grid(courses: TimeCourses, index: int) -> np.ndarray:
     """The rows' own times, where what is observed depends on the row or on their spacing."""
-    seen_at, own = courses.observed(index)[0], courses.row_experiment == index
+    seen_at = courses.observed(index)[0]
+    own = courses.row_experiment == index
     varies = any(len(np.unique(column[own], axis=0)) > 1 for column in courses.by_row.values())
     if varies or not courses.between_rows or not 0 < np.ptp(np.minimum(seen_at, 1e300)) < 1e299:
         return np.unique(seen_at)
@@ -168,8 +169,10 @@ def _differs_within_a_time(courses: TimeCourses, index: int, label: str) -> bool
 def _row_by_row(ax: Axes, cells: _Cells, origin: Any) -> None:
     """A bar for each row, with those of one time side by side."""
     order = np.argsort(cells.time, kind="stable")
-    times, finite = cells.time[order], np.unique(cells.time[np.isfinite(cells.time)])
-    first, count = np.searchsorted(times, times), np.searchsorted(times, times, "right")
+    times = cells.time[order]
+    finite = np.unique(cells.time[np.isfinite(cells.time)])
+    first = np.searchsorted(times, times)
+    count = np.searchsorted(times, times, "right")
     count -= first
     gap = min(np.diff(finite).min(), np.ptp(finite) / 12) if len(finite) > 1 else 1.0
     shifts = 0.8 * gap * ((np.arange(len(times)) - first + 0.5) / count - 0.5)
@@ -201,7 +204,8 @@ def _cells(model: AbstractModel, result: Result | Fit, noise: bool = True) -> di
     )
     found = {}
     for label, seen in flat_columns(courses.columns).items():
-        side, end = sides[label][0], ends[label][0]
+        side = sides[label][0]
+        end = ends[label][0]
         low = np.where(side > 0, np.fmax(end, -np.inf), seen)
         high = np.where(side < 0, np.fmin(end, np.inf), seen)
         cells = _Cells(courses.row_time, courses.row_experiment, seen, drawn[label], low, high)
@@ -234,11 +238,10 @@ def _over_time(
     seen: np.ndarray,
     origin: Any,
 ) -> None:
-    order, every = np.argsort(times), np.r_[times, seen_at]
-    at, quantiles = (
-        _placed(ax, times[order], every, origin),
-        np.nanquantile(drawn[:, order], _LEVELS, 0),
-    )
+    order = np.argsort(times)
+    every = np.r_[times, seen_at]
+    at = _placed(ax, times[order], every, origin)
+    quantiles = np.nanquantile(drawn[:, order], _LEVELS, 0)
     joined = np.isfinite(times[order]) & (np.isfinite(times).sum() > 1)
     if joined.any():
         low, lower, middle, upper, high = quantiles[:, joined]
@@ -272,7 +275,8 @@ def _side_by_side(
     figure, axes = style.panels(len(shown), figure, (3.8, 2.4), 3)
     for ax, (label, cells) in zip(axes, shown, strict=True):
         order = np.lexsort((cells.time, cells.experiment))
-        at, owners = np.arange(len(order)), cells.experiment[order]
+        at = np.arange(len(order))
+        owners = cells.experiment[order]
         _bars(ax, at, np.nanquantile(cells.drawn[:, order], _LEVELS, 0), min(8, 150 / len(at)))
         ax.plot(at, cells.seen[order], "o", color="black", ms=2.5, label="data")
         for edge in np.flatnonzero(np.diff(owners)):
@@ -293,7 +297,8 @@ def _summaries(simulated: np.ndarray, observed: np.ndarray, figure: Figure | Non
     for i, ax in enumerate(axes):
         values = simulated[np.isfinite(simulated[:, i]), i]
         low, high = style.bulk(values, 0.005)
-        low, high = min(low, observed[i]), max(high, observed[i])
+        low = min(low, observed[i])
+        high = max(high, observed[i])
         few_whole = (values == np.round(values)).all() and high - low < 60
         edges = (
             np.arange(np.floor(low) - 0.5, high + 1.5) if few_whole else np.linspace(low, high, 25)

@@ -11,9 +11,12 @@ from imisjax.plot import style
 from imisjax.results.fit import Fit
 from imisjax.results.profiles import Profiles
 
-_SAME, _NEAR = 0.1, 10.0
+_SAME = 0.1
 """Nats below the best."""
-_MOST_ENDS, _MOST_PARAMETERS, _MOST_PANELS = 200, 60, 48
+_NEAR = 10.0
+_MOST_ENDS = 200
+_MOST_PARAMETERS = 60
+_MOST_PANELS = 48
 
 
 def _gaps(fit: Fit) -> np.ndarray:
@@ -25,8 +28,10 @@ def _gaps(fit: Fit) -> np.ndarray:
 
 def waterfall(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Each climb's distance below the best, in order. A level stretch is one optimum."""
-    gaps, ax = _gaps(fit), style.one_panel(ax)
-    ranks, is_best = np.arange(1, len(gaps) + 1), gaps <= _SAME
+    gaps = _gaps(fit)
+    ax = style.one_panel(ax)
+    ranks = np.arange(1, len(gaps) + 1)
+    is_best = gaps <= _SAME
     ax.plot(ranks, gaps, color=style.GREY, lw=0.6)
     ax.plot(ranks[is_best], gaps[is_best], "o", color=style.BLUE, ms=4, label="reached the best")
     ax.plot(ranks[~is_best], gaps[~is_best], "x", color=style.ORANGE, ms=3, label="lower end")
@@ -45,7 +50,8 @@ def ends(fit: Fit, parameters: Sequence[str] | None = None, *, ax: Axes | None =
     """
     gaps = _gaps(fit)[:_MOST_ENDS]
     prior = style.chosen(fit.prior_draws, parameters, _MOST_PARAMETERS)
-    ax, at = style.one_panel(ax, (7, 1.3 + 0.27 * len(prior))), np.arange(len(prior))
+    ax = style.one_panel(ax, (7, 1.3 + 0.27 * len(prior)))
+    at = np.arange(len(prior))
     ranks = np.array(
         [
             np.interp(fit.column(name)[: len(gaps)], np.sort(own), np.linspace(0, 1, len(own)))
@@ -73,13 +79,12 @@ def profiles(found: Profiles, *, figure: Figure | None = None) -> Figure:
     """Each profile likelihood, with the threshold at which its interval ends."""
     if not isinstance(found, Profiles):
         raise TypeError(f"Pass what profile_likelihood() returned, not a {type(found).__name__}.")
-    curves, fall = (
-        dict(list(found.curves.items())[:_MOST_PANELS]),
-        found.log_likelihood - found.threshold,
-    )
+    curves = dict(list(found.curves.items())[:_MOST_PANELS])
+    fall = found.log_likelihood - found.threshold
     figure, axes = style.panels(len(curves), figure, (3.0, 2.2), 3)
     for ax, (name, curve) in zip(axes, curves.items(), strict=True):
-        values, heights = curve["value"], curve["log_likelihood"] - found.log_likelihood
+        values = curve["value"]
+        heights = curve["log_likelihood"] - found.log_likelihood
         ax.plot(values, heights, ".-", color=style.BLUE, ms=3, lw=1, label="profile")
         label = f"{100 * found.level:g}% threshold"
         ax.axhline(-fall, color=style.ORANGE, ls="--", lw=1, label=label)

@@ -13,9 +13,14 @@ from imisjax.plot import style
 from imisjax.results.result import Result
 from imisjax.tables.tabulation import flat_columns
 
-_MOST_SUBJECTS, _MOST_COVARIATES, _MOST_EFFECTS = 12, 5, 8
-_N_DRAWS, _GRID = 400, 120
-_PERCENTILES, _IN_A_BIN, _MOST_BINS = (10, 50, 90), 12, 10
+_MOST_SUBJECTS = 12
+_MOST_COVARIATES = 5
+_MOST_EFFECTS = 8
+_N_DRAWS = 400
+_GRID = 120
+_PERCENTILES = (10, 50, 90)
+_IN_A_BIN = 12
+_MOST_BINS = 10
 
 
 def _courses(model: AbstractModel) -> TimeCourses:
@@ -106,16 +111,20 @@ def vpc(model: AbstractModel, result: Result, *, figure: Figure | None = None) -
     figure, axes = style.panels(len(columns), figure, (5.6, 3.4), 2)
     for ax, (label, seen) in zip(axes, columns.items(), strict=True):
         rows = np.isfinite(seen) & np.isfinite(courses.row_time)
-        time, seen, simulated = courses.row_time[rows], seen[rows], drawn[label][:, rows]
+        time = courses.row_time[rows]
+        seen = seen[rows]
+        simulated = drawn[label][:, rows]
         side = courses.by_row.get("cens", np.zeros(len(rows)))[rows]
         limits = seen[side > 0].max(initial=-np.inf), seen[side < 0].min(initial=np.inf)
-        seen, simulated = np.clip(seen, *limits), np.clip(simulated, *limits)
+        seen = np.clip(seen, *limits)
+        simulated = np.clip(simulated, *limits)
         n_bins = int(np.clip(len(time) // _IN_A_BIN, 1, _MOST_BINS))
         which = np.searchsorted(np.quantile(time, np.linspace(0, 1, n_bins + 1)[1:-1]), time)
         bins = [which == k for k in np.unique(which)]
         at = [np.median(time[own]) for own in bins]
         if len(bins) == 1:  # A band needs two ends.
-            bins, at = bins * 2, [time.min(), time.max()]
+            bins = bins * 2
+            at = [time.min(), time.max()]
         ax.plot(time, seen, ".", color=style.GREY, ms=3, alpha=0.6, label="data")
         for level in _PERCENTILES:
             each = [np.nanpercentile(simulated[:, own], level, 1) for own in bins]

@@ -52,10 +52,12 @@ def pairs(
     """Draws for each pair of parameters, by default the first six, coloured by mode."""
     columns = style.chosen(result.draws | result.derived, parameters, 6)
     logs = [style.is_logarithmic(result, name) for name in columns]
-    names, n = list(columns), len(columns)
+    names = list(columns)
+    n = len(columns)
     side = max(4.5, 1.6 * n)
     figure = figure or plt.figure(figsize=(side, side + 0.3), layout="constrained")
-    rng, shown = np.random.default_rng(0), slice(2000)
+    rng = np.random.default_rng(0)
+    shown = slice(2000)
     mode = result.draw_modes[shown]
     # Integers are jittered, or their draws would hide one another.
     dots = [
@@ -71,7 +73,8 @@ def pairs(
         else:
             for k in np.unique(mode):
                 label = f"mode {k} ({result.modes[k].mass:.0%})" if 0 < mode.max() < 8 else None
-                x, y = dots[column][mode == k], dots[row][mode == k]
+                x = dots[column][mode == k]
+                y = dots[row][mode == k]
                 ax.scatter(x, y, s=6, alpha=0.5, lw=0, rasterized=True, **style.look(k))
                 ax.scatter([], [], label=label, **style.look(k))
             _scale(ax, "y", columns[names[row]], logs[row], 4)
@@ -161,7 +164,8 @@ def _histogram(
 def _prior_strip(ax: Axes, prior: np.ndarray, draws: np.ndarray, in_logs: bool) -> None:
     ax.set_ylim(0, 1.45 * ax.get_ylim()[1])
     strip = ax.inset_axes((0.06, 0.88, 0.88, 0.1))
-    ends, middle = np.quantile(prior, [0.025, 0.975]), np.median(draws)
+    ends = np.quantile(prior, [0.025, 0.975])
+    middle = np.median(draws)
     strip.set_xscale("log" if in_logs else "linear")
     strip.minorticks_off()
     strip.plot(ends, [0, 0], color=style.GREY, lw=4, solid_capstyle="butt")

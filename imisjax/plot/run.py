@@ -21,7 +21,8 @@ def shotgun(
     names = [name for name in table.columns if f"start {name}" in table.columns]
     if parameter is not None and parameter not in names:
         raise ValueError(f'There is no parameter "{parameter}". There are: {", ".join(names)}.')
-    name, ax = parameter or names[0], style.one_panel(ax)
+    name = parameter or names[0]
+    ax = style.one_panel(ax)
     if isinstance(result, Result) and style.is_logarithmic(result, name):
         ax.set_xscale("log")
     table = table[np.isfinite(table["log_posterior"])]
@@ -29,11 +30,13 @@ def shotgun(
         ax.text(0.5, 0.5, "This run has no candidates.", ha="center", transform=ax.transAxes)
         return ax
 
-    rng, strategies = np.random.default_rng(0), list(dict.fromkeys(table["strategy"]))
+    rng = np.random.default_rng(0)
+    strategies = list(dict.fromkeys(table["strategy"]))
     high = table["log_posterior"] > table["log_posterior"].max() - 10
     for i, strategy in enumerate(strategies):
         own = table[table["strategy"] == strategy].head(200)
-        y, reached = i + rng.uniform(-0.28, 0.28, len(own)), high[own.index].to_numpy()
+        y = i + rng.uniform(-0.28, 0.28, len(own))
+        reached = high[own.index].to_numpy()
         ax.hlines(y, own[f"start {name}"], own[name], color="#dddddd", lw=0.6, zorder=0)
         ax.plot(own[f"start {name}"], y, "|", color=style.GREY, ms=4, label="start")
         ends = own[name].to_numpy()

@@ -34,7 +34,8 @@ def profile(
     """
     require_model(model)
     name, draws = next(iter(style.chosen(result.draws, parameter, 1).items()))
-    whole, target = draws.dtype.kind == "i", Target(model)
+    whole = draws.dtype.kind == "i"
+    target = Target(model)
     in_logs = style.is_logarithmic(result, name)
     if values is None:
         near = np.linspace(*style.bulk(draws), 60)
@@ -64,7 +65,8 @@ def profile(
             xscale="log" if in_logs else "linear", xlabel=style.literal(name), ylabel=f"log {label}"
         )
         if np.isfinite(curve).any():  # A cliff at the edge should not flatten the rest.
-            high, typical = np.nanmax(curve), np.nanquantile(curve, 0.2)
+            high = np.nanmax(curve)
+            typical = np.nanquantile(curve, 0.2)
             if np.nanmin(curve) < high - 5 * (high - typical) < high:
                 ax.set_ylim(high - 3 * (high - typical), high + 0.15 * (high - typical))
     axes[0].legend(frameon=False)

@@ -16,7 +16,9 @@ from imisjax.tables.tabulation import flat_columns
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000")
 """From Okabe and Ito's palette for colour-blind readers. Markers vary along with them."""
 MARKERS = "os^Dv<P>Xph"
-BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#777777"
+BLUE = COLOURS[0]
+ORANGE = COLOURS[1]
+GREY = "#777777"
 
 
 _LINE = 30
@@ -64,7 +66,8 @@ def panels(
     down = math.ceil(n / most_across)
     across = math.ceil(n / down)
     if figure is None:
-        width, height = max(size[0] * across, 4.5), max(size[1] * down + 0.3, 3)
+        width = max(size[0] * across, 4.5)
+        height = max(size[1] * down + 0.3, 3)
         figure = plt.figure(figsize=(width, height), layout="constrained")
     return figure, [tidy(figure.add_subplot(down, across, i + 1)) for i in range(n)]
 

@@ -8,7 +8,8 @@ def in_chains(tree: xarray.DataTree, n_chains: int) -> xarray.DataTree:
     """Every group that is aligned with the draws. Those that would make chains uneven are cut."""
     for name, node in list(tree.children.items()):
         if name != "prior" and "draw" in node.dims:
-            group, length = node.to_dataset(), node.sizes["draw"] // n_chains
+            group = node.to_dataset()
+            length = node.sizes["draw"] // n_chains
             rows = np.arange(length * n_chains).reshape(length, n_chains).T
             group = group.isel(chain=0).drop_vars(["chain", "draw"]).rename_dims(draw="row")
             group = group.isel(row=xarray.DataArray(rows, dims=("chain", "draw")))

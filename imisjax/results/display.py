@@ -58,7 +58,8 @@ class Page(NamedTuple):
 
 def page_of(result: Shown) -> Page:
     """A run that has not converged leads with its best fit, which is what it does know."""
-    found, best = tables(result), result.best
+    found = tables(result)
+    best = result.best
     if best is not None and not result.converged:
         note = f"the best fit that was seen, at log likelihood {best.log_likelihood:.3f}"
         table = point_table(best.point, {})
@@ -72,10 +73,8 @@ def point_table(point: Mapping[str, Any], at_bounds: Mapping[str, str]) -> Table
         [name, f"{value[0]:.6g}", *[at_bounds.get(name, "")] * bool(at_bounds)]
         for name, value in list(scalars.items())[: 3 * _MOST_PARAMETERS]
     ]
-    header, hidden = (
-        ["parameter", "best fit", *["at bound"] * bool(at_bounds)],
-        len(scalars) - len(rows),
-    )
+    header = ["parameter", "best fit", *["at bound"] * bool(at_bounds)]
+    hidden = len(scalars) - len(rows)
     return Table(header, rows, "<><"[: len(header)], f"and {hidden} more in .point" * bool(hidden))
 
 

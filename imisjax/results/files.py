@@ -92,7 +92,8 @@ def as_tree(parts: Mapping[str, Any]) -> Any:
     header["modes"] = [{k: v for k, v in vars(mode).items() if k != "location"} for mode in modes]
     header |= {"derived": list(parts["derived"]), "effects": list(parts["effects"])}
     if (best := parts["best"]) is not None:
-        groups["best"], header["best"] = dataset_of(best.point), best.log_likelihood
+        groups["best"] = dataset_of(best.point)
+        header["best"] = best.log_likelihood
     return _tree(header, groups)
 
 

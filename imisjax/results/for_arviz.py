@@ -10,7 +10,8 @@ from imisjax.results.files import chain_of, dataset_of
 
 
 def groups_from(model: Any, result: Any) -> dict[str, xarray.Dataset]:
-    found, draws = checks(model, result, result.seed), result.draws
+    found = checks(model, result, result.seed)
+    draws = result.draws
     groups = {
         "observed_data": dataset_of(found.observed),
         "posterior_predictive": chain_of(found.replicates),

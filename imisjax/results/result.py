@@ -114,7 +114,8 @@ class Result:
             for moment in (np.mean, np.std)
         )
         for name in means:
-            table[name], table[f"{name} sd"] = means[name], sds[name]
+            table[name] = means[name]
+            table[f"{name} sd"] = sds[name]
         return table
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -24,8 +24,10 @@ from imisjax.results.result import Result
 from imisjax.running.shotgun import table_of
 
 _REPEATS = 16
-_GRACE, _FEWEST_DISTINCT = 0.05, 32
-"""The share of `max_seconds` that finishing a result may add, and the draws that it always has."""
+_GRACE = 0.05
+"""The share of `max_seconds` that finishing a result may add."""
+_FEWEST_DISTINCT = 32
+"""Draws that a result always has."""
 _SHORTEST_CHAIN = 4
 """Draws. ArviZ judges no shorter one."""
 
@@ -38,7 +40,9 @@ def assemble(
     stops: list[str],
 ) -> Result:
     """`stops` are the reasons why the run is not over, which explain any other doubt."""
-    target, particles, rng = context.target, outcome.estimate.particles, context.rng
+    target = context.target
+    particles = outcome.estimate.particles
+    rng = context.rng
     log_weights = particles.log_weights
     if not np.isfinite(log_weights).any():
         raise ValueError(
@@ -49,11 +53,14 @@ def assemble(
     affordable = max(target.budget.calls_in_time(_GRACE), _FEWEST_DISTINCT)
     is_late = target.model.population is not None and affordable < context.n_draws
     if is_late:  # Each distinct draw costs a call, for its subjects' effects.
-        chosen, n_chains = np.resize(rng.permutation(chosen)[: int(affordable)], len(chosen)), 1
+        chosen = np.resize(rng.permutation(chosen)[: int(affordable)], len(chosen))
+        n_chains = 1
     sample = weights.resample(log_weights, 4000, rng)
     basins = find_basins(target, particles, outcome.peaks, outcome.mixture, rng)
 
-    draws, model, tried = particles.x[sample], target.model, outcome.tried or particles
+    draws = particles.x[sample]
+    model = target.model
+    tried = outcome.tried or particles
     serious, remarks = review(
         target,
         particles,
@@ -67,13 +74,16 @@ def assemble(
 
     on_log_scale = [p.name for p in target.layout.parameters if p.logarithmic]
 
-    log_evidence, values = weights.log_evidence(log_weights)[0], target.constrain(particles.x)[0]
+    log_evidence = weights.log_evidence(log_weights)[0]
+    values = target.constrain(particles.x)[0]
     with np.errstate(invalid="ignore"):
         points = target.layout.unpack(values)
-    weighed_by, in_haste = particles.log_likelihood[chosen], is_late or target.budget.exhausted
+    weighed_by = particles.log_likelihood[chosen]
+    in_haste = is_late or target.budget.exhausted
     subjects = of_subjects(target.likelihood, values[chosen], rng, weighed_by, in_haste)
     doubts, more = of_filter(target.likelihood, values[sample[:64]])
-    doubts, remarks = [*stops, *doubts, *subjects.doubts, *outcome.doubts], remarks + more
+    doubts = [*stops, *doubts, *subjects.doubts, *outcome.doubts]
+    remarks = remarks + more
     if is_late:
         doubts.append(
             f"max_seconds left time for only {int(affordable):,} distinct draws. Raise it."
@@ -94,7 +104,7 @@ def assemble(
         n_failed=target.budget.n_failed,
         first_traceback=target.likelihood.first_traceback,
         history=_history(history),
-        candidates=table_of(outcome.shots, target),
+        candidates=table_of(outcome.candidates, target),
         draw_modes=basins.of_particle[chosen],
         prior_draws=target.to_points(target.prior_sample[:2000]),
         method=settings["method"],
@@ -142,7 +152,8 @@ def _best(
 
 def _chosen(estimate: Estimate, n: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
     """Rows for `n` equally weighted draws, and how many chains take turns among them."""
-    n_chains, particles = estimate.n_chains, estimate.particles
+    n_chains = estimate.n_chains
+    particles = estimate.particles
     if n_chains == 1 or n < _SHORTEST_CHAIN * n_chains:
         return weights.resample(particles.log_weights, n, rng), 1
     length = -(-n // n_chains)

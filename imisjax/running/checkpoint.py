@@ -45,7 +45,8 @@ class Checkpoint:
             with np.load(self.path, allow_pickle=False) as archive:
                 arrays = dict(archive)
             header = json.loads(arrays["header"].tobytes())
-            version, stored = header["imisjax_checkpoint_version"], header.get("settings", {})
+            version = header["imisjax_checkpoint_version"]
+            stored = header.get("settings", {})
         if version > FORMAT_VERSION:
             raise ValueError(
                 f"The checkpoint {self.path} has format version {version}, newer than this "
@@ -83,7 +84,8 @@ class Checkpoint:
     def write(self, snapshot: Snapshot) -> None:
         if snapshot is self._written or jax.process_index() != 0:
             return
-        began, arrays = time.monotonic(), dict[str, Any]()
+        began = time.monotonic()
+        arrays = dict[str, Any]()
         header = {
             "imisjax_checkpoint_version": FORMAT_VERSION,
             "settings": self.settings,
@@ -91,4 +93,5 @@ class Checkpoint:
         }
         with atomic_write(self.path) as temporary, open(temporary, "wb") as file:
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-        self._written, self._due = snapshot, began + (time.monotonic() - began) / _COST
+        self._written = snapshot
+        self._due = began + (time.monotonic() - began) / _COST

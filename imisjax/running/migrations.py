@@ -15,10 +15,11 @@ from imisjax.methods.paper import PaperState
 from imisjax.models.priors.charts import Chart, chart_for
 from imisjax.models.priors.families import Ordered
 from imisjax.models.priors.prior import Prior, Visit
-from imisjax.running.schema import Snapshot, decode
+from imisjax.running.schema import Snapshot, decode, encode
 from imisjax.sampling.proposal import Archive
-from imisjax.search.firing import Shots
-from imisjax.search.rounds import Search
+from imisjax.search.modes import Search
+from imisjax.search.multistart import Multistart
+from imisjax.search.table import Climbs
 
 _VERSION_1_CLASSES = {
     "Archive": "archive",
@@ -32,6 +33,14 @@ _VERSION_1_CLASSES = {
     "Search": "search",
     "Shots": "candidates",
     "Snapshot": "run",
+}
+_VERSION_3_RECORDS = {"half": "island", "candidates": "climbs", "ends": "optima", "bent": "flow"}
+_VERSION_3_FIELDS = {
+    "halves": "islands",
+    "shots": "candidates",
+    "ends": "optima",
+    "bent": "flow",
+    "powers": "betas",
 }
 _STEP = 1e-5
 
@@ -71,23 +80,45 @@ def _from_version_2(run: Any) -> None:
         state.pop("walked", None)
         state.pop("tempered", None)
         if state.pop("bridge", None) is not None:
-            state["stage"], state["final"] = Stage.TEMPER, None
+            state["stage"] = Stage.TEMPER
+            state["final"] = None
 
 
 def _from_version_3(run: Any, arrays: dict[str, np.ndarray]) -> None:
-    for state in _records(run, "auto"):
-        state["islands"] = state.pop("halves", [])
-        for half in state["islands"]:
-            half["record"] = "island"
+    """Islands have replaced the halves, and one search the several."""
+
+    def stored(array: np.ndarray) -> dict[str, str]:
+        arrays[path := f"migrated {len(arrays)}"] = array
+        return {"array": path}
+
+    _rename(run)
     for round_ in _records(run, "round"):
         round_.pop("n_sweeps", None)
     for tempered in _records(run, "tempered"):
         tempered["plans"] = ["keep" if plan == "settle" else plan for plan in tempered["plans"]]
-    for ends in _records(run, "ends"):
-        if ends.get("log_mass") is None:
-            path = f"{ends['height']['array']}.log_mass"
-            arrays[path] = np.full_like(arrays[ends["height"]["array"]], -np.inf)
-            ends["log_mass"] = {"array": path}
+    for climbs in _records(run, "climbs"):
+        climbs["family"] = stored(np.arange(len(arrays[climbs["x"]["array"]])))
+    for optima in _records(run, "optima"):
+        for name in ("lanes", "n_climbs", "n_at_the_top"):  # Its restarts begin again.
+            del optima[name]
+        unknown = np.full_like(arrays[optima["height"]["array"]], -np.inf)
+        optima["log_mass"] = optima.get("log_mass") or stored(unknown)
+    for search in _records(run, "search"):
+        ends = decode(search["candidates"], arrays).finite()
+        n_quiet = search.pop("quiet_rounds")
+        n_at_the_news = len(ends) // (1 + n_quiet)
+        pool = Multistart(ends, ends[:0], ends[:0], None, n_at_the_news)
+        search["pool"] = encode(pool, arrays, f"migrated {len(arrays)}")
+
+
+def _rename(node: Any) -> None:
+    if isinstance(node, dict) and "fields" in node:
+        if "record" in node:
+            node["record"] = _VERSION_3_RECORDS.get(node["record"], node["record"])
+            node["fields"] = {_VERSION_3_FIELDS.get(k, k): v for k, v in node["fields"].items()}
+        node = list(node["fields"].values())
+    for item in node if isinstance(node, list) else ():
+        _rename(item)
 
 
 def _records(node: Any, name: str) -> Iterator[dict[str, Any]]:
@@ -107,12 +138,14 @@ def _records(node: Any, name: str) -> Iterator[dict[str, Any]]:
 def _in_present_coordinates(snapshot: Snapshot, target: Target) -> Snapshot:
     """Points carry over, and normal distributions do not. So unless the two maps are the same,
     the run keeps its prior draws and its search, and fits its mixture again."""
-    change, state = _Change(target), snapshot.state
+    change = _Change(target)
+    state = snapshot.state
     is_auto = isinstance(state, AutoState)
     prior_draws = state.prior_draws if is_auto else state.particles[: state.n_initial]
     if np.allclose(change.points(prior_draws.x), prior_draws.x):
         return snapshot
-    prior_draws, probe = change.draws(prior_draws), snapshot.probe
+    prior_draws = change.draws(prior_draws)
+    probe = snapshot.probe
     if is_auto:
         search = change.search(state.search)
         state = AutoState(Stage.SEARCH, prior_draws, search, Archive.of_prior(prior_draws))
@@ -120,7 +153,9 @@ def _in_present_coordinates(snapshot: Snapshot, target: Target) -> Snapshot:
         stage = snapshot.history[1]["stage"] if len(snapshot.history) > 1 else state.stage
         none = state.components
         none = replace(none, shares=none.shares[:0], means=none.means[:0], factors=none.factors[:0])
-        state = PaperState(stage, prior_draws, len(prior_draws), none, Shots.none(target.dimension))
+        state = PaperState(
+            stage, prior_draws, len(prior_draws), none, Climbs.none(target.dimension)
+        )
     log_prior = probe.log_prior + change.log_jacobian(probe.x)
     probe = replace(probe, x=change.points(probe.x), log_prior=log_prior)
     return replace(snapshot, state=state, probe=probe)
@@ -130,7 +165,8 @@ class _Change:
     """From NumPyro's coordinates to ours."""
 
     def __init__(self, target: Target) -> None:
-        self.target, self.plain = target, Coordinates(_by_numpyro(target.model.prior))
+        self.target = target
+        self.plain = Coordinates(_by_numpyro(target.model.prior))
 
     def points(self, x: Points) -> Points:
         values = self.plain.constrain(x).values
@@ -139,17 +175,19 @@ class _Change:
 
     def log_jacobian(self, x: Points) -> np.ndarray:
         """What a log density gains."""
-        before, after = self.plain.constrain(x), self.target.constrain(self.points(x))
+        before = self.plain.constrain(x)
+        after = self.target.constrain(self.points(x))
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(after.log_prior - before.log_prior, nan=-np.inf, neginf=-np.inf)
 
     def draws(self, draws: Particles) -> Particles:
         gain = self.log_jacobian(draws.x)
-        log_prior, log_cover = draws.log_prior + gain, draws.log_cover + gain
+        log_prior = draws.log_prior + gain
+        log_cover = draws.log_cover + gain
         return replace(draws, x=self.points(draws.x), log_prior=log_prior, log_cover=log_cover)
 
     def search(self, search: Search) -> Search:
-        peaks, shots = search.peaks, search.shots
+        peaks = search.peaks
         stretch = self._derivatives(peaks.x)
         peaks = replace(
             peaks,
@@ -157,13 +195,13 @@ class _Change:
             height=peaks.height + self.log_jacobian(peaks.x),
             covariance=stretch @ peaks.covariance @ stretch.mT,
         )
-        shots = replace(
-            shots,
-            start=self.points(shots.start),
-            x=self.points(shots.x),
-            log_posterior=shots.log_posterior + self.log_jacobian(shots.x),
-        )
-        return replace(search, peaks=peaks, shots=shots)
+        pool = replace(search.pool, ends=self._climbs(search.pool.ends))
+        return replace(search, peaks=peaks, candidates=self._climbs(search.candidates), pool=pool)
+
+    def _climbs(self, climbs: Climbs) -> Climbs:
+        log_posterior = climbs.log_posterior + self.log_jacobian(climbs.x)
+        start = self.points(climbs.start)
+        return replace(climbs, start=start, x=self.points(climbs.x), log_posterior=log_posterior)
 
     def _derivatives(self, x: Points) -> np.ndarray:
         steps = np.diag(np.where(self.target.continuous, _STEP, 1.0))

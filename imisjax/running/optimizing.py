@@ -28,10 +28,10 @@ from imisjax.running.checkpoint import Checkpoint
 from imisjax.running.progress import ProgressLine
 from imisjax.running.schema import Snapshot
 from imisjax.running.setting import budget_of, setting
-from imisjax.search import multistart
-from imisjax.search.climbers import Climbs
-from imisjax.search.multistart import Course, Race, same_value
+from imisjax.search import best_fit
+from imisjax.search.best_fit import Course, Race, same_value
 from imisjax.search.objective import Objective
+from imisjax.search.table import Climbs
 from imisjax.tables.tabulation import flat_columns
 
 _AT_A_WALL = 2.8
@@ -104,7 +104,9 @@ def optimize(
 
 class _Search:
     def __init__(self, course: Course, call: dict[str, Any], store: Checkpoint | None) -> None:
-        self.course, self.call, self.store = course, call, store
+        self.course = course
+        self.call = call
+        self.store = store
         self.budget = course.plain.budget
         self.refinements = 0
         self.race: Race | None = None
@@ -130,7 +132,7 @@ class _Search:
                 if (finer := self._finer_if_it_matters(climbs)) is None:
                     return climbs, []
                 if self.refinements == MOST_REFINEMENTS or not self.budget.begin_again():
-                    return _revalued(self.goal.exact, finer, climbs)
+                    return _revalued(self.goal, finer, climbs)
                 self._refine()
                 self.race = None
         finally:
@@ -138,24 +140,28 @@ class _Search:
                 self.store.write(self._resumable)
 
     def so_far(self, n_observations: int | None) -> Fit | None:
-        if self.race is None or not np.isfinite(self.race.climbs.top):
+        if self.race is None or not np.isfinite(self.race.pool.ends.top):
             return None
         with self.budget.up_to(0):
             doubts = ["The search was interrupted. Run it to the end."]
-            return self.fit(self.race.climbs.best_first(), doubts, n_observations)
+            return self.fit(self.race.pool.ends.best_first(), doubts, n_observations)
 
     def fit(self, climbs: Climbs, doubts: list[str], n_observations: int | None) -> Fit:
-        exact, model, objective = self.goal.exact, self.model, self.call["objective"]
-        values, n_best = exact.constrain(climbs.x[:1]).values, climbs.n_hits(same_value(exact))
+        exact = self.goal.exact
+        model = self.model
+        objective = self.call["objective"]
+        values = exact.constrain(climbs.x[:1]).values
+        n_best = climbs.n_hits(same_value(exact))
         if n_observations is None and model.observations is not None:
             n_observations = sum(int(np.isfinite(part).sum()) for part in model.observations)
         doubts = [*doubts, *_doubts(self.goal, n_best), *model.doubts_at(values[0], run)]
         derived = derive(model, values)
+        log_likelihood = self.goal.log_likelihood(climbs.x, climbs.log_posterior)
         return Fit(
             point=exact.layout.one(values[0]),
-            log_likelihood=float(climbs.log_likelihood[0]),
+            log_likelihood=float(log_likelihood[0]),
             objective=objective,
-            starts=_table(exact, climbs, objective),
+            starts=_table(exact, climbs, log_likelihood, objective),
             n_best=n_best,
             n_parameters=exact.dimension,
             n_observations=n_observations and int(n_observations),
@@ -176,21 +182,21 @@ class _Search:
 
     def _climbed(self, line: ProgressLine) -> Climbs:
         tolerance = same_value(self.goal.exact)
-        while self.race is None or self.race.stage != multistart.DONE:
+        while self.race is None or self.race.stage != best_fit.DONE:
             if self.race is None:
-                self.race = multistart.start(self.course, self._rng(0))
+                self.race = best_fit.start(self.course, self._rng(0))
             else:
                 rng = self._rng(self.race.n_steps)
-                self.race = multistart.step(self.course, self.race, rng)
-            climbs = self.race.climbs
+                self.race = best_fit.step(self.course, self.race, rng)
+            climbs = self.race.pool.ends
             line.say(
                 f"{len(climbs):,} climbs, best {climbs.top:.2f}, "
                 f"reached from {climbs.n_hits(tolerance)} independent starts"
             )
             self._keep(self.race)
-        if not np.isfinite(self.race.climbs.top):
+        if not np.isfinite(self.race.pool.ends.top):
             raise ValueError("No climb ended in time. Raise max_evaluations or max_seconds.")
-        return self.race.climbs.best_first()
+        return self.race.pool.ends.best_first()
 
     def _rng(self, step: int) -> np.random.Generator:
         return np.random.default_rng([self.call["seed"], self.refinements, step])
@@ -200,7 +206,7 @@ class _Search:
         if exact.noisy or (finer := self.model.refined()) is None:
             return None
         likelihood = Likelihood(finer)
-        return likelihood if _changes(exact, likelihood, climbs[:_VETTED]).any() else None
+        return likelihood if _changes(self.goal, likelihood, climbs[:_VETTED]).any() else None
 
     def _refine(self) -> None:
         finer = self.model.refined()
@@ -228,7 +234,7 @@ class _Search:
 
     def _keep(self, race: Race) -> None:
         """A search that a limit has bent is not kept, so that a longer one goes on as it would."""
-        if self.store is None or self.budget.refused or not np.isfinite(race.climbs.top):
+        if self.store is None or self.budget.refused or not np.isfinite(race.pool.ends.top):
             return
         last = self._resumable
         if last and last.refinements == self.refinements and last.state.top == race.top:
@@ -243,17 +249,21 @@ class _Search:
             return
         for _ in range(snapshot.refinements):
             self._refine()
-        probe, ends = snapshot.probe, self._ends(snapshot.state)
+        probe = snapshot.probe
+        ends = self._ends(snapshot.state)
         reason = probes.mismatch(self._plain, probe)
         if reason := reason or probes.mismatch_of_draws(self._plain, ends, probe.noise):
             raise self.store.refusal(reason)
         snapshot.restore_counts(self.goal.exact)
-        self.race, self._resumable = snapshot.state, snapshot
+        self.race = snapshot.state
+        self._resumable = snapshot
 
     def _ends(self, race: Race) -> Particles:
-        ends = race.climbs[np.isfinite(race.climbs.value)]
-        log_prior, zeros = self._plain.constrain(ends.x).log_prior, np.zeros(len(ends))
-        return Particles(ends.x, log_prior, ends.log_likelihood, zeros, zeros)
+        ends = race.pool.ends.finite()
+        log_likelihood = self.goal.log_likelihood(ends.x, ends.log_posterior)
+        log_prior = self._plain.constrain(ends.x).log_prior
+        zeros = np.zeros(len(ends))
+        return Particles(ends.x, log_prior, log_likelihood, zeros, zeros)
 
 
 def _doubts(goal: Objective, n_best: int) -> Iterator[str]:
@@ -269,21 +279,22 @@ def _doubts(goal: Objective, n_best: int) -> Iterator[str]:
             return
 
 
-def _changes(target: Target, finer: Likelihood, climbs: Climbs) -> np.ndarray:
+def _changes(goal: Objective, finer: Likelihood, climbs: Climbs) -> np.ndarray:
     """In the log likelihood at each end, if that is the best one or would then be."""
-    ends = climbs[np.isfinite(climbs.value)]
-    change = finer(target.constrain(ends.x).values, None)[0] - ends.log_likelihood
-    change = np.where(np.isfinite(change) & (abs(change) > same_value(target)), change, 0)
-    matters = (np.arange(len(ends)) == 0) | (ends.value + change > ends.top + same_value(target))
-    return np.pad(change * (matters | (change[0] != 0)), (0, len(climbs) - len(ends)))
+    ends = climbs.finite()
+    tolerance = same_value(goal.exact)
+    exact = finer(goal.exact.constrain(ends.x).values, None)[0]
+    change = exact - goal.log_likelihood(ends.x, ends.log_posterior)
+    change = np.where(np.isfinite(change) & (abs(change) > tolerance), change, 0)
+    if change[0] == 0:
+        change[ends.log_posterior + change <= ends.top + tolerance] = 0
+    return np.pad(change, (0, len(climbs) - len(ends)))
 
 
-def _revalued(target: Target, finer: Likelihood, climbs: Climbs) -> tuple[Climbs, list[str]]:
+def _revalued(goal: Objective, finer: Likelihood, climbs: Climbs) -> tuple[Climbs, list[str]]:
     """By the more exact solver, where no more searching can be done with it."""
-    change = _changes(target, finer, climbs)
-    climbs = replace(
-        climbs, log_likelihood=climbs.log_likelihood + change, value=climbs.value + change
-    )
+    change = _changes(goal, finer, climbs)
+    climbs = replace(climbs, log_posterior=climbs.log_posterior + change)
     return climbs.best_first(), [
         "The solver is not exact enough here: with a far tighter tolerance, the log likelihood at "
         f"the best ends moves by up to {abs(change).max():.2g}. They are listed at those values, "
@@ -306,10 +317,14 @@ def _at_bounds(target: Target, x: np.ndarray) -> dict[str, str]:
     }
 
 
-def _table(target: Target, climbs: Climbs, objective: str) -> pd.DataFrame:
-    columns = {"log_likelihood": climbs.log_likelihood}
-    columns |= {"log_posterior": climbs.value} if objective == "posterior" else {}
-    columns["strategy"], columns["ended"] = climbs.strategy, climbs.ended
+def _table(
+    target: Target, climbs: Climbs, log_likelihood: np.ndarray, objective: str
+) -> pd.DataFrame:
+    columns = {"log_likelihood": log_likelihood}
+    if objective == "posterior":
+        columns["log_posterior"] = climbs.log_posterior
+    columns["strategy"] = climbs.strategy
+    columns["ended"] = climbs.ended
     columns["descends_from"] = pd.factorize(climbs.family)[0]
     for name, column in flat_columns(target.to_points(climbs.x)).items():
         columns[f"{name}_" if name in columns else name] = column

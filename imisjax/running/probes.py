@@ -13,8 +13,11 @@ _ROUNDING = 1e-9
 _SOLVER_ERROR = 300
 """Times `rtol`: two engines, or two programs of one, take different steps."""
 POINTS = 4
-_MOST_DRAWS, _MOST_PYTHON_DRAWS, _MOST_WORK = 4096, 32, 2e9
-"""Of one kind, that are evaluated again; and the operations that they may take."""
+_MOST_DRAWS = 4096
+"""Of one kind, that are evaluated again."""
+_MOST_PYTHON_DRAWS = 32
+_MOST_WORK = 2e9
+"""The operations that they may take."""
 _ERRATIC = 0.005
 """The share of solves that may differ more, as they do at the edge of blowing up."""
 _DIFFERS = "is from another model or other data: the likelihood differs"
@@ -83,8 +86,10 @@ def mismatch_of_draws(target: Target, draws: Particles, noise: float) -> str | N
     log_likelihood, status = target.likelihood(values, np.zeros((len(draws), 2)))
 
     # A black box may fail now and then by chance, but as often now as it did.
-    failed, fails = draws.status != Status.OK, status != Status.OK
-    mended, broken = (failed & ~fails).sum(), (fails & ~failed).sum()
+    failed = draws.status != Status.OK
+    fails = status != Status.OK
+    mended = (failed & ~fails).sum()
+    broken = (fails & ~failed).sum()
     erratic = _ERRATIC * len(draws) * ("rtol" in model.settings())
     by_chance = 3 * np.sqrt(mended + broken) if model.python_likelihood else erratic
     differs = ~(failed | fails | _agree(target, log_likelihood, draws.log_likelihood, noise))

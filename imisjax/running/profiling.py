@@ -62,7 +62,8 @@ def profile_likelihood(
             "This model's likelihood is a random estimate, which is too rough to profile. Use "
             "sample(), whose intervals are exact."
         )
-    budget, rng = budget_of(None, max_seconds), np.random.default_rng(0)
+    budget = budget_of(None, max_seconds)
+    rng = np.random.default_rng(0)
     with setting(model, "profile_likelihood", progress, executor) as (line, workers):
         objective = Objective.of(
             Target(model.tuned_as(fit.settings), budget, workers), "likelihood"
@@ -70,9 +71,10 @@ def profile_likelihood(
         require_parameters(target := objective.exact, fit, "fit")
         x = target.from_points({k: np.asarray(v)[None] for k, v in best.point.items()})
         x = np.where(np.isinf(x), 6 * np.sign(x), x)
-        if not np.isfinite(at_the_fit := objective.values(x, rng)[0][0]):
+        if not np.isfinite(at_the_fit := objective.log_likelihood(x, objective.value(x, rng))[0]):
             raise ValueError("The model is impossible at the fit's point. Pass this model's fit.")
-        target, fall = target.with_checked_derivatives(x), chdtri(1, 1 - level) / 2
+        target = target.with_checked_derivatives(x)
+        fall = chdtri(1, 1 - level) / 2
         labels, of = _quantities(target, x, names)
         walks, x_top, top = walk_profiles(
             target,
@@ -80,7 +82,7 @@ def profile_likelihood(
             x[0],
             _other_optima(target, fit, fall),
             fall,
-            lambda x: objective.values(x, rng)[0],
+            lambda x: objective.log_likelihood(x, objective.value(x, rng)),
             rng,
             line.mention,
         )
@@ -117,7 +119,8 @@ def _other_optima(target: Target, fit: Fit | Result, fall: float) -> Points:
 def _quantities(
     target: Target, x: Points, names: Sequence[str] | str | None
 ) -> tuple[list[str], Quantities]:
-    layout, asked = target.layout, [names] if isinstance(names, str) else names
+    layout = target.layout
+    asked = [names] if isinstance(names, str) else names
     own = flat_columns(target.to_points(x))
     is_plain = asked is None or all(name in own or name in layout.shapes for name in asked)
     derive = (lambda _: {}) if is_plain else deriving(target.model)
@@ -126,7 +129,8 @@ def _quantities(
         values = target.constrain(x).values
         return layout.unpack(values) | derive(values)
 
-    known, labels = named(np.r_[x, target.prior_sample[:1000]]), list[str]()
+    known = named(np.r_[x, target.prior_sample[:1000]])
+    labels = list[str]()
     sample = flat_columns(known)
     for name in layout.shapes if asked is None else asked:
         if name not in known and name not in sample:

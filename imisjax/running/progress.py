@@ -14,7 +14,9 @@ _QUIET_SECONDS = 2.0
 
 class ProgressLine:
     def __init__(self, job: str, write: Callable[[str], Any]) -> None:
-        self._job, self._write, self._last = job, write, time.monotonic()
+        self._job = job
+        self._write = write
+        self._last = time.monotonic()
         self._began: dict[str, float] = {}
 
     def say(self, words: str) -> None:

@@ -75,7 +75,7 @@ def sample(
     with setting(model, settings["method"], progress, executor) as (line, workers):
         # Islands can go to any executor. Batches can only for some models, and otherwise say so.
         sends_batches = workers is None or not method.has_islands or takes_batches(model)
-        target = Target(model, budget, workers if sends_batches else None)
+        target = Target(model, budget, workers if sends_batches else None, tuning=method.tuning)
         resumed = store.read(target) if store else None
         method.prepare(target)
         if model.derived:  # Fail now, and not after the run.
@@ -102,10 +102,15 @@ class _Run:
         crew: Crew,
     ) -> None:
         self.crew = crew
-        self.target, self.method, self.settings = target, method, settings
-        self.store, self.start, self.refinements = store, start, 0
+        self.target = target
+        self.method = method
+        self.settings = settings
+        self.store = store
+        self.start = start
+        self.refinements = 0
         self._unrefined = target
-        self._was_cut, self._shortfall = False, np.nan
+        self._was_cut = False
+        self._shortfall = np.nan
         self.latest: Snapshot | None = None
         self.resumable: Snapshot | None = None
         """The latest snapshot that no limit has bent, from which a longer run can go on."""
@@ -127,7 +132,8 @@ class _Run:
 
     def resume(self, snapshot: Snapshot) -> None:
         assert self.store is not None
-        probe, state = snapshot.probe, snapshot.state
+        probe = snapshot.probe
+        state = snapshot.state
         if reason := probes.mismatch(self.target, probe):
             raise self.store.refusal(reason)
         self.latest = snapshot
@@ -154,7 +160,8 @@ class _Run:
     def _finish(self, line: ProgressLine, afresh: bool) -> None:
         budget = self.target.budget
         while afresh or (self.latest and self.latest.state.stage != DONE and budget.left()):
-            self.latest, afresh = self._advance(self.latest, afresh), False
+            self.latest = self._advance(self.latest, afresh)
+            afresh = False
             line.show(self.latest.state.stage, self.latest.history[-1], self._shortfall)
             if not budget.refused:
                 self.resumable = self.latest
@@ -172,12 +179,13 @@ class _Run:
 
     def _refine(self) -> bool:
         """Go over to a more exact solver, if there is one and a limit leaves room to use it."""
-        old, budget = self.target, self.target.budget
+        old = self.target
+        budget = self.target.budget
         replaying = self.latest is not None and self.refinements < self.latest.refinements
         finer = old.model.refined() if self.refinements < MOST_REFINEMENTS else None
         if finer is None or not (replaying or budget.begin_again()):
             return False
-        self.target = Target(finer, budget, old.workers)
+        self.target = Target(finer, budget, old.workers, tuning=old.tuning)
         self.refinements += 1
         return True
 
@@ -187,7 +195,8 @@ class _Run:
         return Context(target, self.settings["n_draws"], rng, self.start, self.crew)
 
     def _advance(self, last: Snapshot | None, afresh: bool) -> Snapshot:
-        target, history = self.target, last.history if last else ()
+        target = self.target
+        history = last.history if last else ()
         before = None if afresh else last
         context = self._context(len(history), before and before.state)
         state = self.method.step(context, before.state) if before else self.method.start(context)
@@ -200,7 +209,8 @@ class _Run:
             probe = last.probe.joined(self._unrefined, probes.best_of(estimate.particles).x)
         else:
             probe = last.probe
-        log_weights, self._shortfall = estimate.particles.log_weights, estimate.shortfall
+        log_weights = estimate.particles.log_weights
+        self._shortfall = estimate.shortfall
         row = {
             "iteration": len(history),
             "stage": before.state.stage if before else "initial",

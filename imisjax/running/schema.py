@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from imisjax.climbing.marquardt import Lanes
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.methods.auto_state import AutoState, Tempered
@@ -20,16 +21,17 @@ from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.network import Network
 from imisjax.numerics.soap import Soap
 from imisjax.running.probes import Probe
-from imisjax.sampling.bent import Bent
+from imisjax.sampling.flow import Flow
+from imisjax.sampling.ladder import Ladder
 from imisjax.sampling.proposal import Archive, Proposal
 from imisjax.sampling.reference import Reference
-from imisjax.sampling.tempering import Ladder, Pool, Round
-from imisjax.search.climbers import Climbs, Group
-from imisjax.search.firing import Shots
-from imisjax.search.multistart import Race
+from imisjax.sampling.tempering import Pool, Round
+from imisjax.search.best_fit import Group, Race
+from imisjax.search.modes import Search
+from imisjax.search.multistart import Multistart
+from imisjax.search.optima import Optima
 from imisjax.search.peaks import Peaks
-from imisjax.search.restarts import Ends
-from imisjax.search.rounds import Search
+from imisjax.search.table import Climbs
 
 FORMAT_VERSION = 4
 
@@ -68,12 +70,13 @@ RECORDS: dict[str, type] = {
     "mixture": Mixture,
     "proposal": Proposal,
     "archive": Archive,
-    "candidates": Shots,
+    "multistart": Multistart,
+    "lanes": Lanes,
     "peaks": Peaks,
     "search": Search,
-    "ends": Ends,
+    "optima": Optima,
     "reference": Reference,
-    "bent": Bent,
+    "flow": Flow,
     "network": Network,
     "optimiser": Soap,
     "pool": Pool,

@@ -10,8 +10,9 @@ from imisjax.climbing.curvature import negative_hessians
 from imisjax.evaluation.executors import workers_of
 from imisjax.evaluation.target import Points, Target
 from imisjax.models.base import AbstractModel, require_count
-from imisjax.search.firing import Shots, fire_with_exclusion, paper_strategies, prepare
+from imisjax.search.firing import fire_with_exclusion, paper_strategies, prepare
 from imisjax.search.starts import nothing_finite, survey_prior
+from imisjax.search.table import Climbs
 from imisjax.strategies.base import Strategy, as_strategies
 from imisjax.tables.tabulation import flat_columns
 
@@ -50,24 +51,24 @@ def shotgun(
         def hessians(at: Points) -> np.ndarray:
             return negative_hessians(target, at, rng)
 
-        shots, _, _ = fire_with_exclusion(
+        candidates, _, _ = fire_with_exclusion(
             target, chosen, x, assessed.log_likelihood, n_starts, rng, hessians
         )
-        return table_of(shots, target)
+        return table_of(candidates, target)
 
 
-def table_of(shots: Shots, target: Target) -> pd.DataFrame:
+def table_of(candidates: Climbs, target: Target) -> pd.DataFrame:
     """On the user's scale, where the log posterior has no Jacobian."""
-    starts = flat_columns(target.to_points(shots.start))
+    starts = flat_columns(target.to_points(candidates.start))
     with np.errstate(invalid="ignore"):
-        log_posterior = shots.log_posterior - target.constrain(shots.x)[2]
+        log_posterior = candidates.log_posterior - target.constrain(candidates.x)[2]
     columns = {
-        "strategy": shots.strategy,
+        "strategy": candidates.strategy,
         "log_posterior": np.where(np.isnan(log_posterior), -np.inf, log_posterior),
-        "ended": shots.ended,
+        "ended": candidates.ended,
     }
-    for name, column in flat_columns(target.to_points(shots.x)).items():
-        failed = np.isnan(shots.x).any(1)
+    for name, column in flat_columns(target.to_points(candidates.x)).items():
+        failed = np.isnan(candidates.x).any(1)
         column = np.where(failed, np.nan, column) if failed.any() else column
         columns[f"{name}_" if name in columns else name] = column
     return pd.DataFrame(columns | {f"start {name}": column for name, column in starts.items()})

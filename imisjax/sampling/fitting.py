@@ -10,13 +10,18 @@ from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.weights import effective_sample_size, log_sum, normalise
 from imisjax.search.peaks import Peaks
 
-MAX_COMPONENTS, _MOST_FOR_A_SAMPLE = 96, 64
-_NEGLIGIBLE, _EVEN = 2e-4, 0.03
-"""A component with less of a sample is dropped, and this much is shared evenly by the rest."""
+MAX_COMPONENTS = 96
+_MOST_FOR_A_SAMPLE = 64
+_NEGLIGIBLE = 2e-4
+"""A component with less of a sample is dropped."""
+_EVEN = 0.03
+"""This much is shared evenly by the rest."""
 _PEAK_NUMBERS = 40_000
 """Entries in the covariances of peaks without weight, beyond which more only slow the mixture."""
-_EMPHASIS, _MOST_EMPHASIS = 0.7, 2.0
-"""The highest power of its weight that a chain's draw counts by, and the cap on the log of that."""
+_EMPHASIS = 0.7
+"""The highest power of its weight that a chain's draw counts by."""
+_MOST_EMPHASIS = 2.0
+"""The cap on the log of that."""
 _N_CLIPPED = 8
 _MAX_POINTS = 12_000
 _FEW_DIMENSIONS = 12
@@ -47,21 +52,22 @@ def refit(
     lean = (d + 2) * (5 if n_wanted is None else 1)
     # A few outlying weights call for new components, and should not drag the old ones about.
     heaviest = np.sort(log_weights[np.isfinite(log_weights)])[-_N_CLIPPED:]
-    clipped, power = temper(
+    clipped, beta = flattened(
         np.minimum(log_weights, heaviest[0]),
         min(10 * d + 5 * len(mixture) + 20, np.isfinite(log_weights).sum() / 2),
     )
     rows, weights = _thin(normalise(clipped), rng)
-    x, log_posterior = x[rows], log_posterior[rows]
+    x = x[rows]
+    log_posterior = log_posterior[rows]
     ess = 1 / (weights**2).sum()
     mixture = _expect_maximise(mixture, x, weights, 2, lean)
     if n_wanted is None:
         n_wanted = int(min(ess / (5 * n_free(d) + 40), MAX_COMPONENTS))
     n_new = min(n_wanted - len(mixture), max(2, len(mixture) // 2))
-    if effective_sample_size(log_weights) < 0.3 * ess or power < 1:  # As plain IMIS would.
+    if effective_sample_size(log_weights) < 0.3 * ess or beta < 1:  # As plain IMIS would.
         n_new = max(n_new, min(2, MAX_COMPONENTS - len(mixture)))
     if n_new > 0:
-        shortfall = power * (log_posterior - mixture.log_density(x))
+        shortfall = beta * (log_posterior - mixture.log_density(x))
         mixture = _add(mixture, x, np.log(weights) + shortfall, n_new, rng)
     return _expect_maximise(mixture, x, weights, 8 if n_new > 0 else 3, lean)
 
@@ -84,14 +90,15 @@ def fit_to_sample(
     return replace(mixture, shares=(1 - _EVEN) * mixture.shares + _EVEN / len(mixture))
 
 
-def temper(log_weights: Vector, ess: float) -> tuple[Vector, float]:
-    """The weights raised to the highest power, up to 1, that leaves them this `ess`.
+def flattened(log_weights: Vector, ess: float) -> tuple[Vector, float]:
+    """The weights raised to the highest beta, up to 1, that leaves them this `ess`.
 
     They then describe a point on the geometric path from the proposal to the posterior.
     """
     if effective_sample_size(log_weights) >= ess:
         return log_weights, 1.0
-    low, high = -60.0, 0.0
+    low = -60.0
+    high = 0.0
     for _ in range(16):
         middle = (low + high) / 2
         if effective_sample_size(2**middle * log_weights) >= ess:
@@ -125,8 +132,11 @@ def _expect_maximise(
 ) -> Mixture:
     """Each component leans on its old shape as on `lean` extra points, so none collapses."""
     m = mixture.n_integers
-    shares, means, factors = mixture.shares, mixture.means.copy(), mixture.factors.copy()
-    old_means, old_covariances = mixture.means, mixture.covariances
+    shares = mixture.shares
+    means = mixture.means.copy()
+    factors = mixture.factors.copy()
+    old_means = mixture.means
+    old_covariances = mixture.covariances
     for _ in range(n_steps):
         frames = replace(mixture, means=means, factors=factors).whitened(x)
         joint = -0.5 * np.hstack([np.einsum("kin,kin->kn", z, z) for z in frames])
@@ -135,7 +145,8 @@ def _expect_maximise(
         shares = owned.sum(1)
         for k in np.flatnonzero(shares > 1e-12).tolist():
             rows = np.flatnonzero(owned[k] > 1e-4 * shares[k] / len(x))
-            own, columns = owned[k, rows] / owned[k, rows].sum(), x[rows].T
+            own = owned[k, rows] / owned[k, rows].sum()
+            columns = x[rows].T
             count = 1 / (own @ own)
             trust = count / (count + lean)
             means[k] = old_means[k] + count / (count + 1) * (columns @ own - old_means[k])
@@ -166,7 +177,9 @@ def _shrunk(covariance: np.ndarray, old_factor: np.ndarray, count: float) -> np.
 def on_peaks(peaks: Peaks, n_integers: int, tail: float) -> Mixture:
     """A component on each head that may matter, and on a few more points of each ridge."""
     masses = dict(zip(peaks.heads, peaks.masses, strict=True))
-    rows, shares, substantial = list[int](), [], set(peaks.substantial)
+    rows = list[int]()
+    shares = []
+    substantial = set(peaks.substantial)
     room = max(8, _PEAK_NUMBERS // peaks.x.shape[1] ** 2)
     for head, mass in sorted(masses.items(), key=lambda item: -item[1]):
         may_matter = mass > 1e-7 or peaks.height[head] > peaks.top - 8

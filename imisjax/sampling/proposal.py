@@ -56,16 +56,16 @@ class Archive:
 
     def add(self, proposal: Proposal, batch: Particles) -> "Archive":
         """`batch` must be fresh from `proposal.draw`."""
-        old, proposals, sizes, table = (
-            self.particles,
-            self.proposals,
-            self.sizes,
-            self.log_densities,
-        )
+        old = self.particles
+        proposals = self.proposals
+        sizes = self.sizes
+        table = self.log_densities
         if len(proposals) == _REMEMBERED:
             kept = np.r_[: sizes[0], sizes[0] + sizes[1] : len(old)]
-            old, table = old[kept], np.delete(table[:, kept], 1, axis=0)
-            proposals, sizes = proposals[1:], (sizes[0], *sizes[2:])
+            old = old[kept]
+            table = np.delete(table[:, kept], 1, axis=0)
+            proposals = proposals[1:]
+            sizes = (sizes[0], *sizes[2:])
         under_earlier = np.stack([batch.log_prior, *(p.log_density(batch) for p in proposals)])
         table = np.block([[table, under_earlier], [proposal.log_density(old), batch.log_cover]])
         sizes = (*sizes, len(batch))

@@ -16,11 +16,12 @@ from imisjax.numerics.gaussian import cholesky
 from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.network import cost_of_a_density
 from imisjax.numerics.weights import log_sum
-from imisjax.sampling.bent import Bent, inward, log_volume, outward
 from imisjax.sampling.fitting import fit_to_sample
+from imisjax.sampling.flow import Flow, inward, log_volume, outward
 
-_TAIL, _BENT = 0.08, 0.9
-"""The share of each component's heavy tails; and that of the network, if there is one."""
+_TAIL = 0.08
+"""The share of each component's heavy tails."""
+_FLOW_SHARE = 0.9
 _TRIAL = 3000
 """Draws that each choice of coordinates is fitted to, before one is chosen."""
 _HALF_THE_PRIOR = 0.6
@@ -32,7 +33,7 @@ class Reference:
     mixture: Mixture
     boxed: np.ndarray
     """The coordinates that the mixture takes as shares of the way from wall to wall."""
-    bent: Bent | None = None
+    flow: Flow | None = None
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Reference":
@@ -45,9 +46,9 @@ class Reference:
         return cls.of(Mixture(np.ones(1), *shape, target.n_integers, _TAIL))
 
     @property
-    def network_cost(self) -> float:
+    def flow_cost(self) -> float:
         """Of one density or draw."""
-        return cost_of_a_density(len(self.boxed)) if self.bent else 0.0
+        return cost_of_a_density(len(self.boxed)) if self.flow else 0.0
 
     def inward(self, x: Points) -> Points:
         return inward(x, self.boxed)
@@ -78,18 +79,26 @@ class Reference:
     def log_densities(self, x: Points) -> tuple[Vector, Vector, Float[np.ndarray, "k n"]]:
         """The whole's, the network's, and each component's part of the mixture's."""
         mixed = log_sum(joint := self.log_joint(x))
-        if self.bent is None:
+        if self.flow is None:
             return mixed, mixed, joint - mixed
-        bent = self.bent.log_density(x)
-        return np.logaddexp(mixed + np.log1p(-_BENT), bent + np.log(_BENT)), bent, joint - mixed
+        flow = self.flow.log_density(x)
+        return (
+            np.logaddexp(mixed + np.log1p(-_FLOW_SHARE), flow + np.log(_FLOW_SHARE)),
+            flow,
+            joint - mixed,
+        )
 
     def log_density(self, x: Points) -> Vector:
         return self.log_densities(x)[0]
 
     def draw(self, n: int, rng: np.random.Generator) -> Points:
-        bent = self.bent.draw(rng.binomial(n, _BENT), rng) if self.bent else self.mixture.means[:0]
-        counts = rng.multinomial(n - len(bent), self.mixture.shares)
-        return rng.permutation(np.r_[bent, self.outward(self.mixture.sample(rng, counts))])
+        flow = (
+            self.flow.draw(rng.binomial(n, _FLOW_SHARE), rng)
+            if self.flow
+            else self.mixture.means[:0]
+        )
+        counts = rng.multinomial(n - len(flow), self.mixture.shares)
+        return rng.permutation(np.r_[flow, self.outward(self.mixture.sample(rng, counts))])
 
     def with_boxed(self, boxed: np.ndarray) -> "Reference":
         """The mixture alone, with each component carried over by the slopes at its mean."""

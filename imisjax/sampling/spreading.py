@@ -11,17 +11,23 @@ from imisjax.numerics.gaussian import cholesky
 from imisjax.numerics.mixture import Mixture
 from imisjax.sampling.fitting import on_peaks
 from imisjax.sampling.kernels import Scene
+from imisjax.sampling.ladder import Ladder
 from imisjax.sampling.reference import Reference
-from imisjax.sampling.tempering import Ladder, Pool, Round, run_round
+from imisjax.sampling.tempering import Pool, Round, run_round
+from imisjax.search.optima import Optima, laplace
 from imisjax.search.peaks import Peaks
-from imisjax.search.restarts import Ends
 
-FAR_BELOW, _MOST_STARTS = 8.0, 16
-"""Nats below the best end, in height and in Laplace's mass alike, where chains no longer start."""
+FAR_BELOW = 8.0
+"""Nats below the best optimum, in height and in mass alike, where chains no longer start."""
+_MOST_STARTS = 16
 _PRIOR_DRAWS = 10
 """For each chain, to choose starts from."""
-_FEWEST_ROUNDS, _MOST_ROUNDS, _GROWTH, _STILL_SPREADING = 3, 10, 1.25, 0.04
-"""Rounds go on, and grow, while two of them widen the chains' spread by the last share."""
+_FEWEST_ROUNDS = 3
+_MOST_ROUNDS = 10
+_GROWTH = 1.25
+"""Of each round's work over the last's."""
+_STILL_SPREADING = 0.04
+"""Rounds go on while two of them widen the chains' spread by this share."""
 _COVERED = 6.0
 """Nats between the deciles of the log weights, within which fresh draws can take over."""
 _LIGHT = 6.0
@@ -29,10 +35,10 @@ _LIGHT = 6.0
 _POOL = 2000
 
 
-def from_ends(
+def from_optima(
     target: Target,
     peaks: Peaks,
-    ends: Ends,
+    optima: Optima,
     known: Reference | None,
     n: int,
     rng: np.random.Generator,
@@ -40,7 +46,7 @@ def from_ends(
     heads = peaks.substantial
     factors = np.stack([cholesky(covariance) for covariance in peaks.covariance[heads]])
     modes = Mixture(np.full(len(heads), 1 / len(heads)), peaks.x[heads], factors, 0, 0)
-    reference = _on_ends(target, ends, known).joined(Reference.of(modes), 0.5)
+    reference = _on_optima(target, optima, known).joined(Reference.of(modes), 0.5)
     return reference, Particles.evaluate(target, _centres(reference, n), rng)
 
 
@@ -78,17 +84,26 @@ def spread(
     """
     if not len(first := first[first.log_posterior > -np.inf]):
         return None
-    size, spreads, total = max(n, len(first)), [-np.inf], 0.0
-    first, rough = first[np.tile(np.arange(size) % len(first), 2)], target.roughly(first.x)
-    ladder, x = Ladder.at(first.x, first.log_posterior), reference.draw(_POOL, rng)
+    size = max(n, len(first))
+    spreads = [-np.inf]
+    total = 0.0
+    rough = target.roughly(first.x)
+    first = first[np.tile(np.arange(size) % len(first), 2)]
+    ladder = Ladder.at(first.x, first.log_posterior)
+    x = reference.draw(_POOL, rng)
     judge = reference
     for _ in range(_MOST_ROUNDS if in_full else _FEWEST_ROUNDS):
-        scene, slowness = Scene(rough, reference, x, rng), np.ones(target.dimension)
+        scene = Scene(rough, reference, x, rng)
+        slowness = np.ones(target.dimension)
         if (found := run_round(scene, ladder, work, max(_POOL // n, 8), slowness)) is None:
             return None
-        (ladder, paths, _), work, total = found, _GROWTH * work, total + scene.work
+        ladder, paths, _ = found
+        work = _GROWTH * work
+        total = total + scene.work
         pool, own = (Pool.of(paths, chains) for chains in (slice(size), slice(size, None)))
-        x, reference = pool.x, reference.fitted(pool.x, pool.log_posterior, rng)
+        pool = pool if target.tuning.twins else own
+        x = pool.x
+        reference = reference.fitted(pool.x, pool.log_posterior, rng)
         judge = judge.fitted(own.x, own.log_posterior, rng)
         spreads.append(np.log(paths.x.std((0, 1)) + 1e-12 * target.scale).mean())
         misfit = np.ptp(np.quantile(own.log_posterior - reference.log_density(own.x), [0.1, 0.9]))
@@ -108,9 +123,9 @@ def spread(
         return None
     kept = size + np.resize(rng.permutation(np.flatnonzero(log_w >= floor)), n)
     if len(twins := np.flatnonzero(most[:size] >= floor)):
-        pool = Pool.of(paths, twins)
+        pool = Pool.of(paths, twins if target.tuning.twins else kept)
     ladder = replace(ladder, x=ladder.x[:, kept], log_posterior=ladder.log_posterior[:, kept])
-    ladder = ladder.with_powers((1.0,)) if target.least_squares else ladder.with_powers()
+    ladder = ladder.with_betas((1.0,)) if target.least_squares else ladder.with_betas()
     return Spread(reference, ladder, pool, total)
 
 
@@ -128,20 +143,24 @@ def _most_mass(paths: Round) -> Vector:
 
 def _centres(reference: Reference, n: int) -> Points:
     """Every component's, since a mode without a chain would be lost; and more by their shares."""
-    means, n_more = reference.mixture.means, max(n - len(reference.mixture), 0)
+    means = reference.mixture.means
+    n_more = max(n - len(reference.mixture), 0)
     more = np.cumsum(reference.mixture.shares).searchsorted((np.arange(n_more) + 0.5) / n_more)
     return np.r_[means, means[more]]
 
 
-def _on_ends(target: Target, ends: Ends, known: Reference | None) -> Reference:
-    """Laplace's approximation about some of the ends that may matter."""
-    x, height, (factors, mass) = ends.x, ends.height, ends.laplace(target)
-    rows = np.flatnonzero((height > ends.top - FAR_BELOW) | (mass > mass.max() - FAR_BELOW))
+def _on_optima(target: Target, optima: Optima, known: Reference | None) -> Reference:
+    """Laplace's approximation about some of the optima that may matter."""
+    x = optima.x
+    height = optima.height
+    factors, mass = laplace(target, x, height)
+    rows = np.flatnonzero((height > optima.top - FAR_BELOW) | (mass > mass.max() - FAR_BELOW))
     # Farthest first, so that many climbs to one spot do not crowd out a spot that one reached.
     need = height - known.log_density(x) if known else height
-    chosen, distance = [rows[need[rows].argmax()]], np.full(len(rows), np.inf)
+    chosen = [rows[need[rows].argmax()]]
+    distance = np.full(len(rows), np.inf)
     while len(chosen) < _MOST_STARTS and distance.max() > 1e-2:
         distance = np.minimum(distance, (((x[rows] - x[chosen[-1]]) / target.scale) ** 2).sum(1))
         chosen.append(rows[distance.argmax()])
-    shares = np.exp((height[chosen] - ends.top) / FAR_BELOW).clip(0.2)
+    shares = np.exp((height[chosen] - optima.top) / FAR_BELOW).clip(0.2)
     return Reference.of(Mixture(shares / shares.sum(), x[chosen], factors[chosen], 0, 0))

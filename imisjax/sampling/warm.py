@@ -21,7 +21,9 @@ def reshaped(mixture: Mixture, peaks: Peaks, start: Start, rng: np.random.Genera
 
     It comes back as it was if some substantial mode is new, or much changed. Pilots check either.
     """
-    m, d, moved = mixture.n_integers, peaks.x.shape[1], []
+    m = mixture.n_integers
+    d = peaks.x.shape[1]
+    moved = []
     for head in peaks.substantial if len(start.modes) else ():
         distance = peaks.squared_distances(start.modes, head)
         own = start.draws[start.mode_of_draw == (old := distance.argmin())]

@@ -15,11 +15,13 @@ _ITERATIONS = 15
 
 def on_one_crest(target: Target, a: Points, b: Points, lower_end: Vector) -> np.ndarray:
     """Halve each path again and again, each time lifting the new point across the path."""
-    paths, alive = np.stack([a, b], axis=1), np.arange(len(a))
+    paths = np.stack([a, b], axis=1)
+    alive = np.arange(len(a))
     for _ in range(_HALVINGS):
         if not len(alive):
             break
-        left, right = paths[:, :-1], paths[:, 1:]
+        left = paths[:, :-1]
+        right = paths[:, 1:]
         chords = ((right - left) / target.scale).reshape(-1, target.dimension)
         x, height = _lifted(target, ((left + right) / 2).reshape(chords.shape), chords)
         x = x.reshape(left.shape)

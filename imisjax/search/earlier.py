@@ -9,7 +9,8 @@ from imisjax.results.fit import Fit
 from imisjax.results.result import Result
 from imisjax.tables.tabulation import flat_columns
 
-_MOST_MODES, _MOST_DRAWS = 32, 4000
+_MOST_MODES = 32
+_MOST_DRAWS = 4000
 
 
 class Start(NamedTuple):
@@ -34,7 +35,8 @@ def start_from(target: Target, earlier: Any) -> Start:
     draws = {name: values[:_MOST_DRAWS] for name, values in earlier.draws.items()}
     x = target.from_points({name: np.concatenate([tops[name], draws[name]]) for name in tops})
     inside = np.isfinite(x).all(1)
-    kept, owner = inside[: len(modes)], earlier.draw_modes[:_MOST_DRAWS]
+    kept = inside[: len(modes)]
+    owner = earlier.draw_modes[:_MOST_DRAWS]
     usable = inside[len(modes) :] & np.isin(owner, np.flatnonzero(kept))
     return Start(
         x[: len(modes)][kept], x[len(modes) :][usable], (np.cumsum(kept) - 1)[owner[usable]]

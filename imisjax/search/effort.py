@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from imisjax.evaluation.target import Target
-from imisjax.search.firing import paper_strategies
+from imisjax.search.firing import Plan, paper_strategies
 from imisjax.strategies import (
     NLS,
     Branches,
@@ -20,28 +20,23 @@ from imisjax.strategies import (
     TwoStage,
 )
 
-Plan = list[tuple[Strategy, int]]
-"""Strategies, and the number of starts that each gets in a round."""
-
 _NEWTON_WORK = 1e7
 """Operations in one Newton step of all of a round's starts: a few milliseconds."""
-_FEWEST_NEWTON_STARTS, _MOST_NEWTON_STARTS = 16, 96
-_PLAIN_WORK, _PLAIN_CLIMBS = 5e7, (24, 384)
-"""The same for the climbs from plain prior draws, and the fewest and the most of those."""
+_NEWTON_STARTS = 16, 96
+"""The fewest and the most in a round."""
 _FOR_EACH_BRANCH = 4
 """Starts: enough for a mode to count as reached often, if the branch has just one."""
-_SCOUTING_WORK, _MOST_SCOUTS = 4e8, 2**16
+_SCOUTING_WORK = 4e8
 """Operations in all of a search's scouting: about a fifth of a second."""
 _FEWEST_SCOUTS = 256
-_HOST_WORK = 12
-"""Operations that a scout costs outside the model, for each entry of its Hessian."""
+_MOST_SCOUTS = 2**16
 MOST_BOOST = 8
-_ORDINARY_DECADES, _DECADES_FOR_A_BOOST = 1.5, 6.0
-"""Of a prior's central 68%: what one parameter may span, and what all may add for each boost."""
+_ORDINARY_DECADES = 1.5
+"""That one parameter's central 68% may span, before a prior counts as broad."""
+_DECADES_FOR_A_BOOST = 6.0
+"""Beyond that, summed over the parameters."""
 _BROAD_WORK = 4e7
 """The cost of a curvature, times the boost, that a broad prior may run to."""
-_SEARCH_WORK = 2e11
-"""Operations after which a search ends, settled or not: a minute or so on two cores."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +57,7 @@ class Effort:
     @property
     def most_calls(self) -> float:
         each = self.curvature_cost if self.target.differentiable else self.target.model.cost
-        return self.factor * _SEARCH_WORK / max(each, 1)
+        return self.factor * self.target.tuning.search_work / max(each, 1)
 
     @cached_property
     def breadth(self) -> float:
@@ -72,7 +67,7 @@ class Effort:
         their agreement says little.
         """
         target = self.target
-        if not target.has_curvature:
+        if not (target.has_curvature and target.model.is_expensive and target.tuning.broad_starts):
             return 1.0
         ends = target.constrain(
             np.quantile(target.prior_sample, [0.16, 0.84], axis=0, method="nearest")
@@ -80,11 +75,7 @@ class Effort:
         low, high = ends[:, (ends > 0).all(0)]
         excess = np.maximum(abs(np.log10(high / low)) - _ORDINARY_DECADES, 0).sum()
         most = min(MOST_BOOST / 2, _BROAD_WORK / self.curvature_cost)
-        return (
-            float(max(1, min(excess / _DECADES_FOR_A_BOOST, most)))
-            if target.model.is_expensive
-            else 1.0
-        )
+        return float(max(1, min(excess / _DECADES_FOR_A_BOOST, most)))
 
     @property
     def n_scouts(self) -> int:
@@ -92,7 +83,8 @@ class Effort:
         target = self.target
         if self.chosen is not None or not target.has_hessian or not target.continuous.any():
             return 0
-        each = target.dimension * (target.model.cost + _HOST_WORK * (target.dimension + 30))
+        outside_the_model = 12 * (target.dimension + 30)
+        each = target.dimension * (target.model.cost + outside_the_model)
         n = self.factor * min(_SCOUTING_WORK / each, _MOST_SCOUTS)
         return int(n) if n >= _FEWEST_SCOUTS else 0
 
@@ -101,26 +93,28 @@ class Effort:
         """From the prior as it is. Only such climbs say how small a basin would have been found."""
         if self.chosen is not None or self.is_refit or not self.target.has_curvature:
             return 0
-        return int(self.factor * np.clip(_PLAIN_WORK / self.curvature_cost, *_PLAIN_CLIMBS))
+        n = self._n_newton_starts
+        return int(np.ceil(self.factor * (n / 2 if self.target.model.is_expensive else 4 * n / 3)))
+
+    @property
+    def _n_newton_starts(self) -> int:
+        return int(np.clip(_NEWTON_WORK / self.curvature_cost, *_NEWTON_STARTS))
 
     def plan(self, rounds: int, boost: float = 1) -> Plan:
         """Cheap strategies get many starts in every round, and the others a few in the first."""
-        fitting = [(s, n) for s, n in self._offers(not rounds) if n]
-        fitting = [
-            (s, n) for s, n in fitting if self.chosen or s.objection(self.target.model) is None
-        ]
-        # More starts help only a strategy whose end depends on its start.
-        boosts = (
-            1 if isinstance(s, TwoStage | Profiling) and not self.chosen else boost
-            for s, _ in fitting
-        )
-        return [
-            (s, int(np.ceil(n * b * self.factor)))
-            for (s, n), b in zip(fitting, boosts, strict=True)
-        ]
+        plan = []
+        for strategy, n in self._offers(not rounds):
+            if n and (self.chosen or strategy.objection(self.target.model) is None):
+                # More starts help only a strategy whose end depends on its start.
+                is_boosted = self.chosen or not isinstance(strategy, TwoStage | Profiling)
+                wanted = n * self.factor * (boost if is_boosted else 1)
+                plan.append((strategy, int(np.ceil(wanted))))
+        return plan
 
     def _offers(self, first: bool) -> Plan:
-        target, model, d = self.target, self.target.model, self.target.dimension
+        target = self.target
+        model = self.target.model
+        d = self.target.dimension
         if self.chosen is not None:
             n = 32 if target.differentiable else 8
             return [(strategy, max(2, n // strategy.n_candidates)) for strategy in self.chosen]
@@ -131,9 +125,7 @@ class Effort:
             return offers + [(s, 2) for s in paper_strategies(model) if model.n_summaries]
         if not target.differentiable:
             return [(Gradient(), 12), (Evolution(), first)]
-        n = int(
-            np.clip(_NEWTON_WORK / self.curvature_cost, _FEWEST_NEWTON_STARTS, _MOST_NEWTON_STARTS)
-        )
+        n = self._n_newton_starts
         unknown = first and not (self.is_refit and target.has_curvature)
         # These need only reach a basin, since every candidate is polished afterwards.
         return [

@@ -1,15 +1,19 @@
 """Fire strategies at starting points: the paper's optimisation stage."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from imisjax.climbing.curvature import conditional_covariances
+from imisjax.evaluation.devices import side_by_side
 from imisjax.evaluation.target import Matrices, Points, Target, Vector
 from imisjax.models.base import AbstractModel
 from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.numerics.optimum import CONVERGED, FAILED, INTERRUPTED
+from imisjax.search.starts import scatter
+from imisjax.search.table import Climbs
 from imisjax.strategies.base import Strategy, require_fit
 from imisjax.strategies.evolution import Evolution
 from imisjax.strategies.gradient import Gradient
@@ -18,33 +22,24 @@ from imisjax.strategies.profiling import Profiling
 from imisjax.strategies.summary_subsets import SummarySubsets
 from imisjax.strategies.two_stage import TwoStage
 
-
-@dataclass(frozen=True)
-class Shots:
-    """Candidates, with where each came from."""
-
-    strategy: np.ndarray
-    start: Points
-    x: Points
-    log_posterior: Vector
-    ended: np.ndarray
-
-    @classmethod
-    def none(cls, dimension: int) -> "Shots":
-        words, points = np.empty(0, str), np.empty((0, dimension))
-        return cls(words, points, points, np.empty(0), words)
-
-    def __add__(self, other: "Shots") -> "Shots":
-        names = [field.name for field in fields(self)]
-        return Shots(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+Plan = list[tuple[Strategy, int]]
+"""Strategies, and the number of starts that each gets in a round."""
 
 
-def fire(target: Target, strategy: Strategy, starts: Points, rng: np.random.Generator) -> Shots:
+def given(target: Target, x: Points, name: str, rng: np.random.Generator) -> Climbs:
+    """Points as candidates, just as they are."""
+    climbs = Climbs.at(x, name, rng)
+    climbs.ended[:] = "given"
+    return replace(climbs, log_posterior=target.log_posterior(x))
+
+
+def fire(target: Target, strategy: Strategy, starts: Points, rng: np.random.Generator) -> Climbs:
     if not len(starts) or not target.budget.allows_more():
-        return Shots.none(target.dimension)
+        return Climbs.none(target.dimension)
     refusals = target.budget.n_refusals
     x, ended = strategy.propose(target, starts.copy(), rng)
-    x, expected = np.array(x, float), (len(starts) * strategy.n_candidates, target.dimension)
+    x = np.array(x, float)
+    expected = (len(starts) * strategy.n_candidates, target.dimension)
     if x.shape != expected:
         raise ValueError(
             f"{strategy.name}.propose() returned points of shape {x.shape}. Return {expected}: "
@@ -54,14 +49,39 @@ def fire(target: Target, strategy: Strategy, starts: Points, rng: np.random.Gene
     x[~np.isfinite(x).all(1)] = np.nan
     if target.budget.n_refusals > refusals:
         ended = np.where(np.asarray(ended) == CONVERGED, CONVERGED, INTERRUPTED)
-    with (
-        target.budget.in_full()
-    ):  # A candidate that a limit stopped is still its best point so far.
+    # A candidate that a limit stopped is still its best point so far.
+    with target.budget.in_full():
         value = target.log_posterior(x)
-    ended = np.where(np.isfinite(value), ended, FAILED)
-    return Shots(
-        np.full(len(x), strategy.name), starts.repeat(strategy.n_candidates, 0), x, value, ended
-    )
+    candidates = Climbs.at(starts.repeat(strategy.n_candidates, 0), strategy.name, rng.spawn(1)[0])
+    candidates.ended[:] = np.where(np.isfinite(value), ended, FAILED)
+    return replace(candidates, x=x, log_posterior=value)
+
+
+def fire_all(
+    target: Target, plan: Plan, best: Points, known: Points, first: bool, rng: np.random.Generator
+) -> tuple[Climbs, int]:
+    """In the first round, half of each strategy's starts are the `best` prior draws.
+
+    Also returns how many plain prior draws were climbed from on the posterior itself.
+    """
+    scattered, is_plain = scatter(target, rng, sum(n for _, n in plan), known)
+    order = rng.permutation(len(scattered))
+    jobs = []
+    n_plain = 0
+    for (strategy, n), own_rng in zip(plan, rng.spawn(len(plan)), strict=True):
+        own, order = np.split(order, [n // 2 if first else n])
+        # Where the likelihood is zero almost everywhere, the prior draws are all there is.
+        filling = (best if first else rng.permutation(best))[: n - len(own)]
+        starts = np.concatenate([filling, scattered[own]])
+        jobs.append(partial(fire, target, strategy, starts, own_rng))
+        n_plain += int(is_plain[own].sum()) * strategy.climbs_the_posterior
+    # Under a limit, the order in which strategies spend it must not be left to chance.
+    is_slow = target.model.is_expensive and target.differentiable
+    if is_slow and target.budget.max_evaluations is None:
+        fired = side_by_side(jobs)
+    else:
+        fired = [job() for job in jobs]
+    return sum(fired, Climbs.none(target.dimension)), n_plain
 
 
 def fire_with_exclusion(
@@ -72,7 +92,7 @@ def fire_with_exclusion(
     n_starts: int,
     rng: np.random.Generator,
     hessians: Callable[[Points], np.ndarray],
-) -> tuple[Shots, Matrices, np.ndarray]:
+) -> tuple[Climbs, Matrices, np.ndarray]:
     """The paper's Algorithm 2, with its starts in three batched rounds.
 
     Returns the candidates, their covariances, and which of those needed repair.
@@ -80,7 +100,9 @@ def fire_with_exclusion(
     m = target.n_integers
     n_excluded = len(x) // (n_starts * sum(strategy.n_candidates for strategy in strategies))
     excluded, used = np.zeros((2, len(x)), bool)
-    shots, covariances, repaired = Shots.none(target.dimension), [], []
+    candidates = Climbs.none(target.dimension)
+    covariances = []
+    repaired = []
     for batch in np.array_split(np.arange(n_starts), min(n_starts, 3)):
         # The highest weights that are left; an excluded point only if nothing else is finite.
         order = np.lexsort((-log_likelihood, excluded))
@@ -96,10 +118,10 @@ def fire_with_exclusion(
                 left = np.flatnonzero(~excluded)
                 distance = squared_distances(x[left, m:], centre[m:], cholesky(matrix[m:, m:]))
                 excluded[left[np.argsort(distance, kind="stable")[:n_excluded]]] = True
-            shots += new
+            candidates += new
             covariances.append(covariance)
             repaired.append(needed_repair & found)
-    return shots, np.concatenate(covariances), np.concatenate(repaired)
+    return candidates, np.concatenate(covariances), np.concatenate(repaired)
 
 
 def paper_strategies(model: AbstractModel) -> tuple[Strategy, ...]:

@@ -1,168 +1,147 @@
-"""The search for a best fit: the shotgun and restarts, on islands that share nothing."""
+"""The one search: a pool of climbs, which is refilled from strategies' candidates and by restarts.
 
+`modes` makes the peaks that `sample` starts from out of its ends, and `best_fit` a best fit.
+"""
+
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from imisjax.climbing.climbs import quasi_newton
-from imisjax.evaluation.crew import Crew
-from imisjax.evaluation.target import Target
-from imisjax.search.climbers import Climber, Climbs, Group, first_group
-from imisjax.search.objective import Objective
-from imisjax.search.populations import STRATEGY, climb_population, good_starts
-from imisjax.search.restarts import CLIMBS_EACH, QUIET
+from imisjax.climbing.marquardt import Lanes
+from imisjax.evaluation.target import Points, Target, Vector
+from imisjax.numerics.optimum import CONVERGED, FAILED
+from imisjax.search.table import Climbs
 
-_POPULATION_STARTS = 6
-_SEARCH_SHARE = 0.93
-"""Of a limit. The rest is for finishing the best climbs."""
-_FEWEST_CLIMBS = 24
-"""Before a search may end, for a model without residuals."""
-_ENOUGH_HITS, _TIRED = 4, 4.0
-"""A search ends when it is quiet, and so many independent starts have reached the best value.
-Without those, it goes on for `_TIRED` times as long."""
-_MOST_WORK = 2e13
-"""Operations after which a search with no limit ends as soon as it is quiet: many minutes."""
-SEARCH, FINISH, DONE = "search", "finish", "done"
+N_LANES = 48
+STEPS = 8
+"""Of the lanes, before their ends are valued, which is best done in a batch."""
+PRIOR = "prior"
+RESTART = "restart"
+_FROM_AN_END = 0.6
+"""The share of restarts that keep part of a good end."""
+_TYPICAL_RANK = 4.0
+"""Of that end, among the distinct values."""
+_LANE_WORK = 5e8
+"""Operations in one step of all lanes, beyond which there are fewer of them."""
 
 
 @dataclass(frozen=True)
-class Race:
-    """Where the search stands between two steps."""
+class Multistart:
+    ends: Climbs
+    waiting: Climbs
+    under_way: Climbs
+    """One for each of the `lanes`."""
+    lanes: Lanes | None = None
+    n_at_the_news: int = 0
+    """The climbs that had ended when the last better fit, or new mode, was found."""
 
-    stage: str
-    climbs: Climbs
-    groups: tuple[Group, ...] = ()
-    top: float = -np.inf
-    n_at_the_top: int = 0
-    """The climbs that had ended when `top` was reached."""
-    n_steps: int = 1
+    @classmethod
+    def none(cls, dimension: int) -> "Multistart":
+        none = Climbs.none(dimension)
+        return cls(none, none, none)
 
+    @property
+    def n_unfinished(self) -> int:
+        return len(self.waiting) + (int(self.lanes.going.sum()) if self.lanes else 0)
 
-def same_value(target: Target) -> float:
-    """Nats within which two climbs have reached one value."""
-    return 1.0 if target.noisy else 0.1
+    @property
+    def n_started(self) -> int:
+        return len(self.ends) + self.n_unfinished
 
+    def queued(self, candidates: Climbs) -> "Multistart":
+        return replace(self, waiting=self.waiting + candidates)
 
-@dataclass(frozen=True)
-class Course:
-    """What a search is of, and who makes it."""
+    def with_ends(self, ends: Climbs) -> "Multistart":
+        return replace(self, ends=self.ends + ends)
 
-    plain: Target
-    """The model's own posterior."""
-    objective: str
-    n_starts: int | None
-    n_islands: int
-    crew: Crew
+    def with_news(self) -> "Multistart":
+        return replace(self, n_at_the_news=len(self.ends))
 
+    def is_quiet(self, patience: float, fewest: float = 0) -> bool:
+        """The stopping rule: so many times the climbs that the last news took have brought none."""
+        return len(self.ends) >= max(patience * self.n_at_the_news, fewest)
 
-def start(course: Course, rng: np.random.Generator) -> Race:
-    plain, n_starts, n_islands = course.plain, course.n_starts, course.n_islands
-    if plain.model.population:
-        objective = Objective.of(plain, course.objective)
-        return _start_a_population(objective, n_starts or _POPULATION_STARTS, rng)
-    jobs = []
-    for index, own in enumerate(rng.spawn(min(n_islands, n_starts or n_islands))):
-        share = n_starts and len(range(index, n_starts, n_islands))
-        jobs.append(partial(_founded, course.objective, index, share, own))
-    with plain.budget.up_to(_SEARCH_SHARE):
-        groups = course.crew.map(plain, jobs)
-    return Race(SEARCH, groups[0].done, tuple(groups))
+    def stopped(self, value: Callable[[Points], Vector]) -> Climbs:
+        """The climbs that are under way, as they stand."""
+        climbs = self.under_way[self.lanes.going] if self.lanes else self.under_way
+        return replace(climbs, log_posterior=value(climbs.x))
 
-
-def step(course: Course, race: Race, rng: np.random.Generator) -> Race:
-    """A round on every island, or the finish."""
-    objective = Objective.of(course.plain, course.objective)
-    target = objective.rough
-    race = replace(race, n_steps=race.n_steps + 1)
-    if target.model.population:
-        return _finish_a_population(objective, race, rng)
-    if race.stage == FINISH:
-        return replace(_on_each(Climber.close, course, race, rng), stage=DONE)
-    with target.budget.up_to(_SEARCH_SHARE):
-        if not target.budget.allows_more():
-            return replace(race, stage=FINISH)
-        spent = target.budget.spent
-        race = _on_each(Climber.advance, course, race, rng)
-    if race.climbs.top > race.top + same_value(target):
-        race = replace(race, top=race.climbs.top, n_at_the_top=len(race.climbs))
-    # The shotgun's candidates are climbed from in the second round.
-    may_settle = course.n_starts is None and race.groups[0].rounds > 1
-    is_spent = all(group.is_spent for group in race.groups) or target.budget.spent == spent
-    is_over = is_spent or (may_settle and _is_settled(target, race))
-    return replace(race, stage=FINISH if is_over else SEARCH)
+    def next_starts(
+        self, target: Target, n: int, most: float, rng: np.random.Generator
+    ) -> tuple[Climbs, "Multistart"]:
+        """Up to `n`: those that are waiting, and then restarts until `most` have started in all."""
+        starts = self.waiting[:n]
+        n_restarts = int(min(n - len(starts), most - self.n_started))
+        if n_restarts > 0:
+            starts += _restarts(target, self.ends, n_restarts, rng)
+        return starts, replace(self, waiting=self.waiting[n:])
 
 
-def _founded(
-    objective: str, index: int, n_starts: int | None, rng: np.random.Generator, plain: Target
-) -> Group:
-    return first_group(Objective.of(plain, objective), index, n_starts, rng)
+def climbs_in_lanes(target: Target) -> bool:
+    """Otherwise the waiting climbs are all polished at once."""
+    return target.least_squares is not None and not target.n_integers
 
 
-def _advanced(
-    work: Callable[[Climber], Group],
-    objective: str,
-    group: Group,
+def usual_lanes(target: Target) -> int:
+    return int(np.clip(_LANE_WORK / (target.model.cost * target.dimension), STEPS, N_LANES))
+
+
+def stepped(
+    target: Target,
+    pool: Multistart,
+    value: Callable[[Points], Vector],
+    most: float,
     rng: np.random.Generator,
-    plain: Target,
-) -> Group:
-    return work(Climber(Objective.of(plain, objective), group, rng))
+    n_lanes: int | None = None,
+) -> Multistart:
+    """After a few steps of every lane. Each takes a new start as soon as its climb has ended."""
+    if pool.lanes is None:
+        idle = np.zeros((n_lanes or usual_lanes(target), target.dimension))
+        pool = replace(pool, under_way=Climbs.at(idle, "", rng), lanes=Lanes.idle(idle))
+    lanes = copy.deepcopy(pool.lanes)
+    assert lanes is not None
+    under_way = pool.under_way
+    pool = replace(pool, lanes=lanes)
+    ended = under_way[:0]
+    for _ in range(STEPS):
+        free = np.flatnonzero(~lanes.going)
+        starts, pool = pool.next_starts(target, len(free), most - len(ended), rng)
+        under_way = _with_rows(under_way, free[: len(starts)], starts)
+        lanes.fill(free[: len(starts)], starts.x)
+        if not (lanes.going.any() and target.budget.allows_more()):
+            break
+        over = lanes.step(target)
+        how = np.where(np.isfinite(lanes.height), CONVERGED, FAILED)
+        ended += replace(under_way, x=lanes.x, ended=how.astype(ended.ended.dtype))[over]
+    with target.budget.in_full():
+        ended = replace(ended, log_posterior=value(ended.x))
+    return replace(pool, under_way=replace(under_way, x=lanes.x)).with_ends(ended)
 
 
-def _on_each(
-    work: Callable[[Climber], Group], course: Course, race: Race, rng: np.random.Generator
-) -> Race:
-    jobs = [
-        partial(_advanced, work, course.objective, group, own)
-        for group, own in zip(race.groups, rng.spawn(len(race.groups)), strict=True)
-    ]
-    groups = course.crew.map(course.plain, jobs)
-    # Each group numbers its own families.
-    first, *others = (
-        replace(own.done, family=own.done.family * len(groups) + own.index) for own in groups
-    )
-    return replace(race, groups=tuple(groups), climbs=sum(others, first))
+def _with_rows(table: Climbs, rows: np.ndarray, new: Climbs) -> Climbs:
+    """Joining widens the column of names, where assigning would cut a long one."""
+    order = np.arange(len(table))
+    order[rows] = len(table) + np.arange(len(new))
+    return (table + new)[order]
 
 
-def _is_settled(target: Target, race: Race) -> bool:
-    climbs = race.climbs
-    fewest = CLIMBS_EACH * target.dimension if target.least_squares else _FEWEST_CLIMBS
-    fewest //= 3 if target.noisy else 1
-    # Poor climbs end first, so a wide search waits until each lane may have ended one.
-    fewest = max(fewest, sum(len(group.under_way) for group in race.groups))
-    work = target.budget.spent * target.model.cost * (1 + target.dimension / 14)
-    if target.budget.max_seconds is None and work > _MOST_WORK:
-        return len(climbs) > 1.5 * race.n_at_the_top
-    patience = 1 if climbs.n_hits(same_value(target)) >= _ENOUGH_HITS else _TIRED
-    return len(climbs) >= patience * max(fewest, QUIET * race.n_at_the_top)
+def _restarts(target: Target, ends: Climbs, n: int, rng: np.random.Generator) -> Climbs:
+    """Each is from the prior, or is a good end with a few coordinates drawn afresh."""
+    fresh = Climbs.at(target.draw_prior(rng, n), PRIOR, rng)
+    ends = ends.finite()
+    if not len(ends):
+        return fresh
+    distinct = np.unique(np.round(-2 * ends.log_posterior), return_index=True)[1]
+    ranks = rng.exponential(_TYPICAL_RANK, n).astype(int)
+    parents = ends[distinct[np.minimum(ranks, len(distinct) - 1)]]
 
-
-def _start_a_population(objective: Objective, n: int, rng: np.random.Generator) -> Race:
-    """Climbs on the stand-in for the likelihood."""
-    exact = objective.exact
-    with exact.budget.up_to(_SEARCH_SHARE / 2):
-        starts = good_starts(objective.rough, n, rng)
-        rough_ends = climb_population(objective.rough, starts, rng)[0]
-        ends = climb_population(exact, rough_ends.x, rng)[0]
-    n, values = len(starts), objective.split(ends.x, ends.value)
-    climbs = Climbs(starts, ends.x, np.full(n, STRATEGY), np.arange(n), ends.ended, *values)
-    return Race(FINISH, climbs)
-
-
-def _finish_a_population(objective: Objective, race: Race, rng: np.random.Generator) -> Race:
-    """From the best end, a climb on the estimate itself, with its draws held."""
-    exact, climbs = objective.exact, race.climbs
-    if not np.isfinite(climbs.top):
-        return replace(race, stage=DONE)
-    best, x = climbs.x[[climbs.value.argmax()]], climbs.x.copy()
-    near = best + 0.02 * exact.scale * exact.continuous * rng.standard_normal((32, exact.dimension))
-    with exact.budget.up_to(_SEARCH_SHARE):
-        focused = exact.focused(near)
-        top = quasi_newton(focused, best, exact.scale * exact.continuous, None, 20)
-    if np.isfinite(top.value[0]):
-        x[climbs.value > climbs.top - 0.1] = top.x
-    log_likelihood, value = replace(objective, exact=focused).values(x, rng)
-    if np.isfinite(value).any():  # Or else a limit has left no time for it.
-        climbs = replace(climbs, x=x, log_likelihood=log_likelihood, value=value)
-    return replace(race, stage=DONE, climbs=climbs)
+    chance = rng.choice([2, 4, 8], (n, 1)) / max(target.dimension, 10)
+    luck = rng.random(fresh.x.shape)
+    is_redrawn = luck <= np.maximum(chance, luck.min(1, keepdims=True))
+    is_redrawn |= rng.random((n, 1)) > _FROM_AN_END
+    is_fresh = is_redrawn.all(1)
+    x = np.where(is_redrawn, fresh.x, parents.x)
+    starts = Climbs.at(x, np.where(is_fresh, PRIOR, RESTART), rng)
+    return replace(starts, family=np.where(is_fresh, starts.family, parents.family))

@@ -50,13 +50,16 @@ class Objective:
             loose = target(cheap, counts, _LOOSE, 1 - _LOOSE, model.starts)
         return rough, loose, target(model, counts, 0.0, _WALL)
 
-    def values(self, x: Points, rng: np.random.Generator) -> tuple[Vector, Vector]:
-        """The log likelihood, and the objective."""
-        return self.split(x, heights(self.exact, x, rng))
+    def value(self, x: Points, rng: np.random.Generator) -> Vector:
+        return self.from_height(x, heights(self.exact, x, rng))
 
-    def split(self, x: Points, height: Vector) -> tuple[Vector, Vector]:
-        """The same, from the heights of `exact`."""
+    def from_height(self, x: Points, height: Vector) -> Vector:
+        """The objective, from the height of `exact`."""
+        return np.where(height > -np.inf, height + self._barrier(x), -np.inf)
+
+    def log_likelihood(self, x: Points, value: Vector) -> Vector:
         log_prior = self.exact.constrain(x).log_prior
-        barrier = _WALL / 2 * (x[:, self.exact.layout.marked("bounded")] ** 2).sum(1)
-        log_prior, barrier = (np.where(height > -np.inf, part, 0) for part in (log_prior, barrier))
-        return height - log_prior, height + barrier
+        return np.where(value > -np.inf, value - self._barrier(x) - log_prior, -np.inf)
+
+    def _barrier(self, x: Points) -> Vector:
+        return _WALL / 2 * (x[:, self.exact.layout.marked("bounded")] ** 2).sum(1)

@@ -16,9 +16,11 @@ from imisjax.search.crests import on_one_crest
 
 SUBSTANTIAL = 1e-3
 """A mode with this share of the mass, by Laplace's approximation, is a substantial mode."""
-_LEADING, _NEAR = 8, 20.0
-_ON_A_CREST, _MOST_SEEKERS = 10.0, 64
-"""How far below the top, in nats, and how many peaks are tried for a bent path to a higher one."""
+_LEADING = 8
+_NEAR = 20.0
+_ON_A_CREST = 10.0
+"""Nats below the top, within which peaks are tried for a bent path to a higher one."""
+_MOST_SEEKERS = 64
 _JAGGED = 2.5
 _MOST_LOW_PEAKS = 8
 _MOST_NEW_PEAKS = 256
@@ -45,7 +47,8 @@ class Peaks:
 
     @classmethod
     def none(cls, dimension: int) -> "Peaks":
-        x, counts = np.empty((0, dimension)), np.empty(0, int)
+        x = np.empty((0, dimension))
+        counts = np.empty(0, int)
         matrices = np.empty((0, dimension, dimension))
         return cls(x, np.empty(0), counts, matrices, np.empty(0, bool), counts, np.empty(0, str))
 
@@ -130,12 +133,14 @@ def absorb(
     founders, rows = _distinct(target, peaks, found, value, usable)
     # Of the many peaks far below the top, keep the highest and those that most starts led to.
     hits = np.bincount(rows[rows >= 0], minlength=len(peaks) + len(founders))[len(peaks) :]
-    keep, low = high[founders] & (np.arange(len(founders)) < _MOST_NEW_PEAKS), ~high[founders]
+    keep = high[founders] & (np.arange(len(founders)) < _MOST_NEW_PEAKS)
+    low = ~high[founders]
     keep[np.flatnonzero(low)[: _MOST_LOW_PEAKS // 2]] = True
     keep[np.argsort(-hits * low, kind="stable")[: _MOST_LOW_PEAKS // 2]] = True
     kept = np.concatenate([np.ones(len(peaks), bool), keep])
     rows = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[rows]
-    founders, n = founders[keep], kept.sum()
+    founders = founders[keep]
+    n = kept.sum()
 
     found_by = [set(text.split(",")) for text in peaks.found_by] + [set() for _ in founders]
     for row, name in zip(rows[rows >= 0], names[rows >= 0], strict=True):
@@ -158,8 +163,10 @@ def _distinct(
     target: Target, peaks: Peaks, found: Optimum, value: Vector, usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The climbs that found a new row, highest first, and every climb's row."""
-    x, height = peaks.x, peaks.height
-    founders, rows = [], np.full(len(value), -1)
+    x = peaks.x
+    height = peaks.height
+    founders = []
+    rows = np.full(len(value), -1)
     for i in np.argsort(-value, kind="stable")[: usable.size]:
         if not usable[i]:
             continue
@@ -171,7 +178,9 @@ def _distinct(
         if same.any():
             rows[i] = same.argmax()
         else:
-            rows[i], x, height = len(x), np.vstack([x, found.x[i]]), np.append(height, value[i])
+            rows[i] = len(x)
+            x = np.vstack([x, found.x[i]])
+            height = np.append(height, value[i])
             founders.append(i)
     return np.array(founders, int), rows
 
@@ -181,7 +190,10 @@ def _link(target: Target, peaks: Peaks, n_old: int, rng: np.random.Generator) ->
 
     A peak joins only one that is higher, so a saddle cannot tie two modes together.
     """
-    x, height, head, tolerance = peaks.x, peaks.height, peaks.head.copy(), level(target)
+    x = peaks.x
+    height = peaks.height
+    head = peaks.head.copy()
+    tolerance = level(target)
     seekers = np.flatnonzero(head == np.arange(len(x)))
     distance = cdist(x[seekers] / target.scale, x / target.scale, "sqeuclidean")
     distance[(height < height[seekers, None] - tolerance) | (head == seekers[:, None])] = np.inf
@@ -207,9 +219,11 @@ def _link(target: Target, peaks: Peaks, n_old: int, rng: np.random.Generator) ->
 
 def _link_crests(target: Target, peaks: Peaks, n_old: int) -> Peaks:
     """Fits of an ODE end all along bent sheets. Join the high ones that share a crest."""
-    if target.least_squares is None or target.n_integers:
+    if target.least_squares is None or target.n_integers or not target.tuning.crests:
         return peaks
-    x, height, head = peaks.x / target.scale, peaks.height, peaks.head.copy()
+    x = peaks.x / target.scale
+    height = peaks.height
+    head = peaks.head.copy()
     high = np.flatnonzero(height > peaks.top - _ON_A_CREST)
     seekers = high[(head[high] == high)]
     seekers = seekers[np.argsort(-height[seekers], kind="stable")][:_MOST_SEEKERS]
@@ -221,7 +235,8 @@ def _link_crests(target: Target, peaks: Peaks, n_old: int) -> Peaks:
         others = high[nearest]
         ask = np.isfinite(distance[np.arange(len(seekers)), nearest])
         ask &= (head[seekers] == seekers) & (head[others] != seekers)
-        lower, upper = seekers[ask], others[ask]
+        lower = seekers[ask]
+        upper = others[ask]
         joined = on_one_crest(target, peaks.x[lower], peaks.x[upper], height[lower])
         for one, other in zip(lower[joined], upper[joined], strict=True):
             head[head == head[one]] = head[other]
@@ -248,11 +263,14 @@ def _heights_between(
 def _shape_heads(target: Target, peaks: Peaks, rng: np.random.Generator) -> Peaks:
     """Measure the covariance of each new head."""
     new = peaks.heads[np.isnan(peaks.covariance[peaks.heads, 0, 0])]
-    covariance, smooth = peaks.covariance.copy(), peaks.smooth.copy()
+    covariance = peaks.covariance.copy()
+    smooth = peaks.smooth.copy()
     covariance[new] = np.diag((0.1 * target.scale) ** 2)
     new = new[peaks.height[new] > peaks.top - 40 - 6 * target.dimension]
     if len(new) and target.budget.left():
-        x, height, m = peaks.x[new], peaks.height[new], target.n_integers
+        x = peaks.x[new]
+        height = peaks.height[new]
+        m = target.n_integers
         precisions = curvature.negative_hessians(target, x, rng)
         shapes, repaired = curvature.conditional_covariances(target, precisions)
         units = np.outer(target.scale[m:], target.scale[m:])

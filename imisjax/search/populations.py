@@ -19,9 +19,9 @@ from imisjax.evaluation.target import Points, Target, Vector, finite
 from imisjax.numerics.gaussian import cholesky, invert_precision, squared_distances
 from imisjax.numerics.lbfgs import lbfgs
 from imisjax.numerics.optimum import STALLED, Optimum
-from imisjax.search.firing import Shots
+from imisjax.search.modes import Search
 from imisjax.search.peaks import Peaks
-from imisjax.search.rounds import Search
+from imisjax.search.table import Climbs
 
 STRATEGY = "Laplace"
 _STARTS, _CANDIDATES, _MOST_ROUNDS = 4, 3, 4
@@ -40,12 +40,14 @@ class _Bound:
     """The stand-in for the log posterior, with each lane's normals at its best point so far."""
 
     def __init__(self, target: Target, x: Points, rng: np.random.Generator) -> None:
-        self.target, self.joint = target, target.likelihood.integral.joint
+        self.target = target
+        self.joint = target.likelihood.integral.joint
         self.normals = laplace.climbed(self.joint, target.constrain(x).values, rng)
         self.best = np.full(len(x), -np.inf)
 
     def __call__(self, x: Points, threshold: Vector, lanes: np.ndarray) -> tuple[Vector, Points]:
-        normals, values = self.normals.at(lanes), self.target.constrain(x).values
+        normals = self.normals.at(lanes)
+        values = self.target.constrain(x).values
         for _ in range(2 * bool(self.target.budget.left())):
             normals = laplace.improved(self.joint, values, normals, carefully=True)
         q = normals.mean.shape[-1]
@@ -59,15 +61,18 @@ class _Bound:
         return value, gradient
 
     def covariance(self, x: np.ndarray, lane: int) -> np.ndarray:
-        target, m = self.target, self.target.n_integers
-        steps, best = _PROBE * np.diag(target.scale)[m:], self.best.copy()
+        target = self.target
+        m = self.target.n_integers
+        steps = _PROBE * np.diag(target.scale)[m:]
+        best = self.best.copy()
         self.best[:] = np.inf
         lanes = np.full(2 * len(steps), lane)
         with target.budget.in_full():
             found = self(np.r_[x - steps, x + steps], np.full(len(lanes), -np.inf), lanes)
         slopes = found[1][:, m:]
         precision = np.subtract(*np.split(slopes, 2)) / (2 * _PROBE * target.scale[m:, None])
-        covariance, self.best = np.diag(target.scale**2), best
+        covariance = np.diag(target.scale**2)
+        self.best = best
         covariance[m:, m:] = invert_precision((precision + precision.T) / 2, target.scale[m:])[0]
         return covariance
 
@@ -83,10 +88,12 @@ def _mean_height(
         return finite(log_prior + each.sum(1))
 
     n, d = x.shape
-    value, gradient = np.full(n, -np.inf), np.zeros((n, d))
+    value = np.full(n, -np.inf)
+    gradient = np.zeros((n, d))
     if target.budget.spend(n) < n:
         return value, gradient
-    value, steps = at(x, np.arange(n)), _NUDGE * target.scale
+    value = at(x, np.arange(n))
+    steps = _NUDGE * target.scale
     if len(rows := np.flatnonzero(value > threshold)):
         nudged = (x[rows, None] + np.diag(steps * target.continuous)).reshape(-1, d)
         gradient[rows] = (at(nudged, rows.repeat(d)).reshape(-1, d) - value[rows, None]) / steps
@@ -96,7 +103,8 @@ def _mean_height(
 def climb_population(
     target: Target, starts: Points, rng: np.random.Generator
 ) -> tuple[Optimum, _Bound]:
-    bound, scale = _Bound(target, starts, rng), target.scale * target.continuous
+    bound = _Bound(target, starts, rng)
+    scale = target.scale * target.continuous
     found = lbfgs(bound, starts, scale, max_iterations=80, tolerance=0.01, floor=-np.inf)
     if ((found.ended == STALLED) & (found.value < found.value.max() - _AS_HIGH)).any():
         found, bound.normals = _expect_maximise(target, found, bound.normals, rng)
@@ -111,7 +119,9 @@ def _expect_maximise(
     A kink in a subject's posterior, such as a lag's, makes the bound so rough that its climbs stall
     far from the top. Weighted draws take no notice of it.
     """
-    joint, n, trail = target.likelihood.integral.joint, len(found.x), list[Vector]()
+    joint = target.likelihood.integral.joint
+    n = len(found.x)
+    trail = list[Vector]()
     while len(trail) < _MOST_TURNS and target.budget.spend(n) == n:
         values, log_prior, _ = target.constrain(found.x)
         proposals = Proposals(*normals.shaped(n, 1)[:2], np.ones((n, 1, joint.shape[0])))
@@ -122,7 +132,8 @@ def _expect_maximise(
             earlier, later = np.median(np.reshape(trail[-2 * _PATIENCE :], (2, _PATIENCE, n)), 1)
             if not (later > earlier + _AS_HIGH).any():
                 break
-        normals, held = normals.matched(u, log_weights), _resampled(u, log_weights, rng)
+        normals = normals.matched(u, log_weights)
+        held = _resampled(u, log_weights, rng)
         slope = partial(_mean_height, target, held)
         found.x[:] = lbfgs(slope, found.x, target.scale * target.continuous, max_iterations=6).x
     return found, normals
@@ -137,7 +148,8 @@ def _resampled(u: Draws, log_weights: Densities, rng: np.random.Generator) -> Dr
 
 def good_starts(target: Target, n: int, rng: np.random.Generator) -> Points:
     """Each is the best of a few prior draws, by how well some draws of the effects fit."""
-    joint, x = target.likelihood.integral.joint, target.draw_prior(rng, _CANDIDATES * n)
+    joint = target.likelihood.integral.joint
+    x = target.draw_prior(rng, _CANDIDATES * n)
     values = target.constrain(x).values
     with_data, alone = joint.with_the_prior(values, joint.some_draws(values, 16, rng))
     fit = np.nan_to_num(with_data - alone, nan=-1e300).max(1).sum(1).reshape(n, _CANDIDATES)
@@ -154,17 +166,22 @@ def search_population(
         if guesses is not None and not search.rounds:
             starts = np.r_[guesses[:2], starts]
         found, bound = climb_population(target, starts, rng)
-        names, peaks = np.full(len(starts), STRATEGY), search.peaks
+        peaks = search.peaks
         for lane in np.argsort(-found.value, kind="stable"):
             if found.value[lane] > peaks.top - _NO_MASS:
                 peaks = _joined(peaks, found.x[lane], found.value[lane], bound, lane)
-        shots = search.shots + Shots(names, starts, found.x, found.value, found.ended)
-        search = replace(search, peaks=peaks, shots=shots, rounds=search.rounds + 1)
-        if len(peaks) and not search.has_rare_mode:
-            return replace(search, quiet_rounds=_MOST_ROUNDS)
+        ends = Climbs.at(starts, STRATEGY, rng).ending_at(found)
+        search = replace(
+            search,
+            peaks=peaks,
+            candidates=search.candidates + ends,
+            pool=search.pool.with_ends(ends),
+        )
+        if len(peaks) and not search.has_rare_mode(target):
+            break
         if not target.budget.allows_more():
             return replace(search, limited=True)
-    return replace(search, quiet_rounds=_MOST_ROUNDS * bool(len(peaks) and peaks.hits.max() > 1))
+    return search
 
 
 def _joined(peaks: Peaks, x: np.ndarray, height: float, bound: _Bound, lane: int) -> Peaks:

@@ -14,8 +14,10 @@ from jaxtyping import Float
 from imisjax.climbing.climbs import Tether, climb
 from imisjax.evaluation.target import Points, Target, Vector
 
-_FIRST_STEP, _GROWTH, _MOST_STEPS = 0.02, 2.0, 120
-"""The first is in units of the quantity's spread under the prior."""
+_FIRST_STEP = 0.02
+"""In units of the quantity's spread under the prior."""
+_GROWTH = 2.0
+_MOST_STEPS = 120
 _FALL = 0.2
 """What a step aims to lose, as a share of the fall to the threshold."""
 _SLACK = 0.1
@@ -27,8 +29,10 @@ _STUCK = 4
 _AT_THE_END = 0.02
 """Of the prior's spread: a walk that is stuck so near the quantity's extreme has reached it."""
 _HALVINGS = 30
-_FARTHEST, _FARTHEST_IN_LOGS = 1e5, 25.0
-"""Where a support without an end is given up: in the prior's spreads, and in powers of e."""
+_FARTHEST = 1e5
+"""In the prior's spreads, where a support without an end is given up."""
+_FARTHEST_IN_LOGS = 25.0
+"""The same in powers of e."""
 BETTER = 0.05
 """Nats above the fit, from which a point counts as a better one."""
 _BEYOND = 1.3
@@ -52,15 +56,22 @@ class Walk:
     """One direction of one quantity. Its points are in the order of their distance."""
 
     def __init__(self, index: int, sign: int, of: Quantities, x: Points, value: float) -> None:
-        self.index, self.sign, self.integer = index, sign, of.integer[index]
-        self.g, self.x, self.value = [float(of.at(x[None])[0, index])], [x], [value]
+        self.index = index
+        self.sign = sign
+        self.integer = of.integer[index]
+        self.g = [float(of.at(x[None])[0, index])]
+        self.x = [x]
+        self.value = [value]
         self._first_step = 1.0 if self.integer >= 0 else _FIRST_STEP * of.spread[index]
         self._reach = _FARTHEST_IN_LOGS if of.in_logs[index] else _FARTHEST * of.spread[index]
         self._wall = of.extremes[int(sign > 0), index] - sign * _AT_THE_END * of.spread[index]
         self._begin()
 
     def _begin(self) -> None:
-        self.step, self.is_open, self._n_stuck, self._n_steps = self._first_step, False, 0, 0
+        self.step = self._first_step
+        self.is_open = False
+        self._n_stuck = 0
+        self._n_steps = 0
 
     def leap(self, g: Vector, x: Points, value: Vector, threshold: float) -> None:
         """Go on from the farthest of some other optima, if that lies beyond the interval."""
@@ -86,7 +97,8 @@ class Walk:
 
     def plan(self, top: float, fall: float) -> tuple[float, float, Points, Points] | None:
         """The next goal, the step to it, and two points to start from. None when it is done."""
-        i, threshold = self.last_inside(top - fall), top - fall
+        i = self.last_inside(top - fall)
+        threshold = top - fall
         is_past = self.value[-1] < top - _BEYOND * fall or (
             self.integer >= 0 and i < len(self.g) - 1
         )
@@ -100,10 +112,9 @@ class Walk:
             return self.g[-1] + self.sign * self.step, self.step, self.x[-1], ahead
         if i == len(self.g) - 1:
             return None
-        gap, above, below = (
-            self.g[i + 1] - self.g[i],
-            *(self.value[i + k] - threshold for k in (0, 1)),
-        )
+        gap = self.g[i + 1] - self.g[i]
+        above = self.value[i] - threshold
+        below = self.value[i + 1] - threshold
         if self.integer >= 0:
             share = round(abs(gap) / 2) / abs(gap) if abs(gap) > 1.5 else 0.0
         else:
@@ -120,7 +131,8 @@ class Walk:
 
     def take(self, goal: float, g: float, x: Points, value: float, fall: float) -> None:
         self._n_steps += 1
-        is_onward, last = self.sign * (goal - self.g[-1]) > 0, self.g[-1]
+        is_onward = self.sign * (goal - self.g[-1]) > 0
+        last = self.g[-1]
         if is_onward:
             lost = self.value[-1] - value
             is_hasty = fall < lost < np.inf and self._n_steps < _MOST_STEPS / 2
@@ -132,7 +144,8 @@ class Walk:
                 self._n_stuck = 0
                 self.step *= np.clip(_FALL * fall / max(lost, 1e-9), 0.5, _GROWTH)
             elif moved > 0 and lost > _NEAR:  # The likelihood is stiffer than the spring.
-                self._n_stuck, self.step = 0, 4 * moved
+                self._n_stuck = 0
+                self.step = 4 * moved
             else:
                 self._n_stuck += 1
                 self.step /= 2
@@ -171,7 +184,8 @@ def walk_profiles(
     """
     top = float(value_at(x[None])[0])
     walks = [Walk(i, sign, of, x, top) for i in range(len(of.spread)) for sign in (-1, 1)]
-    g_of_others, value_of_others = of.at(others), value_at(others)
+    g_of_others = of.at(others)
+    value_of_others = value_at(others)
     while target.budget.allows_more():
         for walk in walks:
             if walk.plan(top, fall) is None:
@@ -183,7 +197,8 @@ def walk_profiles(
         goal, step, *starts = map(np.array, zip(*plans.values(), strict=True))
         starts[1] = _off_the_level(target, of, index, goal, starts[1])
         ends = _climbed(target, of, index, goal, _SLACK * step, starts, rng)
-        values, g = value_at(ends), of.at(ends)[np.arange(len(index)), index]
+        values = value_at(ends)
+        g = of.at(ends)[np.arange(len(index)), index]
         if target.budget.exhausted:
             break
         is_outside = target.constrain(ends).log_prior == -np.inf
@@ -192,7 +207,8 @@ def walk_profiles(
             if values.max() > top + BETTER:  # Another optimum, whose own top sets the threshold.
                 rivals = np.r_[rivals, climb(target, rivals, rng).x]
             heights = np.r_[values.max(), value_at(rivals[1:])]
-            x, top = rivals[heights.argmax()], float(heights.max())
+            x = rivals[heights.argmax()]
+            top = float(heights.max())
         for k, walk in enumerate(plans):
             reached = walk.g[-1] if is_outside[k] else g[k] if np.isfinite(g[k]) else goal[k]
             walk.take(goal[k], reached, ends[k], values[k], fall)
@@ -204,10 +220,12 @@ def _off_the_level(
 ) -> Points:
     """A spring cannot pull where its quantity is level. Such a start moves toward the nearest prior
     draw that lies past the goal, until it meets the goal."""
-    lanes, x = np.arange(len(x)), x.copy()
+    lanes = np.arange(len(x))
+    x = x.copy()
     energy, force, _ = _spring(target, of, index, goal, of.spread[index])(x, lanes)
     for lane in lanes[(energy < 0) & ~force.any(1) & (of.integer[index] < 0)]:
-        inside, which = x[lane], index[lane]
+        inside = x[lane]
+        which = index[lane]
         sign = np.sign(goal[lane] - of.at(inside[None])[0, which])
         past = target.prior_sample[sign * (of.at(target.prior_sample)[:, which] - goal[lane]) >= 0]
         if not len(past):
@@ -233,7 +251,9 @@ def _climbed(
     rng: np.random.Generator,
 ) -> Points:
     """The best end for each goal, from each of its `starts` and from neighbouring integers."""
-    m, held, n = target.n_integers, of.integer[index], len(index)
+    m = target.n_integers
+    held = of.integer[index]
+    n = len(index)
 
     def best_of(x: np.ndarray) -> tuple[Points, Vector]:
         x[..., :m] = np.round(x[..., :m])
@@ -249,7 +269,8 @@ def _climbed(
         moved, higher = best_of(x + moves[:, None])
         if not (rises := higher > value + 1e-3).any():
             break
-        x[rises], value[rises] = moved[rises], higher[rises]
+        x[rises] = moved[rises]
+        value[rises] = higher[rises]
     return x
 
 

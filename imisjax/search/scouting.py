@@ -9,9 +9,10 @@ from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.gaussian import cholesky
 from imisjax.search.effort import Effort
-from imisjax.search.firing import Shots, fire
+from imisjax.search.firing import fire
 from imisjax.search.peaks import Peaks
 from imisjax.search.starts import spread_out
+from imisjax.search.table import Climbs
 from imisjax.strategies import Gradient, Newton
 
 _BATCH_NUMBERS = 2**21
@@ -29,6 +30,7 @@ _SHARE_OF_A_LIMIT = 0.2
 _PROBES_FOR_A_DIMENSION = 400
 """Fresh draws in a round without derivatives: about the calls of that round's climbs."""
 _CLUSTERED = 1024
+_UNEQUAL = 30.0
 _FAR_SHARE = 0.25
 """Of the scouts, sent beyond the prior's bulk."""
 
@@ -47,18 +49,48 @@ class _Clues(NamedTuple):
         return rows[(self.curvature[rows] * offsets**2).sum(1) > _SAME_GOAL]
 
 
-def scout(target: Target, peaks: Peaks, n: int, rng: np.random.Generator) -> tuple[Shots, int]:
+def scouted(
+    effort: Effort,
+    peaks: Peaks,
+    n_before: int,
+    draws: Particles,
+    tried: Points,
+    rng: np.random.Generator,
+) -> tuple[Climbs, int]:
+    """A round's candidates from clues, and how many scouts count as sent."""
+    target = effort.target
+    n = min(n_wanted(effort, peaks) - n_before, effort.n_scouts)
+    if n > 0:
+        return _scout(target, peaks, n, rng), n
+    is_black_box = not (target.differentiable or target.noisy)
+    if is_black_box and effort.chosen is None and target.tuning.misfit_starts:
+        return _climb_from_misfits(effort, peaks, draws, tried, rng), 0
+    return Climbs.none(target.dimension), 0
+
+
+def n_wanted(effort: Effort, peaks: Peaks) -> int:
+    """Several times as many where modes differ in width, since that hints at narrower ones.
+
+    A line or a plane is covered closely enough without.
+    """
+    if not (effort.n_scouts and effort.target.tuning.scouts):
+        return 0
+    is_unequal = effort.target.dimension > 2 and widths_differ(effort.target, peaks)
+    return effort.n_scouts * (4 if is_unequal else 1)
+
+
+def _scout(target: Target, peaks: Peaks, n: int, rng: np.random.Generator) -> Climbs:
     """Climb from those of `n` points from which one Newton step points at a new high spot.
 
     A narrow mode has a small basin, in which the posterior is no higher than it is elsewhere.
-    But if it is nearly quadratic, a single Hessian inside the basin gives it away. Also returns
-    how many scouts count as sent.
+    But if it is nearly quadratic, a single Hessian inside the basin gives it away.
     """
-    sent, limit = n, target.budget.max_evaluations
+    limit = target.budget.max_evaluations
     if limit is not None and n > _SHARE_OF_A_LIMIT * min(limit, target.budget.left()):
         n = int(_SHARE_OF_A_LIMIT * min(limit, target.budget.left()))
         target.budget.note_a_cut()
-    found, size = [], max(_BATCH_NUMBERS // target.dimension**2, 16)
+    found = []
+    size = max(_BATCH_NUMBERS // target.dimension**2, 16)
     for start in range(0, n, size):
         n_far = int(_FAR_SHARE * (count := min(size, n - start)))
         x = target.draw_prior(rng, count)
@@ -67,14 +99,15 @@ def scout(target: Target, peaks: Peaks, n: int, rng: np.random.Generator) -> tup
         if not target.budget.allows_more():
             break
     if not found:
-        return Shots.none(target.dimension), sent
+        return Climbs.none(target.dimension)
     clues = _Clues(*map(np.concatenate, zip(*found, strict=True)))
-    rows, chosen = np.arange(len(clues.x)), list[int]()
+    rows = np.arange(len(clues.x))
+    chosen = list[int]()
     merits = np.log(clues.curvature).sum(1), clues.value  # The sharpest and the highest take turns.
     while len(rows) and len(chosen) < _CLIMBS:
         chosen.append(rows[merits[len(chosen) % 2][rows].argmax()])
         rows = clues.aimed_elsewhere(rows, clues.goal[chosen[-1]])
-    return fire(target, Newton(), clues.x[chosen], rng), sent
+    return fire(target, Newton(), clues.x[chosen], rng)
 
 
 def _far_from(target: Target, peaks: Peaks, x: Points, rng: np.random.Generator) -> Points:
@@ -82,7 +115,8 @@ def _far_from(target: Target, peaks: Peaks, x: Points, rng: np.random.Generator)
     the widest known mode falls fastest, since that is where a hidden one can rise above it."""
     x = np.where(target.continuous, 2 * x - target.centre, x)
     if len(peaks) and (n := len(x) // 2):
-        m, heads = target.n_integers, peaks.substantial
+        m = target.n_integers
+        heads = peaks.substantial
         shapes = peaks.covariance[heads, m:, m:] / np.outer(target.scale[m:], target.scale[m:])
         variances, axes = np.linalg.eigh(shapes.sum(0))
         stiffness = (variances.min() / variances) ** rng.uniform(0.5, 4, (n, 1))
@@ -95,9 +129,11 @@ def _far_from(target: Target, peaks: Peaks, x: Points, rng: np.random.Generator)
 
 
 def _examine(target: Target, peaks: Peaks, x: Points) -> _Clues:
-    m, units = target.n_integers, target.scale[target.n_integers :]
+    m = target.n_integers
+    units = target.scale[target.n_integers :]
     value, gradient, precision = target.curvature(x)
-    gradient, precision = gradient[:, m:], precision[:, m:, m:]
+    gradient = gradient[:, m:]
+    precision = precision[:, m:, m:]
     sharpness = abs(np.einsum("nii->ni", precision)) @ units**2
     size = np.linalg.norm(gradient * units, axis=1)
     open_ = abs(value) + size + sharpness < 1e50
@@ -129,26 +165,27 @@ def _examine(target: Target, peaks: Peaks, x: Points) -> _Clues:
     return _Clues(*(part[new] for part in clues))
 
 
-def climb_from_misfits(
+def _climb_from_misfits(
     effort: Effort, peaks: Peaks, draws: Particles, tried: Points, rng: np.random.Generator
-) -> Shots:
+) -> Climbs:
     """For a model with no derivatives, which cannot be scouted."""
     target = effort.target
     if not len(peaks) or not target.continuous.any():
-        return Shots.none(target.dimension)
+        return Climbs.none(target.dimension)
     if len(peaks.substantial) > 1:  # Two modes hint at more, so look at more of the prior.
         n = int(np.ceil(effort.factor * _PROBES_FOR_A_DIMENSION * target.dimension))
         draws = draws + Particles.evaluate(target, target.draw_prior(rng, n), rng)
     return fire(target, Gradient(), _misfits(target, peaks, draws, tried, 8), rng)
 
 
-def disparity(target: Target, peaks: Peaks) -> float:
-    """The volume of the widest substantial mode over that of the narrowest."""
+def widths_differ(target: Target, peaks: Peaks) -> bool:
+    """Whether one substantial mode has many times another's volume."""
     rows = peaks.substantial[peaks.smooth[peaks.substantial]] if len(peaks) else []
     if len(rows) < 2:
-        return 1.0
+        return False
     m = target.n_integers
-    return float(np.exp(min(np.ptp(np.linalg.slogdet(peaks.covariance[rows, m:, m:])[1]) / 2, 50)))
+    log_volumes = np.linalg.slogdet(peaks.covariance[rows, m:, m:])[1] / 2
+    return bool(np.ptp(log_volumes) > np.log(_UNEQUAL))
 
 
 def _misfits(target: Target, peaks: Peaks, draws: Particles, tried: Points, n: int) -> Points:
@@ -167,7 +204,9 @@ def _misfits(target: Target, peaks: Peaks, draws: Particles, tried: Points, n: i
     surprising = spread_out(target, draws.x[fresh], surprise[fresh], n // 2)
 
     # Draws that top their neighbours, with no peak near: Preuss's nearest-better clustering.
-    draws, height, fresh = draws[:_CLUSTERED], height[:_CLUSTERED], fresh[:_CLUSTERED]
+    draws = draws[:_CLUSTERED]
+    height = height[:_CLUSTERED]
+    fresh = fresh[:_CLUSTERED]
     distance = cdist(draws.x / target.scale, np.vstack([draws.x, peaks.x]) / target.scale)
     better = np.append(height, np.full(len(peaks), np.inf)) > height[:, None]
     spacing = np.partition(distance, 5, axis=1)[:, 5] + 1e-12
@@ -181,7 +220,8 @@ def _fall(target: Target, peaks: Peaks, head: int, values: np.ndarray) -> np.nda
 
     A bounded prior's transform would bend the tails, and most draws are far out in them.
     """
-    m, x = target.n_integers, peaks.x[head]
+    m = target.n_integers
+    x = peaks.x[head]
     steps = 1e-3 * cholesky(peaks.covariance[head, m:, m:]).T
     at, *nudged = target.constrain(np.vstack([x, x + np.pad(steps, ((0, 0), (m, 0)))]))[0]
     axes = np.nan_to_num((nudged - at) / 1e-3)

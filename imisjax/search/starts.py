@@ -7,6 +7,8 @@ from imisjax.evaluation.filtering import row_by_row
 from imisjax.evaluation.likelihood import Status, new_seeds
 from imisjax.evaluation.target import Assessment, Points, Target
 
+SURVEY = 1024
+"""Prior draws to pick starts from."""
 _MOST_BATCHES = 32
 _GROUP = 6
 _WITHIN_WALLS = 0.2
@@ -97,7 +99,8 @@ def scatter(
     more = choosy | (scores[:, 0] == -np.inf)
     rest = x[more, 1:].reshape(-1, target.dimension)
     scores[more, 1:] = target.assess(rest).log_likelihood.reshape(-1, _GROUP - 1)
-    plain, usable = ~more & (np.arange(n) % len(kinds) == 0), scores.max(1) > -np.inf
+    plain = ~more & (np.arange(n) % len(kinds) == 0)
+    usable = scores.max(1) > -np.inf
     return x[np.arange(n), scores.argmax(1)][usable], plain[usable]
 
 
@@ -105,7 +108,8 @@ def spread_out(target: Target, x: Points, score: np.ndarray, n: int) -> Points:
     """The `n` best points, each shutting out its nearest neighbours among the better half."""
     pool = np.argsort(-score, kind="stable")[: np.isfinite(score).sum()]
     pool = pool[: max(n, len(x) // 2)]
-    n_excluded, chosen = max(1, len(pool) // (2 * n)), list[int]()
+    n_excluded = max(1, len(pool) // (2 * n))
+    chosen = list[int]()
     while len(pool) and len(chosen) < n:
         chosen.append(pool[0])
         distance = (((x[pool] - x[pool[0]]) / target.scale) ** 2).sum(1)

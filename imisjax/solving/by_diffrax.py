@@ -60,10 +60,12 @@ class Diffrax:
         saved: State,
         n_read: Array,
     ) -> tuple[Lane, State, Array]:
-        xp, running = Arrays(), lane.phase == Phase.RUNNING.value
+        xp = Arrays()
+        running = lane.phase == Phase.RUNNING.value
         due = readings.on(lane.leg)
         origin, length = stop_gradient((lane.origin, lane.stop - lane.origin))
-        unbounded, t0 = length == jnp.inf, lane.elapsed
+        unbounded = length == jnp.inf
+        t0 = lane.elapsed
         reach = jnp.minimum(lane.aim, lane.span / _LOOKS) if lane.levels else jnp.inf
         reach = jnp.where(unbounded, jnp.minimum(lane.aim, t0 + lane.span), reach)
         t1 = jnp.where(running, jnp.minimum(length, t0 + reach), 0.0)
@@ -91,7 +93,10 @@ class Diffrax:
             end
         ).all()
 
-        crossed, accepted, aim, levels = False, solved, lane.aim, lane.levels
+        crossed = False
+        accepted = solved
+        aim = lane.aim
+        levels = lane.levels
         if lane.levels:
 
             def levels_at(t: Array, y: Array) -> list[Array]:
@@ -99,7 +104,8 @@ class Diffrax:
                 named = on_time(lane.clocks, t, unravel(y))
                 return stop_gradient(equations.levels(t, named, values, lane.leg))
 
-            half, last = levels_at((t0 + t1) / 2, middle), levels_at(t1, end)
+            half = levels_at((t0 + t1) / 2, middle)
+            last = levels_at(t1, end)
             crossed, fine, aim, levels = lanes.watch(xp, lane, half, last, t1 - t0, control)
             accepted &= fine
         still = (abs(end - flat) <= control.rtol * (abs(end) + 1e-6 * size)).all()
@@ -130,7 +136,8 @@ class Diffrax:
         return jnp.where(size > 0, size, 1e-6)
 
     def _parts(self, control: Control, size: Array, span: Array) -> tuple[Any, Any, Any]:
-        solver, controller = self.solver, self.controller
+        solver = self.solver
+        controller = self.controller
         if controller is None:
             atol = 1e-6 * control.rtol * size if control.atol is None else control.atol
             controller = diffrax.PIDController(control.rtol, atol, dtmax=control.longest * span)
@@ -177,7 +184,8 @@ def _errors_as_nan() -> Iterator[None]:
     """
     errors = vars(equinox._errors)
     with fresh_traces():
-        before, errors["EQX_ON_ERROR"] = errors.get("EQX_ON_ERROR"), "nan"
+        before = errors.get("EQX_ON_ERROR")
+        errors["EQX_ON_ERROR"] = "nan"
         try:
             yield
         finally:

@@ -38,7 +38,8 @@ class Cycle(NamedTuple):
 
 
 def begin(y: State, base: State) -> Cycle:
-    zeros, one = jax.tree.map(jnp.zeros_like, y), jnp.ones(())
+    zeros = jax.tree.map(jnp.zeros_like, y)
+    one = jnp.ones(())
     return Cycle(base, y, zeros, jnp.zeros(()), one, _GROWTH * one)
 
 

@@ -139,7 +139,8 @@ class Given(NamedTuple):
 
 
 def first_queue(first_rows: list[Array]) -> Queue:
-    never, no = jnp.full((), -jnp.inf), jnp.zeros((), bool)
+    never = jnp.full((), -jnp.inf)
+    no = jnp.zeros((), bool)
     return Queue(first_rows, first_rows, no, no, never, never)
 
 
@@ -149,7 +150,9 @@ def give(
     """Go through the next row of each kind."""
     added: State = {}
     rates: State = {}
-    oldest, cursors, next_times = [], [], []
+    oldest = []
+    cursors = []
+    next_times = []
     is_possible = jnp.ones((), bool)
     is_reading = jnp.zeros((), bool)
     for kind, table, old, cursor in zip(kinds, tables, queue.oldest, queue.cursor, strict=True):

@@ -143,7 +143,8 @@ class Equations:
 
     def inputs(self, values: Array, leg: Any, t: Any) -> dict[str, Any]:
         """The parameters, joined by the covariates and forcing of the moment."""
-        legs, p = self.legs, self.layout.unpack(values)
+        legs = self.legs
+        p = self.layout.unpack(values)
         p |= {name: take(column, leg) for name, column in legs.inputs.items()}
         for name, slopes in legs.slopes.items():
             p[name] += take(slopes, leg) * (t - take(legs.start, leg))

@@ -75,7 +75,8 @@ def next_jump(
     if _Motion.CURVED in motions:
         (levels, slopes), (_, bends) = jax.jvp(with_slopes, (t,), (jnp.ones_like(t),))
     else:
-        (levels, slopes), bends = with_slopes(t), [None] * len(motions)
+        levels, slopes = with_slopes(t)
+        bends = [None] * len(motions)
     waits = [
         _wait(level, slope, bend if motion == _Motion.CURVED else None, span).ravel()
         for level, slope, bend, motion in zip(levels, slopes, bends, motions, strict=True)
@@ -98,7 +99,8 @@ def _wait(level: Array, slope: Array, bend: Array | None, span: Array) -> Array:
     if bend is None:
         return jnp.where(level * slope < 0, -level / slope, jnp.inf)
     # Suppose the worst: that the curve bends toward zero.
-    gap, speed = abs(level), -jnp.sign(level) * slope
+    gap = abs(level)
+    speed = -jnp.sign(level) * slope
     wait = 2 * gap / (speed + jnp.sqrt(speed**2 + 2 * gap * abs(bend)))
     wait = jnp.where(wait > 1e-6 * span, 0.9 * wait, wait)
     return jnp.where((wait > 0) & (wait < span / _HOPS), wait, span / _HOPS)
@@ -106,13 +108,16 @@ def _wait(level: Array, slope: Array, bend: Array | None, span: Array) -> Array:
 
 class _Reader:
     def __init__(self, computes: bool) -> None:
-        self.computes, self.found, self.kinks_of_curves = computes, list[_Value](), False
+        self.computes = computes
+        self.found = list[_Value]()
+        self.kinks_of_curves = False
 
     def run(self, jaxpr: Any, arguments: list[_Value]) -> list[_Value]:
         return jaxprs.interpret(jaxpr, arguments, self._apply, lambda c: _Value(_Motion.STILL, c))
 
     def _apply(self, holder: Any, equation: Any, inputs: list[_Value]) -> list[_Value]:
-        name, motions = equation.primitive.name, [value.motion for value in inputs]
+        name = equation.primitive.name
+        motions = [value.motion for value in inputs]
         motion = max(motions, default=_Motion.STILL)
         if motion > _Motion.STILL:
             if name in jaxprs.CALLS:
@@ -132,7 +137,8 @@ class _Reader:
 
     def _note(self, equation: Any, inputs: list[_Value], motion: _Motion) -> _Motion:
         """Record where the equation jumps or bends, and return how its output moves."""
-        name, motions = equation.primitive.name, [value.motion for value in inputs]
+        name = equation.primitive.name
+        motions = [value.motion for value in inputs]
 
         def record(level: Callable[..., Any]) -> None:
             self.found.append(self._derived(motion, level, *inputs))
@@ -176,8 +182,10 @@ class _Reader:
 
     def _scan(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         n_fixed, n_carried = jaxprs.scan_counts(equation)
-        fixed, carry = inputs[:n_fixed], inputs[n_fixed : n_fixed + n_carried]
-        direction, rows = -1 if equation.params["reverse"] else 1, []
+        fixed = inputs[:n_fixed]
+        carry = inputs[n_fixed : n_fixed + n_carried]
+        direction = -1 if equation.params["reverse"] else 1
+        rows = []
         for i in range(equation.params["length"])[::direction]:
             row = [self._merged(lambda a, i=i: a[i], x) for x in inputs[n_fixed + n_carried :]]
             outputs = self.run(equation.params["jaxpr"], fixed + carry + row)

@@ -78,7 +78,9 @@ class Style(NamedTuple):
     """Whether the field takes a root or a power, which a state below zero would make NaN."""
 
 
-_MOST_GROWTH, _MOST_SHRINKING, _SAFETY = 10.0, 0.1, 0.9
+_MOST_GROWTH = 10.0
+_MOST_SHRINKING = 0.1
+_SAFETY = 0.9
 _STIFF_RUN = 6
 """Steps limited by stability, net of the others, after which that is no passing phase."""
 _IMPLICIT_COST = 300
@@ -103,7 +105,9 @@ def advance(
     control: Control,
 ) -> Advance:
     """Try one step toward the next stop. `due` is the time of the leg's next reading, or NaN."""
-    method, origin, stop = style.method, xp.frozen(lane.origin), xp.frozen(lane.stop)
+    method = style.method
+    origin = xp.frozen(lane.origin)
+    stop = xp.frozen(lane.stop)
     goal = stop if style.interpolates else xp.where(due < xp.minimum(stop, lane.cutoff), due, stop)
     left = xp.maximum(goal - origin - lane.elapsed, 0.0)
     unbounded = stop >= inf if style.endless else False
@@ -147,7 +151,10 @@ def advance(
     presses = True if step.at_start is None else lane.elapsed < xp.eps * lane.span
     accurate = (error <= 1.0) | (cornered & (error < inf) & presses)
 
-    crossed, accepted, aim, now = False, accurate, lane.aim, lane.levels
+    crossed = False
+    accepted = accurate
+    aim = lane.aim
+    now = lane.levels
     if lane.levels:
         middle = levels(time(0.5), method.within(0.5, lane.y, step.stages))
         ends = xp.frozen(levels(time(1), step.y))
@@ -160,7 +167,8 @@ def advance(
         lands = lands | (accepted & unbounded & _at_rest(xp, lane, step, h, size))
     elapsed = lane.elapsed + xp.where(accepted, h, 0.0)
     at_stop = lands & (goal >= stop)
-    steps, stiffness = lane.steps + 1, lane.stiffness
+    steps = lane.steps + 1
+    stiffness = lane.stiffness
 
     phase = xp.where(steps >= control.max_steps, Phase.OUT_OF_STEPS, Phase.RUNNING)
     if style.hands_on and step.last_two:
@@ -170,7 +178,8 @@ def advance(
         slow = lane.span - lane.elapsed > lane.h * (_IMPLICIT_COST + 4 * steps)
         phase = xp.where((stiffness >= _STIFF_RUN) & slow, Phase.STIFF, phase)
     phase = xp.where(at_stop | (accepted & crossed), Phase.ARRIVED, phase)
-    failed, y = xp.where(accurate, False, cornered | (left <= 0)), lane.y
+    failed = xp.where(accurate, False, cornered | (left <= 0))
+    y = lane.y
     if style.has_roots:
         # A store that drains at a root of itself empties in finite time, and is NaN just beyond.
         floors = slack(xp, lane.peak, lane.least, control)
@@ -241,10 +250,13 @@ def watch(
     """
     resolution = 1e-3 * control.rtol * xp.minimum(lane.h, lane.span) + lane.margin
     resolution = resolution + 64 * xp.eps * lane.elapsed
-    crossed, share, kept = False, inf, []
+    crossed = False
+    share = inf
+    kept = []
     for before, half, after in zip(lane.levels, middle, ends, strict=True):
         rises = (before < 0) & (after >= 0)
-        early, late = 0.5 * before / (before - half), 0.5 + 0.5 * half / (half - after)
+        early = 0.5 * before / (before - half)
+        late = 0.5 + 0.5 * half / (half - after)
         guess = xp.where(half >= 0, early, late)
         guess = xp.where(guess >= 0, xp.minimum(0.99 * guess, 0.9), 0.5)
         # A level may also cross and come back. The parabola through the three values shows it.
@@ -254,7 +266,8 @@ def watch(
         dips = (before >= 0) & (after >= 0) & (furthest < 0)
         returns = (turn > 0) & (turn < 1) & (dips | ((before < 0) & (after < 0) & (furthest >= 0)))
         retry = xp.where(returns, xp.minimum(xp.maximum(turn, 0.1), 0.9), inf)
-        crossed, share = crossed | rises, xp.minimum(share, xp.where(rises, guess, retry))
+        crossed = crossed | rises
+        share = xp.minimum(share, xp.where(rises, guess, retry))
         kept.append(xp.where(rises, before, after))
     fine = (share > 1) | (h <= 4 * resolution)
     return crossed, fine, xp.where(fine, 2 * lane.aim, xp.maximum(share * h, resolution)), kept

@@ -42,14 +42,18 @@ last two after one move."""
 class Arrays:
     """The operations that `steps` and `lanes` ask for, on JAX arrays."""
 
-    minimum, maximum = staticmethod(jnp.minimum), staticmethod(jnp.maximum)
-    sum, max = staticmethod(jnp.sum), staticmethod(jnp.max)
-    all, size = staticmethod(jnp.all), staticmethod(jnp.size)
+    minimum = staticmethod(jnp.minimum)
+    maximum = staticmethod(jnp.maximum)
+    sum = staticmethod(jnp.sum)
+    max = staticmethod(jnp.max)
+    all = staticmethod(jnp.all)
+    size = staticmethod(jnp.size)
     frozen = staticmethod(jax.lax.stop_gradient)
 
     def __init__(self) -> None:
         limits = jnp.finfo(jnp.result_type(float))
-        self.eps, self.tiny = float(limits.eps), float(limits.tiny)
+        self.eps = float(limits.eps)
+        self.tiny = float(limits.tiny)
 
     @staticmethod
     def where(condition: Any, *options: Any) -> Array:
@@ -76,7 +80,8 @@ def solve(
 
     If `values` has a row for each experiment, each has its own outcome.
     """
-    readings, width = equations.readings, equations.most_readings
+    readings = equations.readings
+    width = equations.most_readings
 
     def one(
         values: Array, first: Array, count: Array, first_leg: Array, wanted: Array
@@ -163,7 +168,9 @@ def slope_of(equations: Equations, values: Array, lane: Lane, t: Array, y: State
 
 class _Field:
     def __init__(self, slope: Callable[[Array, State], State], names: list[str]) -> None:
-        self.names, self.slope = names, jax.jit(slope)  # Traced once for all the stages.
+        # Traced once for all the stages.
+        self.names = names
+        self.slope = jax.jit(slope)
 
     def __call__(self, t: Array, y: Parts) -> Parts:
         return list(self.slope(t, dict(zip(self.names, y, strict=True))).values())
@@ -183,8 +190,10 @@ class _Field:
             inverse, pivots = _inverse(jax.lax.stop_gradient(matrix))
 
             def solve(right: Parts) -> Parts:
-                product, undo = partial(_times, matrix), lambda _, b: _times(inverse, b)
-                return unravel(jax.lax.custom_linear_solve(product, ravel_pytree(right)[0], undo))
+                product = partial(_times, matrix)
+                flat = ravel_pytree(right)[0]
+                solved = jax.lax.custom_linear_solve(product, flat, lambda _, b: _times(inverse, b))
+                return unravel(solved)
 
             return solve, abs(pivots).min(), (pivots < 0).sum() % 2 == 1
 

@@ -102,7 +102,8 @@ _TSITOURAS_WEIGHTS = (
 
 
 def _tsitouras(xp: Any, field: Field, time: Callable[[float], Any], h: Any, y: Parts) -> Step:
-    stages, states = [xp.scaled(h, field(time(0), y))], [y]
+    stages = [xp.scaled(h, field(time(0), y))]
+    states = [y]
     for node, weights in zip(_NODES, _MATRIX, strict=True):
         states.append(combine(weights, stages, y))
         stages.append(xp.scaled(h, field(time(node), states[-1])))

@@ -20,8 +20,11 @@ _FIRST_STEP = 1e-3
 
 def begin(equations: Equations, values: Array, leg: Any) -> Lane:
     """A lane on the first leg of an experiment."""
-    legs, zero = equations.legs, jnp.zeros(())
-    t0, span, y = take(legs.start, leg), take(legs.span, leg), equations.initial(values, leg)
+    legs = equations.legs
+    zero = jnp.zeros(())
+    t0 = take(legs.start, leg)
+    span = take(legs.span, leg)
+    y = equations.initial(values, leg)
     levels = stop_gradient(equations.levels(t0, y, values, leg))
     sizes = stop_gradient({name: abs(state) for name, state in y.items()})
     zeros = jax.tree.map(jnp.zeros_like, y)
@@ -68,7 +71,8 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
     The lane arrives once more if further doses are under way, or if an event fires, since one
     event can set off another.
     """
-    legs, margin = equations.legs, lane.margin
+    legs = equations.legs
+    margin = lane.margin
     at_stop = (lane.elapsed >= lane.stop - lane.origin) & (lane.aim > 0)
     ends_leg = at_stop & (lane.stop >= take(legs.end, lane.leg))
     repeats = ends_leg & equations.is_cycle(lane.leg)
@@ -109,11 +113,15 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
     y = select(moves_on, changed(equations, values, lane.leg, t, y), y)
     is_possible = ~cycles.is_hopeless(cycle) if cycle else jnp.ones((), bool)
     stops = [take(legs.end, leg)]
-    queue, rates, has_more_doses = lane.queue, lane.rates, jnp.zeros((), bool)
+    queue = lane.queue
+    rates = lane.rates
+    has_more_doses = jnp.zeros((), bool)
     if lane.queue:
         given = _dosed(equations, values, lane, now, leg, ends_leg)
         y = y | {name: y[name] + amount for name, amount in given.added.items()}
-        queue, rates, has_more_doses = given.queue, given.rates, given.queue.is_reading
+        queue = given.queue
+        rates = given.rates
+        has_more_doses = given.queue.is_reading
         is_possible &= given.is_possible
         stops.append(given.next_time)
     after_events = _fire(equations, values, lane._replace(leg=leg), t, y)
@@ -135,7 +143,8 @@ def arrive(equations: Equations, values: Array, lane: Lane, control: Control) ->
     stop = jnp.where(is_within_leg, stop, stops[0])
     reads_after = is_within_leg & take(legs.reads_after, leg)
 
-    steps, h = lane.steps + fired, jnp.minimum(lane.h, lane.span)
+    steps = lane.steps + fired
+    h = jnp.minimum(lane.h, lane.span)
     if cycle:  # It must take the same steps from the same state, to settle.
         h = jnp.where(ends_leg & equations.is_cycle(leg), (stops[0] - now) / 16, h)
     arrives_again = fired | has_more_doses
@@ -172,7 +181,8 @@ def _restarted(
     if lane.cycle is None:
         return y, None
     zeros = jax.tree.map(jnp.zeros_like, y)
-    replaces, adds = kind == Restart.REPLACE.value, kind == Restart.ADD.value
+    replaces = kind == Restart.REPLACE.value
+    adds = kind == Restart.ADD.value
     cycle = select(repeats, cycles.again(lane.cycle, y, lane.peak), lane.cycle)
     cycle = select(replaces, cycles.begin(y, zeros), cycle)
     cycle = select(adds, cycles.begin(zeros, y), cycle)
@@ -184,7 +194,8 @@ def _dosed(
     equations: Equations, values: Array, lane: Lane, now: Array, leg: Array, ends_leg: Array
 ) -> dosing.Given:
     """What the moving doses do at this stop, as far as this arrival goes through them."""
-    legs, queue = equations.legs, lane.queue
+    legs = equations.legs
+    queue = lane.queue
 
     def due_until(leg: Array) -> Array:
         return now + jnp.where(take(legs.holds_doses, leg), -lane.margin, lane.margin)
@@ -227,8 +238,10 @@ def _fire(
         y = y | {name: y[name] + lane.margin * slope for name, (_, slope) in lane.clocks.items()}
         return stop_gradient(equations.levels(t + lane.margin, y, values, lane.leg))
 
-    p, levels = equations.inputs(values, lane.leg, t), levels_at(y)
-    at_trigger, any_fired = y, jnp.zeros((), bool)
+    p = equations.inputs(values, lane.leg, t)
+    levels = levels_at(y)
+    at_trigger = y
+    any_fired = jnp.zeros((), bool)
     for i, effect in enumerate(equations.effects):
         fires = (lane.levels[i] < 0) & (levels[i] >= 0)
         fires &= effect.persistent or levels_at(y)[i] >= 0

@@ -29,7 +29,8 @@ class Branches(Strategy):
         return None
 
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
-        program, (n, d) = target.program(target.model.branch_gradient), starts.shape
+        program = target.program(target.model.branch_gradient)
+        n, d = starts.shape
 
         def slope(both: Points, *_: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             value, gradient = target.run(program, both, passes=1)

@@ -11,8 +11,9 @@ from imisjax.models.base import AbstractModel, require_count
 from imisjax.numerics.optimum import CONVERGED, UNFINISHED
 from imisjax.strategies.base import Candidates, Strategy
 
-_LEVEL, _WINDOW = 1e-4, 20
-"""A start has converged once its value has ranged over less than this in so many steps."""
+_LEVEL = 1e-4
+"""A start has converged once its value has ranged over less than this in a window of steps."""
+_WINDOW = 20
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,8 @@ class Optax(Strategy):
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
         import optax
 
-        scale, optimizer = (
-            target.scale * target.continuous,
-            optax.with_extra_args_support(self.optimizer),
-        )
+        scale = target.scale * target.continuous
+        optimizer = optax.with_extra_args_support(self.optimizer)
 
         def loss_and_slope(start: Any, z: Any) -> tuple[np.ndarray, np.ndarray]:
             x = np.asarray(start + z * scale, float)
@@ -68,8 +67,11 @@ class Optax(Strategy):
             return optimizer.update(slope, state, z, value=loss, grad=slope, value_fn=value_fn)
 
         z = np.zeros(starts.shape, jax.dtypes.canonicalize_dtype(float))
-        state, (loss, slope) = jax.vmap(optimizer.init)(z), loss_and_slope(starts, z)
-        best, least, trail = z.copy(), loss.copy(), [loss]
+        state = jax.vmap(optimizer.init)(z)
+        loss, slope = loss_and_slope(starts, z)
+        best = z.copy()
+        least = loss.copy()
+        trail = [loss]
         calm = np.zeros(len(z), bool)
         for _ in range(self.max_iterations):
             if (calm | ~np.isfinite(least)).all() or not target.budget.allows_more():
@@ -77,7 +79,8 @@ class Optax(Strategy):
             move, state = step(starts, z, state, loss, slope)
             z = np.where(np.isfinite(loss)[:, None], z + np.asarray(move), (z + best) / 2)
             loss, slope = loss_and_slope(starts, z)
-            best[loss < least], least = z[loss < least], np.minimum(loss, least)
+            best[loss < least] = z[loss < least]
+            least = np.minimum(loss, least)
             trail = [*trail[-_WINDOW:], loss]
             with np.errstate(invalid="ignore"):
                 calm = (np.ptp(trail, axis=0) < _LEVEL) & (len(trail) > _WINDOW)

@@ -31,7 +31,8 @@ class Estimator(Strategy):
 
     def propose(self, target: Target, starts: Points, rng: np.random.Generator) -> Candidates:
         points = {name: v.astype(float) for name, v in target.to_points(starts).items()}
-        given, errors = target.to_points(starts), {}
+        given = target.to_points(starts)
+        errors = {}
         left_out = np.ones(target.dimension, bool)
         for i in range(len(starts)):
             try:

@@ -25,7 +25,8 @@ def _fit(target: Target, starts: Points, horizon: float, max_iterations: int) ->
     whole = target.least_squares
     assert whole is not None
     squares = whole if horizon == 1 else target.once(horizon, lambda: whole.beginning(horizon))
-    count, used = max(1, horizon * len(whole.weight)), squares.weight > 0
+    count = max(1, horizon * len(whole.weight))
+    used = squares.weight > 0
 
     def sums(at: Linearisation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         miss = (at.residuals.miss * squares.weight)[:, None, used]

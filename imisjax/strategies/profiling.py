@@ -85,7 +85,8 @@ def _grid(
     rows = np.flatnonzero(courses.row_experiment == experiment)
     rows = collocation.thinned(rows[np.argsort(courses.row_time[rows])], 200)
     times, columns = collocation.state_columns(courses, experiment)
-    start, end = courses.starts[experiment], times.max()
+    start = courses.starts[experiment]
+    end = times.max()
     n = n_intervals or int(np.clip(2 * len(np.unique(times)), 40, 240))
     width = (end - start) / n
     gauss = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
@@ -103,7 +104,8 @@ def _grid(
         (kind == 1) * (end - start) * np.sqrt(len(rows) / len(nodes)),
         (kind == 2) * np.sqrt(len(rows)),
     )
-    peaks, order = start + width * np.arange(-1, n + 2), np.argsort(times)
+    peaks = start + width * np.arange(-1, n + 2)
+    order = np.argsort(times)
     traced = np.full((n + 3, columns.shape[1]), np.nan)
     for state, column in enumerate(columns[order].T):
         if (seen := ~np.isnan(column)).sum() > 2:
@@ -116,7 +118,8 @@ class _Cascade:
 
     def __init__(self, target: Target, starts: Points, n_intervals: int | None) -> None:
         courses = collocation.courses_of(target.model)
-        grids, guesses = list[_Grid](), list[np.ndarray]()
+        grids = list[_Grid]()
+        guesses = list[np.ndarray]()
         for experiment in range(len(courses.starts)):
             grid, traced = _grid(courses, experiment, n_intervals)
             self.n_states = s = traced.shape[1]
@@ -125,7 +128,8 @@ class _Cascade:
             )
             grids.append(grid._replace(first=grid.first + sum(g.shape[1] for g in guesses)))
             guesses.append(np.where(np.isnan(traced), at_start.value[:, :, s : 2 * s], traced))
-        self.target, self.grid = target, _Grid(*map(np.concatenate, zip(*grids, strict=True)))
+        self.target = target
+        self.grid = _Grid(*map(np.concatenate, zip(*grids, strict=True)))
         self.coefficients = np.concatenate(guesses, axis=1)
         self.near = self.grid.first[:, None] + np.arange(splines.ORDER)
         self.units = self._state_units(starts)
@@ -156,7 +160,8 @@ class _Cascade:
         squares = (miss**2).sum((1, 2)), (miss @ jacobian)[:, 0], jacobian.mT @ jacobian
         quadratic = least_squares(*squares, int(np.count_nonzero(self.grid.data_weight)))
         up = quadratic[0] > self.best[lanes]
-        self.best[lanes[up]], self.coefficients[lanes[up]] = quadratic[0][up], coefficients[up]
+        self.best[lanes[up]] = quadratic[0][up]
+        self.coefficients[lanes[up]] = coefficients[up]
         return quadratic
 
     def _inner(
@@ -165,7 +170,8 @@ class _Cascade:
         """Levenberg-Marquardt on the spline coefficients, the parameters held."""
         coefficients = self.coefficients[lanes]
         current = self._residuals(x, lanes, coefficients)
-        total, damping = (current[0] ** 2).sum((1, 2)), np.full(len(x), 1e-6)
+        total = (current[0] ** 2).sum((1, 2))
+        damping = np.full(len(x), 1e-6)
         going = np.flatnonzero(np.isfinite(total))
         for _ in range(max_iterations):
             if not len(going):
@@ -186,7 +192,9 @@ class _Cascade:
         self, x: Points, lanes: np.ndarray, splined: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """All weighted residuals, and their Jacobians in the parameters and nearby coefficients."""
-        grid, s, weights = self.grid, self.n_states, self.weights[lanes]
+        grid = self.grid
+        s = self.n_states
+        weights = self.weights[lanes]
         local = splined[:, self.near]
         states, slopes = ((b[:, None] @ local)[:, :, 0] for b in (grid.value, grid.slope))
         value, by_x, by_state = collocation.equations(self.target, x, states, grid.time, grid.leg)
@@ -196,7 +204,8 @@ class _Cascade:
         for state in range(s):
             by_splines[:, :, state, :, state] -= grid.slope
             by_splines[:, :, s + state, :, state] -= grid.value
-        used, weights = weights[..., None] > 0, weights[..., None]
+        used = weights[..., None] > 0
+        weights = weights[..., None]
         parts = miss[..., None], by_x, by_splines.reshape(*miss.shape, -1)
         miss, by_x, by_splines = (np.where(used, part * weights, 0) for part in parts)
         return miss[..., 0], by_x, by_splines
@@ -211,7 +220,8 @@ class _Cascade:
 
         A state that is not observed inherits its unit through the equations that it drives.
         """
-        grid, s = self.grid, self.n_states
+        grid = self.grid
+        s = self.n_states
         states = (grid.value[:, None] @ self.coefficients[:, self.near])[:, :, 0]
         by_state = abs(collocation.equations(self.target, x, states, grid.time, grid.leg).by_state)
         by_state = np.nan_to_num(by_state, posinf=0)

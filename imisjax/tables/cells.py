@@ -28,7 +28,8 @@ _BOUND = re.compile(r"[<>≤≥]=?\s*\S+|(?i:blo?q|bdl|lod|l?loq|nd)")
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
-    group, mark = ("," if decimal == "." else r"\."), re.escape(decimal)
+    group = "," if decimal == "." else r"\."
+    mark = re.escape(decimal)
     whole = rf"(\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)"
     return re.compile(rf"[+-]?({whole}({mark}\d*)?|{mark}\d+)([eEdD][+-]?\d+)?")
 
@@ -77,7 +78,8 @@ def number(cell: str, decimal: str) -> float | None:
 
 def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
     """The decimal marks that some cell requires, and a cell such as 1,234 that allows either."""
-    required, either = set(), None
+    required = set()
+    either = None
     for cell in cells:
         if ("," in cell or "." in cell) and not isinstance(cell, Exact):
             fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]

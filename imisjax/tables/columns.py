@@ -29,7 +29,9 @@ class Columns:
                 f"{label.capitalize()} must be a DataFrame or a mapping of columns, not "
                 f"{type(table).__name__}. To read a file, use imisjax.read_table(path)."
             )
-        self.table, self.label, self.exact = table, label, set[str]()
+        self.table = table
+        self.label = label
+        self.exact = set[str]()
         self.names = list(table.keys())
         if self.find("time") is None:
             raise ValueError(
@@ -40,7 +42,8 @@ class Columns:
         self.n_rows = len(np.atleast_1d(times))
         if not self.n_rows:
             raise ValueError(f"{label.capitalize()} has no rows. Check the file or the filter.")
-        self.origin, self.in_days = origin, False
+        self.origin = origin
+        self.in_days = False
         self.times = self._times(times)
         self.in_days |= self.origin is not None
         if not (self.times > -np.inf).all():
@@ -120,7 +123,8 @@ class Columns:
         if dates is not None:
             self.origin = dates.min() if self.origin is None else self.origin
             return calendar.days_from(self.origin, dates)
-        times, own = self._floats("time"), getattr(self.table, "attrs", {}).get(calendar.ORIGIN)
+        times = self._floats("time")
+        own = getattr(self.table, "attrs", {}).get(calendar.ORIGIN)
         if own is not None and self.origin is not None:
             return times + calendar.as_time(pd.Timestamp(own), self.origin, "The first date")
         self.origin = self.origin if own is None else pd.Timestamp(own)

@@ -48,7 +48,8 @@ def read_table(
         sheet: The sheet of a workbook that has numbers on several.
         labels: Columns to keep as text, although they look like numbers.
     """
-    path, wanted = Path(path), (time or "time").strip()
+    path = Path(path)
+    wanted = (time or "time").strip()
     grid = Grid.of(path, read_sheet(path, encoding, sheet), [wanted], columns)
     texts = grid.columns()
     clock = _named(texts, wanted)

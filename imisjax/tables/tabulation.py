@@ -18,7 +18,8 @@ def flat_columns(points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def summarise(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    rows, probabilities = {}, {}
+    rows = {}
+    probabilities = {}
     for name, column in flat_columns(draws).items():
         column = column.astype(int) if column.dtype == bool else column
         whole = column.dtype.kind == "i"

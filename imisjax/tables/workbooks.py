@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 from imisjax.tables.cells import Exact
 
-XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-"""How each kind of file begins."""
+XLSX = b"PK\x03\x04"
+"""How such a file begins."""
+XLS = b"\xd0\xcf\x11\xe0"
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell\s[^>]*?ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _UNCOMPUTED = re.compile(
     rb'<(?:\w+:)?c\s(?![^>]*\st="str")[^>]*?\br="([A-Z]+\d+)"[^>]*(?<!/)>\s*'

@@ -47,10 +47,12 @@ def find_forks(function: Traced, most_choices: int) -> dict[int, Fork]:
     """The forks with at most so many choices each, by their place among all of the maxima."""
     if not function.uses(*_MAXIMA):
         return {}
-    forks, places = dict[int, Fork](), itertools.count()
+    forks = dict[int, Fork]()
+    places = itertools.count()
 
     def apply(_: Any, equation: Any, terms: list[_Term]) -> list[_Term]:
-        name, varies = equation.primitive.name, any(term.varies for term in terms)
+        name = equation.primitive.name
+        varies = any(term.varies for term in terms)
         if name in ("sub", "neg") or (_is_scaling(name, terms) and _by_a_negative(equation)):
             terms = [t if name == "sub" and not i else t.negated() for i, t in enumerate(terms)]
         elif name not in _ADDITIVE and not _is_scaling(name, terms):
@@ -58,9 +60,11 @@ def find_forks(function: Traced, most_choices: int) -> dict[int, Fork]:
         added = frozenset[int]().union(*(term.added for term in terms))
         subtracted = frozenset[int]().union(*(term.subtracted for term in terms))
         if name in _MAXIMA:
-            place, fork = next(places), _fork(equation, terms)
+            place = next(places)
+            fork = _fork(equation, terms)
             if varies and len(fork.odds) > 1 and 0 < math.prod(fork.shape) <= most_choices:
-                forks[place], added = fork, added | {place}
+                forks[place] = fork
+                added = added | {place}
         return [_Term(varies, added, subtracted)] * len(equation.outvars)
 
     arguments = [_Term(True)] * len(function.operations.jaxpr.invars)
@@ -74,7 +78,8 @@ def n_choices(forks: dict[int, Fork]) -> int:
 
 def one_branch(function: Traced, forks: dict[int, Fork], point: Any, uniform: Array) -> Array:
     """`function(point)` with one alternative at each fork, picked by numbers in [0, 1)."""
-    places, masked = itertools.count(), dict[int, tuple[Any, Array]]()
+    places = itertools.count()
+    masked = dict[int, tuple[Any, Array]]()
     ends = np.cumsum([math.prod(fork.shape) for fork in forks.values()])
     uniforms = dict(zip(forks, jnp.split(uniform, ends[:-1]), strict=True))
 
@@ -108,7 +113,8 @@ def _inlined(
 
 
 def _fork(equation: Any, terms: list[_Term]) -> Fork:
-    shape, first = equation.outvars[0].aval.shape, equation.invars[0]
+    shape = equation.outvars[0].aval.shape
+    first = equation.invars[0]
     if equation.primitive.name == "reduce_max":
         n = math.prod(first.aval.shape[axis] for axis in equation.params["axes"])
         return Fork(shape, (1,) * n)
@@ -121,7 +127,8 @@ def _kept(equation: Any, choice: Array) -> list[Array]:
     """For each input of a maximum, where it is the chosen alternative."""
     if equation.primitive.name == "max":
         return [choice == 0, choice == 1]
-    axes, sizes = equation.params["axes"], equation.invars[0].aval.shape
+    axes = equation.params["axes"]
+    sizes = equation.invars[0].aval.shape
     within = [size if axis in axes else 1 for axis, size in enumerate(sizes)]
     return [np.arange(math.prod(within)).reshape(within) == jnp.expand_dims(choice, axes)]
 

@@ -36,7 +36,8 @@ def read(source: str) -> bytes | None:
         path.touch()
     except OSError:
         return None
-    checksum, code = stored[:_CHECKSUM], stored[_CHECKSUM:]
+    checksum = stored[:_CHECKSUM]
+    code = stored[_CHECKSUM:]
     return code if hashlib.sha256(code).digest() == checksum else None
 
 

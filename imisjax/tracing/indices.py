@@ -14,7 +14,8 @@ from jax.extend import core
 from imisjax.tracing import jaxprs
 from imisjax.tracing.traced import Traced
 
-_READS, _WRITES = ("gather", "dynamic_slice"), ("scatter", "scatter-add", "scatter-mul")
+_READS = ("gather", "dynamic_slice")
+_WRITES = ("scatter", "scatter-add", "scatter-mul")
 _OF_JAX = re.compile(r"[/\\]jax[/\\]")
 _OF_A_LIBRARY = re.compile(
     r"[/\\](diffrax|equinox|lineax|optimistix|numpyro|imisjax[/\\]numerics)[/\\]"
@@ -67,14 +68,16 @@ def _each(function: Callable[..., Any], points: Any) -> Any:
 
 def _spoil_read(holder: Any, equation: Any) -> Callable[..., Any] | None:
     """A read that gives a different value wherever it was clamped."""
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name not in _READS or re.search("FILL|CLIP", str(params.get("mode"))):
         return None  # Whoever names a mode has thought about the range.
 
     def spoiled(array: Any, *indices: Any) -> Any:
         (value,) = jaxprs.alone(holder, equation)(array, *indices)
         if name == "gather":
-            numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+            numbers = params["dimension_numbers"]
+            sizes = params["slice_sizes"]
             ones = jnp.ones(array.shape, "int8")
             inside = jax.lax.gather(ones, indices[0], numbers, sizes, mode="fill", fill_value=0) > 0
         else:

@@ -95,7 +95,8 @@ def rewritten(jaxpr: Any, substitute: Callable[[Any, Any], Callable[..., Any] | 
         return getattr(jaxpr, "_make", type(jaxpr))(parts)
     if not isinstance(jaxpr, core.Jaxpr | core.ClosedJaxpr):
         return jaxpr
-    holder, equations = opened(jaxpr)[0], []
+    holder = opened(jaxpr)[0]
+    equations = []
     for equation in holder.eqns:
         if (function := substitute(holder, equation)) is not None:
             (call,) = jax.make_jaxpr(jax.jit(function))(*input_shapes(equation)).eqns
@@ -122,7 +123,8 @@ def work(jaxpr: Any) -> float:
     """Roughly how many arithmetic operations `jaxpr` takes."""
     total = 0.0
     for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         shapes = [getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)]
         own: float = max(map(math.prod, shapes), default=1)
         if name in ("gather", "dynamic_slice", "slice"):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from imisjax.sampling import learning
+from imisjax.sampling import training
 from imisjax.sampling.kernels import kernels_for
 from tests.sampling.test_kernels import (
     N,
@@ -18,7 +18,7 @@ from tests.sampling.test_kernels import (
 
 
 @pytest.mark.parametrize(
-    ("model", "name", "power", "size"),
+    ("model", "name", "beta", "size"),
     [
         (bent, "differences", 0.7, 0.4),
         (bent, "sparse differences", 0.7, 0.6),
@@ -31,14 +31,14 @@ from tests.sampling.test_kernels import (
         (bent_ode, "quantiles", 0.7, 0.4),
     ],
 )
-def test_a_kernel_moves_and_keeps_its_target(model, name, power, size):
+def test_a_kernel_moves_and_keeps_its_target(model, name, beta, size):
     scene = scene_of(model(), np.random.default_rng(0))
-    if is_bent := name == "quantiles":
-        network, _ = learning.untaught(scene.target, 0.7 * scene.pool, scene.rng)
-        scene.reference = replace(scene.reference, bent=network)
-    start, other = exact_draws(scene, power, N), exact_draws(scene, power, N)
-    chains, kernel = scene.evaluate(start.copy()), kernels_for(scene.target, is_bent)[name]
+    if has_flow := name == "quantiles":
+        network, _ = training.untrained(scene.target, 0.7 * scene.pool, scene.rng)
+        scene.reference = replace(scene.reference, flow=network)
+    start, other = exact_draws(scene, beta, N), exact_draws(scene, beta, N)
+    chains, kernel = scene.evaluate(start.copy()), kernels_for(scene.target, has_flow)[name]
     with np.errstate(all="ignore"):
         for _ in range({"manifold": 6, "long manifold": 1}.get(name, 15)):
-            kernel(scene, chains, np.full(N, power), np.full(N, size))
+            kernel(scene, chains, np.full(N, beta), np.full(N, size))
     assert_moved_and_exact(scene, chains, start, other)

@@ -12,14 +12,14 @@ from tests import known
 
 
 def pressing_ctrl_c_at(step, patch):
-    original = optimizing.multistart.step
+    original = optimizing.best_fit.step
 
     def interrupted(objective, race, *more):
         if race.n_steps == step:
             raise KeyboardInterrupt
         return original(objective, race, *more)
 
-    patch.setattr(optimizing.multistart, "step", interrupted)
+    patch.setattr(optimizing.best_fit, "step", interrupted)
 
 
 @pytest.mark.parametrize("build", [known.decay, known.black_box])

@@ -12,7 +12,7 @@ import imisjax as imis
 from benchmarks import limits
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.methods.island import Charter, Island, Orders, Plan, Trace, advance, wants_a_network
+from imisjax.methods.island import Charter, Island, Orders, Plan, Trace, advance, wants_a_flow
 from imisjax.methods.islands import has_stalled
 from imisjax.methods.policy import direct
 from imisjax.methods.verdict import Verdict
@@ -21,7 +21,7 @@ from imisjax.sampling.reference import Reference
 from imisjax.sampling.tempering import Ladder, Pool, Round
 from imisjax.search.peaks import Peaks
 from imisjax.search.restarts import Ends
-from imisjax.search.rounds import Search
+from imisjax.search.modes import Search
 from tests import known
 
 CHARTER = Charter(n_chains=50, wanted=1000)
@@ -134,7 +134,7 @@ def test_an_exchange_gives_an_island_the_mode_that_only_the_other_holds():
         {"x": rng.choice([-2, 2], 4000, p=[0.85, 0.15]) + rng.normal(0, 0.05, 4000)}
     )
     other, left = Pool(x, target.log_posterior(x)), x[x[:, 0] < 0][:50]
-    ladder = Ladder.at(left, target.log_posterior(left)).with_powers((1.0,))
+    ladder = Ladder.at(left, target.log_posterior(left)).with_betas((1.0,))
     pool = Pool(left, ladder.log_posterior[0])
     own = Island(Search.none(1), None, Reference.normal(left, target), pool, ladder)
     with np.errstate(all="ignore"):
@@ -203,7 +203,7 @@ def test_chains_leave_a_funnels_neck_and_a_network_follows_it():
         own = advance(target, CHARTER, Island(in_a_funnel(target, 1e-12)), Orders(Plan.REFIT), rng)
     assert target.to_points(own.pool.x)["spread"].min() > 1e-6
     assert own.rounds[-1].log_evidences.mean() == pytest.approx(truth, abs=0.5)
-    assert wants_a_network(target, CHARTER, own) and own.has_a_funnel
+    assert wants_a_flow(target, CHARTER, own) and own.has_a_funnel
 
 
 def test_a_high_peak_amid_the_draws_is_no_funnel():

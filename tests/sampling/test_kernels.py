@@ -15,7 +15,7 @@ from imisjax.evaluation.target import Target
 from imisjax.numerics import chains as statistics
 from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.weights import effective_sample_size, resample
-from imisjax.sampling.feeding import Feed
+from imisjax.sampling.multiple_try import MultipleTry
 from imisjax.sampling.kernels import IntegerSteps, Scene, kernels_for
 from imisjax.sampling.reference import Reference
 from imisjax.sampling.tempering import Ladder, run_round
@@ -54,11 +54,11 @@ def scene_of(model, rng):
     return Scene(target, Reference.of(mixture).with_boxed(np.arange(3) == 1), pool, rng)
 
 
-def exact_draws(scene, power, n):
+def exact_draws(scene, beta, n):
     """By importance sampling from the prior, which shares nothing with the kernels."""
     x = scene.target.draw_prior(scene.rng, 60 * n)
     found = scene.target.assess(x)
-    log_w = scene.place(x, found.log_posterior).log_tempered(power) - found.log_prior
+    log_w = scene.place(x, found.log_posterior).log_tempered(beta) - found.log_prior
     assert effective_sample_size(log_w) > 3 * n
     return x[resample(log_w, n, scene.rng)]
 
@@ -99,7 +99,7 @@ def test_a_rough_solver_is_used_only_where_it_agrees_and_never_gives_the_best_fi
 def test_the_choice_among_fresh_draws_keeps_its_target(n_tries):
     scene = scene_of(bent(), np.random.default_rng(0))
     start, other = exact_draws(scene, 0.7, N), exact_draws(scene, 0.7, N)
-    chains, feed = scene.evaluate(start.copy()), Feed(scene, N, np.array([0.7]))
+    chains, feed = scene.evaluate(start.copy()), MultipleTry(scene, N, np.array([0.7]))
     feed.n_tries = n_tries
     with np.errstate(all="ignore"):
         for _ in range(24 // n_tries):
@@ -125,7 +125,7 @@ def test_a_round_from_a_poor_reference_that_spills_over_a_wall_gets_the_evidence
     n, product = np.arange(1, 7)[:, None, None], np.outer(grid, grid)
     truth = np.log(np.exp(-0.5 * ((product - 0.2 * n) / 0.2) ** 2 - 0.3 * n).mean())
     x = exact_draws(scene, 1.0, 200)
-    ladder = Ladder.at(x, scene.target.log_posterior(x)).with_powers()
+    ladder = Ladder.at(x, scene.target.log_posterior(x)).with_betas()
     with np.errstate(all="ignore"):
         found = run_round(scene, ladder, scene.work + 1e9, 10, np.ones(3))[1].log_evidences
     assert (error := stats.sem(found)) < 0.02 and abs(found.mean() - truth) < 3.5 * error
@@ -134,14 +134,14 @@ def test_a_round_from_a_poor_reference_that_spills_over_a_wall_gets_the_evidence
 def test_a_round_has_an_evidence_although_one_call_of_a_kernel_outlasts_it(monkeypatch):
     scene, calls = scene_of(bent(), np.random.default_rng(1)), itertools.count()
 
-    def costly(self, scene, chains, power, size):
+    def costly(self, scene, chains, beta, size):
         scene.work += 1e12 * (next(calls) == 40)
-        return np.zeros(len(power))
+        return np.zeros(len(beta))
 
     monkeypatch.setattr(IntegerSteps, "__call__", costly)
     monkeypatch.setattr("imisjax.sampling.tempering.kernels_for", lambda *_: {"": IntegerSteps()})
     x = exact_draws(scene, 1.0, 20)
-    ladder = Ladder.at(x, scene.target.log_posterior(x)).with_powers((1.0,))
+    ladder = Ladder.at(x, scene.target.log_posterior(x)).with_betas((1.0,))
     with np.errstate(all="ignore"):
         found = run_round(scene, ladder, 1e12, 10, np.ones(3))
     assert found is not None and np.isfinite(found[1].log_evidences).all()

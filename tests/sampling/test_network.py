@@ -1,4 +1,4 @@
-"""The reference's network: its density, draws and gradient, and what lessons teach it."""
+"""The reference's network: its density, draws and gradient, and what epochs teach it."""
 
 import json
 from dataclasses import replace
@@ -15,7 +15,7 @@ from imisjax.numerics.network import Network
 from imisjax.numerics.soap import Soap
 from imisjax.numerics.weights import effective_sample_size
 from imisjax.running import schema
-from imisjax.sampling import learning
+from imisjax.sampling import training
 from imisjax.sampling.tempering import Pool
 
 WALLS = np.array([[0, -np.inf], [1, np.inf]])
@@ -67,22 +67,22 @@ def test_points_that_all_pull_alike_teach_their_own_density():
     x = np.stack([u, np.sin(6 * u) + rng.normal(0, 0.05, u.shape)], -1)
     network = Network.about(x[0], WALLS, np.arange(2), rng)
     exact = np.log(2 * u[0]) + stats.norm.logpdf(x[0, :, 1], np.sin(6 * u[0]), 0.05)
-    taught, optimisers = network, tuple(map(Soap.like, network.weights))
+    trained, optimisers = network, tuple(map(Soap.like, network.weights))
     for steps, rates in zip(
         *(np.split(own, 40) for own in (x[1:], np.linspace(0.01, 0, 1000))), strict=True
     ):
-        taught, optimisers = taught.trained(optimisers, steps, rates, alike, None)
+        trained, optimisers = trained.trained(optimisers, steps, rates, alike, None)
         optimisers = tuple(map(Soap.realigned, optimisers))
     assert (exact - network.log_density(x[0])).mean() > 1
-    assert abs((exact - taught.log_density(x[0])).mean()) < 0.1
+    assert abs((exact - trained.log_density(x[0])).mean()) < 0.1
 
 
-def test_lessons_learn_a_bent_sheet_from_a_few_points_and_survive_a_checkpoint():
+def test_epochs_learn_a_bent_sheet_from_a_few_points_and_survive_a_checkpoint():
     model, truth = limits.bent_sheet(2)
     target, rng = Target(model), np.random.default_rng(0)
     x = target.draw_prior(rng, 3000)
     x = x[np.argsort(-target.assess(x).log_likelihood)[:30]]
-    pool, state = Pool(x, target.log_posterior(x)), learning.untaught(target, x, rng)
+    pool, state = Pool(x, target.log_posterior(x)), training.untrained(target, x, rng)
 
     def log_weights(bent):
         x = bent.draw(20_000, rng)
@@ -90,12 +90,12 @@ def test_lessons_learn_a_bent_sheet_from_a_few_points_and_survive_a_checkpoint()
 
     with np.errstate(all="ignore"):
         before = log_weights(state[0])
-        state = learning.taught(*state, target, pool, 3 * learning.least_work(target), rng)
+        state = training.trained(*state, target, pool, 3 * training.least_work(target), rng)
         after = log_weights(state[0])
         arrays = {}
         stored = schema.decode(json.loads(json.dumps(schema.encode(state, arrays))), arrays)
         one, other = (
-            learning.taught(*own, target, pool, 0, np.random.default_rng(1))[0]
+            training.trained(*own, target, pool, 0, np.random.default_rng(1))[0]
             for own in (state, stored)
         )
     assert effective_sample_size(before) < 2000 < 10_000 < effective_sample_size(after)

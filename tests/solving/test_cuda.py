@@ -108,7 +108,7 @@ def test_the_crossover_is_measured_once(fixed, each, low, high, monkeypatch, tmp
     clock = [0.0]
 
     def taking(fixed, each):
-        def run(batch, effort):
+        def run(batch, step_limit):
             clock[0] += fixed + each * len(batch[0])
             return batch[0]
 

@@ -53,10 +53,13 @@ def stock(
     joint: Joint, proposals: Proposals, typical: Values, n_draws: int, rng: np.random.Generator
 ) -> Bank | None:
     """With blocks of `n_draws`. None if it would not be exact enough at the `typical` points."""
-    population, (n, q) = joint.population, joint.shape
+    population = joint.population
+    n, q = joint.shape
     assert population.solve is not None
     sequences = [qmc.Sobol(q, seed=own) for own in rng.spawn(_SCRAMBLINGS)]
-    shift, size, parts = rng.integers(2**30, size=(n, q)), max(_FIRST, 2 * n_draws), list[Any]()
+    shift = rng.integers(2**30, size=(n, q))
+    size = max(_FIRST, 2 * n_draws)
+    parts = list[Any]()
     while joint.has_time():
         # Each subject gets its own digital shift, so that their errors do not add up in step.
         digits = (np.stack([own.random(size) for own in sequences]) * 2**30).astype(int)
@@ -71,7 +74,8 @@ def stock(
         bank = Bank(stored[0], stored[1], Runner(population.rescore(stored[0], stored[2])), 0.0)
         if not (served := typical[bank.trial(typical)[0]]).size or 2 * len(served) < len(typical):
             return None
-        error, size = _error(bank, served[:6]), len(bank.u) * n_draws // _SCRAMBLINGS
+        error = _error(bank, served[:6])
+        size = len(bank.u) * n_draws // _SCRAMBLINGS
         n_numbers = sum(leaf.size for leaf in jax.tree.leaves(stored))
         if error < _GOOD_ERROR or 2 * n_numbers > _MOST_NUMBERS or size >= _MOST_DRAWS:
             return replace(bank, error=error) if error < _MOST_ERROR else None

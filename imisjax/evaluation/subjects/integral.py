@@ -28,8 +28,11 @@ _MOST_ANCHORS, _APART = 3, 3.0
 _FAR_BELOW, _ROULETTE = 20.0, 8
 """A point so far below the typical ones is worked out once in so many times, and counts as many."""
 _IN_A_PIECE = 2**17
-_WIDE_SHARE, _STRETCH = 0.12, 1.1
-_LESSONS, _LESSON_DRAWS, _LEARNT_SHARE = 3, 128, 0.5
+_WIDE_SHARE = 0.12
+_STRETCH = 1.1
+_LESSONS = 3
+_LESSON_DRAWS = 128
+_LEARNT_SHARE = 0.5
 _ODD = 0.55
 """A subject is far from normal if it often has under this share of the effective draws that a
 normal would give."""
@@ -67,13 +70,17 @@ class Integral:
     """Takes `values` and seeds, as a compiled likelihood does."""
 
     def __init__(self, joint: Joint, focus: Focus | None = None) -> None:
-        self.joint, self.focus = joint, focus
+        self.joint = joint
+        self.focus = focus
 
-    def __call__(self, values: Values, seeds: Any, effort: int | None = None) -> tuple[Any, bool]:
+    def __call__(
+        self, values: Values, seeds: Any, step_limit: int | None = None
+    ) -> tuple[Any, bool]:
         return self.estimates(values, seeds, may_skip=True).log_likelihood.sum(1), False
 
     def estimates(self, values: Values, seeds: Any, may_skip: bool = False) -> Estimates:
-        n, shape = len(values), self.joint.shape
+        n = len(values)
+        shape = self.joint.shape
         found = Estimates(
             np.full((n, shape[0]), -np.inf), np.zeros((n, *shape)), np.zeros((n, shape[0]))
         )
@@ -95,7 +102,8 @@ class Integral:
 
     def focused(self, typical: Values) -> "Integral":
         """With as few draws as give an estimate of little noise at the `typical` points."""
-        rng, n_subjects = np.random.default_rng(0), self.joint.shape[0]
+        rng = np.random.default_rng(0)
+        n_subjects = self.joint.shape[0]
         twice = typical[:16].repeat(2, 0)
         seeds = rng.integers(2**32, size=(len(twice), 2))
 
@@ -123,7 +131,8 @@ class Integral:
     def _fill(
         self, found: Estimates, focus: Focus, values: Values, rngs: list[Any], may_skip: bool
     ) -> None:
-        left, bonus = np.arange(len(values)), np.zeros(len(values))
+        left = np.arange(len(values))
+        bonus = np.zeros(len(values))
         luck = np.array([rng.random(2) for rng in rngs])
 
         def keep(rows: np.ndarray, u: Draws, log_weights: Densities) -> None:
@@ -149,7 +158,8 @@ class Integral:
         if len(left):
             proposals, rough = _proposals(self.joint, focus, values[left])
             kept = thinned(rough)  # By the same luck, so a point is thinned only once.
-            left, proposals = left[kept], Proposals(*(part[kept] for part in proposals))
+            left = left[kept]
+            proposals = Proposals(*(part[kept] for part in proposals))
         if len(left):
             own = [rngs[i] for i in left]
             keep(left, *weighed(self.joint, proposals, values[left], focus.n_draws, own))
@@ -157,7 +167,8 @@ class Integral:
 
 def _anchored(joint: Joint, values: Values, n_draws: int, n_steps: int) -> Focus:
     """Anchors at a central point, and at those whose subjects it serves worst."""
-    rng, some = np.random.default_rng(0), values[:: -(-len(values) // 32)]
+    rng = np.random.default_rng(0)
+    some = values[:: -(-len(values) // 32)]
     unit = np.ptp(some, axis=0) + 1e-300
     anchors = some[[(((some - np.median(some, 0)) / unit) ** 2).sum(1).argmin()]]
     while True:
@@ -179,7 +190,8 @@ def _distances(focus: Focus, values: Values) -> np.ndarray:
 def _moved(joint: Joint, focus: Focus, values: Values) -> tuple[Normals, np.ndarray]:
     """The nearest anchor's modes, carried to each point; and which of them are real."""
     modes = focus.modes.at(_distances(focus, values).argmin(1))
-    is_there, (n, k) = modes.log_mass > -np.inf, modes.log_mass.shape[:2]
+    is_there = modes.log_mass > -np.inf
+    n, k = modes.log_mass.shape[:2]
     is_there[:, 0] = True
     modes = laplace.carried(joint, values.repeat(k, 0), modes.shaped(n * k), focus.n_steps)
     modes = modes.shaped(n, k)

@@ -25,9 +25,11 @@ class Joint:
         self, population: Population, workers: Workers | None = None, budget: Budget | None = None
     ) -> None:
         self.has_time = (budget or Budget()).has_time
-        self.population, self._workers = population, workers
+        self.population = population
+        self._workers = workers
         self.shape = population.n_subjects, population.layout.dimension
-        self._place, self._draw = Runner(population.place), Runner(population.draw)
+        self._place = Runner(population.place)
+        self._draw = Runner(population.draw)
 
     @cached_property
     def _score(self) -> Runner[Any]:

@@ -19,7 +19,10 @@ _SOFTEST = 0.1
 """The least curvature that is believed, so that a frame grows about threefold at most in a step."""
 _SHORT_STEP, _SHARES = 3.0, np.array([1.0, 0.5, 0.15, 0.03])
 """In standard deviations, a step that is taken untried; and the shares of a step that are tried."""
-_STARTS, _CANDIDATES, _FEWEST_STEPS, _MOST_STEPS = 20, 64, 3, 25
+_STARTS = 20
+_CANDIDATES = 64
+_FEWEST_STEPS = 3
+_MOST_STEPS = 25
 _MOST_MODES, _LEAST_MASS, _SAME_MODE = 3, 1e-3, 6.0
 """The last is a squared distance, in standard deviations."""
 
@@ -42,7 +45,8 @@ class Normals(NamedTuple):
         """To weighted draws. They lean on the old shape, so that one heavy draw cannot crush it."""
         weights = np.moveaxis(np.nan_to_num(softmax(log_weights, 1)), 1, -1)[..., None, :]
         offsets = np.moveaxis(u - self.mean[:, None], 1, -2)
-        count, step = 1 / ((weights**2).sum(-1, keepdims=True) + 1e-9), weights @ offsets
+        count = 1 / ((weights**2).sum(-1, keepdims=True) + 1e-9)
+        step = weights @ offsets
         trust = weights.any(-1, keepdims=True) * count / (count + 2 + u.shape[-1])
         scatter = (weights * offsets.mT) @ offsets
         variances, axes = np.linalg.eigh(
@@ -65,13 +69,16 @@ def _stencil(q: int) -> np.ndarray:
 
 def improved(joint: Joint, values: Values, old: Normals, *, carefully: bool) -> Normals:
     """One Newton step. If `carefully`, it may be long, and is taken only as far as it rises."""
-    q, stencil = old.mean.shape[-1], _stencil(old.mean.shape[-1])
+    q = old.mean.shape[-1]
+    stencil = _stencil(old.mean.shape[-1])
     u = old.placed(stencil)
     f = np.moveaxis(joint(values, u), 1, -1)
     is_known = np.isfinite(f).all(-1)
     ahead, behind = np.split(np.where(is_known[..., None], f[..., 1:] - f[..., :1], -0.5), 2, -1)
-    bends, slope = -(ahead + behind) / _WIDTH**2, (ahead - behind)[..., :q] / (2 * _WIDTH)
-    precision, (i, j) = bends[..., :q, None] * np.eye(q), np.triu_indices(q, 1)
+    bends = -(ahead + behind) / _WIDTH**2
+    slope = (ahead - behind)[..., :q] / (2 * _WIDTH)
+    precision = bends[..., :q, None] * np.eye(q)
+    i, j = np.triu_indices(q, 1)
     precision[..., i, j] = precision[..., j, i] = (
         bends[..., q:] - (bends[..., i] + bends[..., j]) / 2
     )
@@ -80,13 +87,12 @@ def improved(joint: Joint, values: Values, old: Normals, *, carefully: bool) -> 
     turn = axes / np.sqrt(np.clip(abs(curvature), _SOFTEST, 1e4))[..., None, :]
     factor = np.where(is_known[..., None, None], old.factor @ turn, old.factor / 3)
     z = (slope[..., None, :] @ turn)[..., 0, :]
-    step, length = (factor @ z[..., None])[..., 0], np.linalg.norm(z, axis=-1)
+    step = (factor @ z[..., None])[..., 0]
+    length = np.linalg.norm(z, axis=-1)
     if carefully:
         trials = old.mean[:, None] + _SHARES[:, None, None] * step[:, None]
-        u, f = (
-            np.hstack([trials, u]),
-            np.concatenate([np.moveaxis(joint(values, trials), 1, -1), f], -1),
-        )
+        u = np.hstack([trials, u])
+        f = np.concatenate([np.moveaxis(joint(values, trials), 1, -1), f], -1)
         # Near a top the full step goes to the bulk's centre, although that is a little lower.
         best = np.where((length < 1) & np.isfinite(f[..., 0]), 0, f.argmax(-1))
         mean = np.take_along_axis(u, best[:, None, :, None], 1)[:, 0]
@@ -95,7 +101,8 @@ def improved(joint: Joint, values: Values, old: Normals, *, carefully: bool) -> 
         # The quadratic holds as far as the old frame reaches, however narrow the new one is.
         reach = np.minimum(length, np.linalg.norm(turn @ z[..., None], axis=(-2, -1)))
         share = _SHORT_STEP / np.maximum(reach, _SHORT_STEP)
-        mean, height = old.mean + share[..., None] * step, f[..., 0] + share * length**2 / 2
+        mean = old.mean + share[..., None] * step
+        height = f[..., 0] + share * length**2 / 2
     return Normals(mean, factor, height + np.linalg.slogdet(factor)[1])
 
 
@@ -103,7 +110,8 @@ def carried(joint: Joint, values: Values, old: Normals, n_steps: int) -> Normals
     """From other points' normals. A point whose last step went as far as it may gets two more."""
     new = old
     for left in reversed(range(n_steps)):
-        old, new = new, improved(joint, values, new, carefully=left > 1)
+        old = new
+        new = improved(joint, values, new, carefully=left > 1)
     step = np.linalg.solve(old.factor, (new.mean - old.mean)[..., None])
     if (is_far := (np.linalg.norm(step, axis=(-2, -1)) > 0.99 * _SHORT_STEP).any(1)).any():
         far = improved(joint, values[is_far], new.at(is_far), carefully=True)
@@ -121,11 +129,13 @@ def climbed(joint: Joint, values: Values, rng: np.random.Generator, n_starts: in
     starts = np.hstack([np.take_along_axis(u, best, 1), u])[:, :n_starts]
     factor = ((high - low) / 8 + 1e-12)[..., None] * np.eye(u.shape[-1])
     found = Normals(starts, factor[:, None].repeat(n_starts, 1), np.zeros(starts.shape[:3]))
-    found, values = found.shaped(len(values) * n_starts), values.repeat(n_starts, 0)
+    found = found.shaped(len(values) * n_starts)
+    values = values.repeat(n_starts, 0)
     for step in range(_MOST_STEPS):
         if step >= _FEWEST_STEPS and not joint.has_time():
             break
-        before, found = found.log_mass, improved(joint, values, found, carefully=True)
+        before = found.log_mass
+        found = improved(joint, values, found, carefully=True)
         if np.quantile(np.nan_to_num(abs(found.log_mass - before), posinf=1), 0.97) < 0.05:
             break
     return found
@@ -135,7 +145,8 @@ def modes(joint: Joint, values: Values, rng: np.random.Generator) -> Normals:
     """By point, mode and subject. A subject with fewer modes repeats its first, with no mass."""
     n_starts = _STARTS if joint.has_time() else 1
     ends = climbed(joint, values, rng, n_starts).shaped(len(values), n_starts)
-    left, found = np.nan_to_num(ends.log_mass, nan=-np.inf, neginf=-np.inf), list[Normals]()
+    left = np.nan_to_num(ends.log_mass, nan=-np.inf, neginf=-np.inf)
+    found = list[Normals]()
     floor = left.max(1) + np.log(_LEAST_MASS)
     while not found or (len(found) < _MOST_MODES and (left.max(1) > floor).any()):
         rows = np.arange(len(values))[:, None], left.argmax(1), np.arange(left.shape[2])

@@ -46,17 +46,16 @@ class Proposals(NamedTuple):
         offsets = u - u.mean(1, keepdims=True)
         whole = offsets.mT @ offsets / _SAMPLE + 1e-20 * np.eye(u.shape[2])
         whole *= 1 + 1e-6 * np.eye(u.shape[2])
-        mean, share = (
-            u[:, rng.permutation(_SAMPLE)[:_PARTS]].swapaxes(0, 1),
-            np.ones((_PARTS, len(u))),
-        )
+        mean = u[:, rng.permutation(_SAMPLE)[:_PARTS]].swapaxes(0, 1)
+        share = np.ones((_PARTS, len(u)))
         factor = np.linalg.cholesky(whole)[None].repeat(_PARTS, 0)
         for _ in range(_STEPS):
             z = (u - mean[:, :, None]) @ np.linalg.inv(factor).mT
             height = np.log(share) - np.linalg.slogdet(factor)[1]
             owned = softmax(height[..., None] - (z * z).sum(-1) / 2, 0)[:, :, None]
             count = owned.sum(-1, keepdims=True) + 1e-9
-            mean, share = (owned @ u / count)[:, :, 0], count[..., 0, 0] + _EVEN * _SAMPLE / _PARTS
+            mean = (owned @ u / count)[:, :, 0]
+            share = count[..., 0, 0] + _EVEN * _SAMPLE / _PARTS
             offsets = u - mean[:, :, None]
             scatter = (owned * offsets.mT) @ offsets
             factor = np.linalg.cholesky((scatter + _LEAN * whole) / (count + _LEAN))
@@ -72,13 +71,16 @@ class Proposals(NamedTuple):
 
     def place(self, uniform: Draws) -> Draws:
         """The first coordinate also picks the component, which keeps even points even."""
-        mean, factor = self.mean, self.factor
+        mean = self.mean
+        factor = self.factor
         if self.share.shape[1] > 1:
             ends = self.share.cumsum(1)
             ends /= ends[:, -1:]
             k = (uniform[:, :, None, :, 0] >= ends[:, None]).sum(2)
             rows = np.arange(len(k))[:, None, None], k, np.arange(k.shape[2])
-            mean, factor, uniform = mean[rows], factor[rows], uniform.copy()
+            mean = mean[rows]
+            factor = factor[rows]
+            uniform = uniform.copy()
             uniform[..., 0] = 1 - (ends[rows] - uniform[..., 0]) / self.share[rows]
         uniform = np.clip(uniform, 1e-15, 1 - 1e-15)
         return mean + _times(factor, _SCALE * np.log(uniform / (1 - uniform)))

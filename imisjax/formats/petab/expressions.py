@@ -39,7 +39,8 @@ def parse(text: str, known: Mapping[str, Formula]) -> Formula:
 
 class _Parser:
     def __init__(self, tokens: list[str], known: Mapping[str, Formula]) -> None:
-        self.tokens, self.known = tokens, known
+        self.tokens = tokens
+        self.known = known
 
     def peek(self) -> str:
         return self.tokens[-1] if self.tokens else ""

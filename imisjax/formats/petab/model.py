@@ -50,7 +50,8 @@ def from_petab(
     if ode_options.get("effects") is not None:
         raise ValueError("A PEtab problem has no subjects. For effects, use from_sbml.")
     index = read_index(Path(path))
-    network, remarks = read_network(index.model), list[str]()
+    network = read_network(index.model)
+    remarks = list[str]()
     tables = read_tables(index, remarks)
     aliases = _aliases(tables.mappings, network)
     priors, nominal, given = _parameters(index, tables, network, aliases, dict(prior or {}))
@@ -134,10 +135,12 @@ def _starts(
 def _source(
     index: Index, measured: dict[str, list[Measurement]], owners: list[tuple[str, int]]
 ) -> Source:
-    rows, first = {}, 0
+    rows = {}
+    first = 0
     for name, own in measured.items():
         times, places = rows_of(own)
-        rows[name], first = [first + place for place in places], first + len(times)
+        rows[name] = [first + place for place in places]
+        first = first + len(times)
     return Source(
         [row.cells for row in read_rows(index.parameters, ["parameterId"], [])],
         [row.cells for row in read_rows(index.measurements, ["observableId"], [])],
@@ -150,7 +153,8 @@ def _unused(
     table: Mapping[str, float], priors: Mapping[str, Any], used: set[str], network: Network
 ) -> list[str]:
     """Estimates that reach nothing. A row that only just misses an ID of the model is refused."""
-    remarks, idle = [], []
+    remarks = []
+    idle = []
     near = {name.rpartition(".")[2].casefold(): name for name in network.initial}
     for name in (name for name in table if name not in used):
         if name not in network.initial and (meant := near.get(name.casefold())):
@@ -177,7 +181,9 @@ def _parameters(
     chosen: dict[str, Any],
 ) -> tuple[dict[str, Any], dict[str, float], dict[str, Formula]]:
     """The priors, the nominal values, and what each ID in the table stands for."""
-    priors, nominal, given = {}, dict[str, float](), dict[str, Formula]()
+    priors = {}
+    nominal = dict[str, float]()
+    given = dict[str, Formula]()
     for row in tables.parameters:
         if (name := row.text("parameterId")) in nominal:
             raise row.error("parameterId", f'"{name}" is listed twice')
@@ -199,7 +205,8 @@ def _parameters(
                 f"The table has: {', '.join(nominal)}."
             )
         own = network.initial[name]
-        priors[name], given[name] = prior, leaf("p", name)
+        priors[name] = prior
+        given[name] = leaf("p", name)
         nominal[name] = own.value if own.op == "number" else math.nan
     if not priors:
         raise ValueError(f"{index.parameters[0]} estimates no parameter. Set some to be estimated.")
@@ -207,9 +214,11 @@ def _parameters(
 
 
 def _aliases(rows: list[Row], network: Network) -> dict[str, str]:
-    aliases, ids = {}, {*network.initial, *network.rules, *network.reactions}
+    aliases = {}
+    ids = {*network.initial, *network.rules, *network.reactions}
     for row in rows:
-        alias, name = row.text("petabEntityId"), row.text("modelEntityId", "", ids)
+        alias = row.text("petabEntityId")
+        name = row.text("modelEntityId", "", ids)
         if name and name not in ids:
             raise row.error("modelEntityId", f'the model has no "{name}"')
         if name and name != alias:

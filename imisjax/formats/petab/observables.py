@@ -76,7 +76,8 @@ def read_measurement(
 ) -> Measurement:
     if (name := row.text("observableId")) not in observables:
         raise row.error("observableId", f'there is no observable "{name}"')
-    value, observable = row.number("measurement"), observables[name]
+    value = row.number("measurement")
+    observable = observables[name]
     if not math.isfinite(value) or (observable.log_unit and value <= 0):
         raise row.error("measurement", f"{value:g} is impossible on the scale of {name}")
     filled: dict[str, Formula] = {}
@@ -112,7 +113,8 @@ class Observation:
             fill = Substitution(
                 {leaf("id", k): self._filler(name, k, [f[k] for f in own]) for k in own[0]}
             )
-            mean, spread = resolve(fill(observable.mean)), resolve(fill(observable.spread))
+            mean = resolve(fill(observable.mean))
+            spread = resolve(fill(observable.spread))
             self.observables[name] = observable._replace(mean=mean, spread=spread)
 
     @property
@@ -120,11 +122,14 @@ class Observation:
         return [_column(*key) for key in self.codes]
 
     def __call__(self, t: Any, y: Mapping[str, Any], p: Mapping[str, Any]) -> dict[str, Any]:
-        evaluate, found = Evaluation(t, y, p), {}
+        evaluate = Evaluation(t, y, p)
+        found = {}
         for name, (mean, spread, family, unit, _) in self.observables.items():
-            centre, scale = evaluate(mean), evaluate(spread)
+            centre = evaluate(mean)
+            scale = evaluate(spread)
             if unit:
-                centre, scale = jnp.log(centre), unit * scale
+                centre = jnp.log(centre)
+                scale = unit * scale
             build = dist.Normal if family == "normal" else dist.Laplace
             d = build(centre, scale, validate_args=False)
             found[name] = dist.TransformedDistribution(d, ExpTransform()) if unit else d
@@ -162,7 +167,8 @@ class Observation:
 
 def rows_of(measurements: Sequence[Measurement]) -> tuple[np.ndarray, list[int]]:
     """The time of each row of one experiment's table, and the row of each measurement."""
-    counts, places = Counter[tuple[str, float]](), []
+    counts = Counter[tuple[str, float]]()
+    places = []
     for m in measurements:
         places.append((m.time, counts[m.observable, m.time]))
         counts[m.observable, m.time] += 1

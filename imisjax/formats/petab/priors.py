@@ -38,15 +38,14 @@ def prior_of(row: Row, version: int, purpose: str = "objective") -> dist.Distrib
     )
     kind_column, numbers_column = columns[version - 1]
     scale = LOG_UNITS[row.choice("parameterScale", list(LOG_UNITS), "lin")]
-    low, high = row.number("lowerBound", -math.inf), row.number("upperBound", math.inf)
+    low = row.number("lowerBound", -math.inf)
+    high = row.number("upperBound", math.inf)
     if not low < high:
         raise row.error("upperBound", f"{high:g} is not above the lower bound, {low:g}")
 
     kinds = [*_FAMILIES, *_ON_A_LOG_SCALE, *_ON_ITS_SCALE]
-    kind, numbers = (
-        row.choice(kind_column, kinds, "parameterScaleUniform"),
-        row.numbers(numbers_column),
-    )
+    kind = row.choice(kind_column, kinds, "parameterScaleUniform")
+    numbers = row.numbers(numbers_column)
     family = (_ON_A_LOG_SCALE | _ON_ITS_SCALE).get(kind, kind)
     unit = scale if kind in _ON_ITS_SCALE else 1.0 if kind in _ON_A_LOG_SCALE else None
     if family == "uniform" and not numbers:

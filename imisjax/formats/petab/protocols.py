@@ -17,7 +17,9 @@ class Protocols:
     def __init__(
         self, tables: Tables, version: int, known: Mapping[str, Formula], targets: Mapping[str, str]
     ) -> None:
-        self.version, self.known, self.targets = version, known, targets
+        self.version = version
+        self.known = known
+        self.targets = targets
         self.conditions: dict[str, Changes] = {}
         self.experiments: dict[str, dict[float, Changes]] = {}
         if version == 1:

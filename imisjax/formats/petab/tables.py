@@ -17,8 +17,10 @@ from imisjax.formats.petab.expressions import MOST_CHARACTERS, parse
 from imisjax.tables import cells
 
 _WITH_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
-_NAN, _NOT_AVAILABLE = ("nan", "#n/a"), ("NA", "N/A", "null")
-"""How pandas, spreadsheets and R write an empty cell. The last three can also be IDs."""
+_NAN = ("nan", "#n/a")
+"""How pandas and spreadsheets write an empty cell."""
+_NOT_AVAILABLE = ("NA", "N/A", "null")
+"""How R and others do. These can also be IDs."""
 
 
 @dataclass(frozen=True)

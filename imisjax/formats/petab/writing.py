@@ -28,7 +28,8 @@ class Source(NamedTuple):
     def parameter_table(self, values: Mapping[str, float]) -> str:
         rows = []
         for cells in self.parameters:
-            name, column = cells[_spelt(cells, "parameterId")], _spelt(cells, "nominalValue")
+            name = cells[_spelt(cells, "parameterId")]
+            column = _spelt(cells, "nominalValue")
             rows.append(cells | {column: repr(float(values[name]))} if name in values else cells)
         # A parameter that only the model has was fitted by `prior=`. It is written as fixed.
         id_, nominal, estimate = (_spelt(rows[0], name) for name in _OF_A_NEW_ROW)
@@ -45,7 +46,8 @@ class Source(NamedTuple):
     def simulation_table(self, observables: Mapping[str, np.ndarray]) -> str:
         rows = []
         for cells, (name, row) in zip(self.measurements, self.places, strict=True):
-            measured, value = _spelt(cells, "measurement"), repr(float(observables[name][row]))
+            measured = _spelt(cells, "measurement")
+            value = repr(float(observables[name][row]))
             rows.append(
                 dict(("simulation", value) if k == measured else (k, v) for k, v in cells.items())
             )

@@ -28,7 +28,8 @@ class Converter:
     def __init__(self, definitions: Any) -> None:
         given = {d.getId(): d for d in definitions if d.getBody() is not None}
         self.functions: dict[str, tuple[list[str], Formula]] = {}
-        self.size, self.random = 0, set[str]()
+        self.size = 0
+        self.random = set[str]()
         for name in formulas.ordered({k: _called(d.getBody()) for k, d in given.items()}):
             d = given[name]
             arguments = [d.getArgument(i).getName() for i in range(d.getNumArguments())]
@@ -103,7 +104,8 @@ def _children(node: Any) -> list[Any]:
 
 def _operands(node: Any) -> list[Any]:
     """libSBML nests a long sum or product to the left. This flattens it again."""
-    kind, operands = node.getType(), _children(node)[::-1]
+    kind = node.getType()
+    operands = _children(node)[::-1]
     while (
         kind in (libsbml.AST_PLUS, libsbml.AST_TIMES)
         and operands
@@ -114,7 +116,8 @@ def _operands(node: Any) -> list[Any]:
 
 
 def _called(node: Any) -> set[str]:
-    found, waiting = set(), [node]
+    found = set()
+    waiting = [node]
     while waiting:
         waiting += _children(node := waiting.pop())
         if node.getType() == libsbml.AST_FUNCTION:

@@ -38,7 +38,8 @@ class ImportedModel(ODEModel):
         trusted: bool,
         **options: Any,
     ) -> None:
-        self._translation, self._trusted = translation, trusted
+        self._translation = translation
+        self._trusted = trusted
         events = [*translation.events(), *options.pop("events", ())]
         start = experiments[0].initial_state
         assert start is not None
@@ -71,7 +72,8 @@ def from_sbml(
     """
     require_callable(observe=observe)
     recipe = Recipe(from_sbml, Path(path).resolve(), prior, observe, data, **ode_options)
-    network, joint = read_network(path := Path(path)), Prior.independent(prior)
+    network = read_network(path := Path(path))
+    joint = Prior.independent(prior)
     listed = list(data) if isinstance(data, list | tuple) else [data]
     if not listed:
         raise ValueError("data is an empty list. Give at least one table or Experiment.")

@@ -16,8 +16,9 @@ except ImportError as error:
     raise missing_extra("python-libsbml") from error
 from imisjax.formats.sbml.mathml import Converter
 
-_MOST_NESTING, _MOST_TERMS = 2 * formulas.MOST_DEPTH + 20, 5000
-"""libSBML recurses over both, and would overflow its stack."""
+_MOST_NESTING = 2 * formulas.MOST_DEPTH + 20
+"""libSBML recurses over nesting and over terms, and would overflow its stack."""
+_MOST_TERMS = 5000
 _TERMS = ("ci", "cn", "csymbol", "pi", "exponentiale", "true", "false", "infinity", "notanumber")
 _PACKAGE = re.compile(r"sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (\w+)")
 _HARMLESS = {
@@ -27,7 +28,8 @@ _HARMLESS = {
     | {"uncertSpan"},
 }
 """Elements of required packages that only describe a model, or offer it to another."""
-_UNRECOGNISED, _UNKNOWN_PACKAGE = (10102, 10103), (99107, 99108)
+_UNRECOGNISED = (10102, 10103)
+_UNKNOWN_PACKAGE = (99107, 99108)
 
 
 class SBMLEvent(NamedTuple):
@@ -73,8 +75,10 @@ def read_network(path: Path) -> Network:
 
 def _check_xml(text: str) -> None:
     """Before libSBML sees it."""
-    parser, path = expat.ParserCreate(namespace_separator=" "), list[str]()
-    optional, n_terms = {"layout", "render", "groups"}, 0
+    parser = expat.ParserCreate(namespace_separator=" ")
+    path = list[str]()
+    optional = {"layout", "render", "groups"}
+    n_terms = 0
 
     def refuse_entities(*_: Any) -> None:
         raise ValueError("it has a DOCTYPE, whose XML entities could expand without limit")
@@ -97,7 +101,8 @@ def _check_xml(text: str) -> None:
                 )
 
     parser.StartDoctypeDeclHandler = refuse_entities
-    parser.StartElementHandler, parser.EndElementHandler = start, lambda _: path.pop()
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda _: path.pop()
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
@@ -143,7 +148,8 @@ def _check_document(document: Any, path: Path) -> list[str]:
 
 class _Reader:
     def __init__(self, model: Any) -> None:
-        self.model, self.network = model, Network()
+        self.model = model
+        self.network = Network()
         self.convert = Converter(model.getListOfFunctionDefinitions())
         self._values()
         self._reactions()
@@ -173,7 +179,8 @@ class _Reader:
             is_amount = (
                 species.getHasOnlySubstanceUnits() or place.getSpatialDimensionsAsDouble() == 0
             )
-            size, value = leaf("id", place.getId()), None
+            size = leaf("id", place.getId())
+            value = None
             if species.isSetInitialAmount():
                 value = call(
                     "divide", number(species.getInitialAmount()), ONE if is_amount else size
@@ -188,10 +195,8 @@ class _Reader:
     def _reactions(self) -> None:
         terms: dict[str, list[Formula]] = {}
         for reaction in self.model.getListOfReactions():
-            name, law = (
-                reaction.getId() or f"reaction {len(self.network.reactions)}",
-                reaction.getKineticLaw(),
-            )
+            name = reaction.getId() or f"reaction {len(self.network.reactions)}"
+            law = reaction.getKineticLaw()
             if reaction.isSetFast() and reaction.getFast():
                 raise ValueError(f'fast reactions are not supported, and "{name}" is one')
             if law is None or not law.isSetMath():

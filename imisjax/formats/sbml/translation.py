@@ -26,7 +26,8 @@ from imisjax.formats.sbml.reading import Network, SBMLEvent
 from imisjax.formats.sbml.triggers import as_watched, crossings, level_of
 from imisjax.models.ode.experiments import Event
 
-_SETTING, _AMOUNT = "value of ", "amount of "
+_SETTING = "value of "
+_AMOUNT = "amount of "
 _NO_STATE = "(none)"
 
 
@@ -54,8 +55,10 @@ class Translation:
         span: float,
         varying: Collection[str] = (),
     ) -> None:
-        self._protocols, self._span = protocols, span
-        self.network, self.initial = network, network.initial | dict(given)
+        self._protocols = protocols
+        self._span = span
+        self.network = network
+        self.initial = network.initial | dict(given)
         changed = {name for periods in protocols for period in periods for name in period.changes}
         for name in (changed | given.keys()) & (network.rules.keys() | network.reactions.keys()):
             raise ValueError(
@@ -141,7 +144,8 @@ class Translation:
         for own in settings if slopes else ():
             keys = (leaf("p", _SETTING + k) for k in self._covariates)
             settled = list(map(Substitution(dict(zip(keys, own, strict=True))), slopes))
-            rng, parts = random.Random(0), formulas.in_order(settled)
+            rng = random.Random(0)
+            parts = formulas.in_order(settled)
             state = {part: number(rng.uniform(1, 2)) for part in parts if part.op in ("y", "p")}
             early, late = (Substitution(state | {TIME: number(t)}) for t in (0, 1e6 * self._span))
             if any(early(slope) is not late(slope) for slope in settled):
@@ -277,7 +281,8 @@ class Translation:
         """
         found = {}
         for name in self.states:
-            place, value = self.network.species.get(name) or "", new.get(name, leaf("id", name))
+            place = self.network.species.get(name) or ""
+            value = new.get(name, leaf("id", name))
             if name in self._amounts and not by_event and place in new:
                 found[name] = call("times", value, new[place])
             elif place in new and by_event and name not in self._amounts:
@@ -295,8 +300,10 @@ class Translation:
 
         class FromFile(Event):
             _condition = staticmethod(_OfState(condition))
-            _at_start, _persistent = event.at_start, event.persistent
-            _values_from_trigger, _before_rows = event.values_from_trigger, True
+            _at_start = event.at_start
+            _persistent = event.persistent
+            _values_from_trigger = event.values_from_trigger
+            _before_rows = True
 
         new = self._functions(self._assigned(event.assignments, by_event=True))
         when = _OfState(level_of(condition))
@@ -307,7 +314,8 @@ class Values(Mapping[str, Any]):
     """Every ID's value at one moment, each worked out when it is asked for."""
 
     def __init__(self, translation: Translation, evaluate: Evaluation) -> None:
-        self._resolve, self._evaluate = translation.resolve, evaluate
+        self._resolve = translation.resolve
+        self._evaluate = evaluate
         network = translation.network
         self._names = dict.fromkeys([*network.initial, *network.rules, *network.reactions])
 

@@ -15,8 +15,9 @@ from imisjax.formats.formulas import (
     number,
 )
 
-_OF_THE_TIME, _OF_THE_SPAN = 1e-10, 1e-12
+_OF_THE_TIME = 1e-10
 """`time > 10` turns true this much after 10, so that a row at 10 can tell it from `time >= 10`."""
+_OF_THE_SPAN = 1e-12
 _BAND = 1e-7
 """A moving state equals a value within this share of it: far more than an event's resolution."""
 _MOMENT = 1e-8
@@ -52,7 +53,8 @@ def crossings(condition: Formula, slopes: Mapping[str, Formula]) -> list[Formula
 
 def _within_a_band(relation: Formula, slopes: Mapping[str, Formula], span: float) -> Formula:
     """The band is a share of the value, and at least what a moment's change covers."""
-    moment, gap = number(_MOMENT * span), call("minus", *relation.args)
+    moment = number(_MOMENT * span)
+    gap = call("minus", *relation.args)
     earlier = {
         leaf("y", name): call("minus", leaf("y", name), call("times", moment, slope))
         for name, slope in slopes.items()
@@ -68,10 +70,8 @@ def level_of(condition: Formula) -> Formula:
     distances: dict[Formula, Formula] = {}
     for part in formulas.in_order([condition]):
         distances[part] = _distance(part, [distances[arg] for arg in part.args])
-    above, below = (
-        call("max", distances[condition], ZERO),
-        call("min", distances[condition], number(-1e-30)),
-    )
+    above = call("max", distances[condition], ZERO)
+    below = call("min", distances[condition], number(-1e-30))
     return call("piecewise", above, condition, below)
 
 

@@ -25,7 +25,8 @@ FLAGS = "_flags_as_given"
 
 def log_prob(d: Any, value: Any) -> Any:
     """A positive flag means censored, a negative one censored on the other side, as in NONMEM."""
-    base, value = d.base_dist, jnp.asarray(value)
+    base = d.base_dist
+    value = jnp.asarray(value)
     if isinstance(d, dist.IntervalCensoredDistribution):
         return _between(d, value[..., 0], value[..., 1])
     (flag,) = getattr(d, FLAGS, (d.censored,))
@@ -112,10 +113,12 @@ def log_tails(d: Any, x: Any) -> tuple[Any, Any]:
     if isinstance(d, dist.Poisson):
         return tuple(jnp.log(f(jnp.floor(x) + 1.0, d.rate)) for f in (gammaincc, gammainc))  # type: ignore[return-value]
     if isinstance(d, dist.Beta):
-        a, b = d.concentration1, d.concentration0
+        a = d.concentration1
+        b = d.concentration0
         return jnp.log(betainc(a, b, x)), jnp.log(betainc(b, a, 1 - x))
     if isinstance(d, dist.GammaPoisson):
-        k, chance = jnp.floor(x) + 1.0, d.rate / (1 + d.rate)
+        k = jnp.floor(x) + 1.0
+        chance = d.rate / (1 + d.rate)
         return jnp.log(betainc(d.concentration, k, chance)), jnp.log(
             betainc(k, d.concentration, 1 - chance)
         )
@@ -125,7 +128,8 @@ def log_tails(d: Any, x: Any) -> tuple[Any, Any]:
     ):
         rises: Any = True
         for step in reversed(d.transforms):
-            x, rises = step.inv(x), rises == (getattr(step, "scale", 1) > 0)
+            x = step.inv(x)
+            rises = rises == (getattr(step, "scale", 1) > 0)
         below, above = log_tails(d.base_dist, x)
         return jnp.where(rises, below, above), jnp.where(rises, above, below)
     share = jnp.clip(d.cdf(x), 0, 1)

@@ -34,19 +34,24 @@ class Regression(NamedTuple):
 def as_regression(
     distributions: Mapping[str, dist.Distribution], observations: Observations
 ) -> Regression:
-    responses, weights, counts = [], [], []
+    responses = []
+    weights = []
+    counts = []
     for name in sorted(distributions):
-        values, seen = observations.values[name], observations.seen[name]
+        values = observations.values[name]
+        seen = observations.seen[name]
         if _in_logs(distributions[name]):
             values = np.log(np.where(values > 0, values, np.nan))
             values, seen = np.nan_to_num(values), seen & np.isfinite(values)
         cells = np.ma.masked_array(values, ~seen).reshape(len(values), -1)
-        spread, size = np.ma.filled(cells.std(0), 0), np.ma.filled(abs(cells).max(0), 0)
+        spread = np.ma.filled(cells.std(0), 0)
+        size = np.ma.filled(abs(cells).max(0), 0)
         spread = np.where(spread > 0, spread, np.where(size > 0, size, 1))
         responses.append(cells.data)
         counts += [bool(_working(distributions[name]).support.is_discrete)] * cells.shape[1]
         weights.append(seen.reshape(len(seen), -1) / spread)
-    response, weight = np.hstack(responses), np.hstack(weights)
+    response = np.hstack(responses)
+    weight = np.hstack(weights)
     places = np.flatnonzero(weight)
     column = places % weight.shape[1]
     return Regression(
@@ -78,10 +83,12 @@ def moments(distributions: Mapping[str, dist.Distribution], row: Observations) -
     for name in sorted(distributions):
         d = _working(distributions[name])
         if hasattr(d, "loc") and hasattr(d, "scale"):
-            centre, log_spread = d.loc, jnp.log(d.scale)
+            centre = d.loc
+            log_spread = jnp.log(d.scale)
         else:
             # A count whose mean is near zero has almost no variance, yet tells us little.
-            centre, log_spread = d.mean, 0.5 * jnp.log(d.variance + 0.01 * d.support.is_discrete)
+            centre = d.mean
+            log_spread = 0.5 * jnp.log(d.variance + 0.01 * d.support.is_discrete)
         shape = row.values[name].shape
         parts = centre, log_spread
         cells.append(tuple(jnp.broadcast_to(part, shape).ravel().astype(float) for part in parts))

@@ -53,7 +53,8 @@ def by_row_of(
     table: Columns, fitted: Mapping[str, np.ndarray], fitted_times: np.ndarray
 ) -> dict[str, np.ndarray]:
     """For a new experiment's rows: its own columns, or else those of the nearest fitted rows."""
-    rows, found = nearest_rows(fitted_times, table.times), {}
+    rows = nearest_rows(fitted_times, table.times)
+    found = {}
     for name, column in fitted.items():
         found[name] = column[rows] if table.find(name) is None else table.as_given(name)
         with np.errstate(invalid="ignore"):

@@ -123,7 +123,8 @@ def _require_no_doubt(
     times = np.unique(table.times)
     places = np.searchsorted(times, np.unique(table.times[is_filled]))
     gaps = np.diff(times, prepend=t0)
-    between, doubt = gaps[1:], None
+    between = gaps[1:]
+    doubt = None
     rows_apart = np.diff(places) if len(places) > 1 else places  # A first row may mark the start.
     if (rows_apart > 1).mean() > 0.5:
         doubt = f'"{name}" is mostly empty in the row before it'

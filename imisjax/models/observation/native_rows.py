@@ -37,15 +37,19 @@ class NativeRows:
         directions: Int[np.ndarray, "experiments directions"] | None = None,
         by_subject: bool = False,
     ) -> None:
-        self._observer, self._shapes, self._with_residuals = observer, shapes, with_residuals
+        self._observer = observer
+        self._shapes = shapes
+        self._with_residuals = with_residuals
         self._n_states = sum(map(math.prod, shapes.values()))
         self._n_copies = 1 if directions is None else 1 + directions.shape[1]
         self._sweep = sweep = Sweep(0 if by_subject else observer.layout.n_values)
 
         peaks, lows, highs = self._extremes()
-        rows, total = sweep.loop(len(observer.rows.time)), sweep.variable(0.0)
+        rows = sweep.loop(len(observer.rows.time))
+        total = sweep.variable(0.0)
         y = self._states(rows)
-        values, n_values = sweep.inputs, observer.layout.n_values
+        values = sweep.inputs
+        n_values = observer.layout.n_values
         if by_subject:
             starts = n_values * observer.rows.experiment.astype(int)
             values = [rows.of_the_point(starts + k) for k in range(n_values)]
@@ -94,7 +98,8 @@ class NativeRows:
 
     def _states(self, loop: Loop, copy: int = 0) -> list[Any]:
         """At each row of the data; or their tangents in the direction before `copy`."""
-        rows, found = self._observer.rows, list[Any]()
+        rows = self._observer.rows
+        found = list[Any]()
         for name, shape in self._shapes.items():
             for _ in range(math.prod(shape)):
                 at = copy * self._n_states + len(found)
@@ -106,7 +111,9 @@ class NativeRows:
         return found
 
     def _extremes(self) -> list[list[Node]]:
-        sweep, rows, n = self._sweep, self._observer.rows, self._n_states
+        sweep = self._sweep
+        rows = self._observer.rows
+        n = self._n_states
         peaks, lows, highs = ([sweep.variable(v) for _ in range(n)] for v in (0.0, np.inf, -np.inf))
         loop = sweep.loop(len(rows.peaks))
         for i, peak in enumerate(peaks):
@@ -122,11 +129,13 @@ class NativeRows:
         self, loop: Loop, inputs: list[Node], *of_states: list[Any]
     ) -> tuple[list[Any], list[Any]]:
         """One row's log densities, and its centres followed by its log spreads."""
-        observer, rows = self._observer, self._observer.rows
+        observer = self._observer
+        rows = self._observer.rows
         tables = rows.time, rows.inputs, rows.choices, observer.observations
 
         def one(values: Any, states: Any, t: Any, given: Any, choices: Any, seen: Any) -> Any:
-            y, p = observer.reflected(*states), observer.inputs(values, given, choices)
+            y = observer.reflected(*states)
+            p = observer.inputs(values, given, choices)
             moments = observer.moments(t, y, p) if self._with_residuals and observer.moments else ()
             return observer.log_density(t, y, p, seen), moments
 
@@ -152,7 +161,8 @@ class NativeRows:
         self, loop: Loop, y: list[Any], terms: list[Any], moments: list[Any], directions: np.ndarray
     ) -> None:
         """Add each output's derivatives to the loop's, and note where in them each entry lies."""
-        observer, n_values = self._observer, len(self._sweep.inputs)
+        observer = self._observer
+        n_values = len(self._sweep.inputs)
         tangents = [self._states(loop, copy) for copy in range(1, self._n_copies)]
         seeds = {node: {k: 1.0} for k, node in enumerate([*self._sweep.inputs, *y])}
         partials = forward([*terms, *moments], seeds)
@@ -163,7 +173,8 @@ class NativeRows:
                 k: of_row.get(k, 0.0) + where(make("eq", d, d), d, 0.0) for k, d in own.items()
             }
 
-        zero, placed = len(loop.outputs), list[tuple[list[int], list[int]]]()
+        zero = len(loop.outputs)
+        placed = list[tuple[list[int], list[int]]]()
         loop.outputs.append(0.0)
 
         def place(value: Any) -> int:
@@ -182,19 +193,19 @@ class NativeRows:
         # For each row and parameter, its direction there; or -1, which picks the zero above.
         direction = np.full((len(directions), n_values + 1), -1)
         np.put_along_axis(direction, directions, np.arange(directions.shape[1]), 1)
-        direction, size = direction[observer.rows.experiment, :-1], len(loop.outputs)
+        direction = direction[observer.rows.experiment, :-1]
+        size = len(loop.outputs)
         tangent, direct = (np.array(part) for part in zip(*placed, strict=True))
         starts = size * np.arange(len(direction))[:, None]
         both = np.concatenate([tangent[0][direction], np.tile(direct[0], (len(direction), 1))])
         self._of_terms = (both + np.tile(starts, (2, 1))).T
 
-        row, output = np.zeros(1, int), np.zeros(1, int)
+        row = np.zeros(1, int)
+        output = np.zeros(1, int)
         if self._with_residuals:
             assert observer.regression
             cell_row, column = np.divmod(observer.regression.cells, len(moments) // 2)
-            row, output = (
-                np.r_[0, cell_row, cell_row],
-                np.r_[0, 1 + column, 1 + len(moments) // 2 + column],
-            )
+            row = np.r_[0, cell_row, cell_row]
+            output = np.r_[0, 1 + column, 1 + len(moments) // 2 + column]
         self._through_states = starts[row] + tangent[output[:, None], direction[row]]
         self._directly = starts[row] + direct[output] if (direct[1:] != zero).any() else None

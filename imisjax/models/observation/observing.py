@@ -30,7 +30,9 @@ class Observing:
         columns: list[Columns],
         censors: bool = False,
     ) -> None:
-        self._observe, self._trace, self._censors = observe, trace, censors
+        self._observe = observe
+        self._trace = trace
+        self._censors = censors
         self.by_row = by_row
         t, y, p = arguments
         self.arguments = t, y, p | _of_one_row(by_row)

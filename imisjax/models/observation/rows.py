@@ -47,7 +47,8 @@ class Observer:
     by_row: tuple[str, ...] = field(metadata={"static": True})
 
     def at_rows(self, states: State) -> State:
-        rows, found = self.rows, {}
+        rows = self.rows
+        found = {}
         peaks = {name: jnp.nanmax(take(path, rows.peaks), 0) for name, path in states.items()}
         for name, path in states.items():
             found[name] = take(path, rows.reading)
@@ -62,7 +63,8 @@ class Observer:
         Reflecting it keeps log(y), sqrt(y) and Poisson(y) defined. `lows` and `highs` are over
         the rows, and `peaks` the largest sizes during the solve.
         """
-        largest, found = jnp.stack([peak.max() for peak in peaks.values()]).max(), {}
+        largest = jnp.stack([peak.max() for peak in peaks.values()]).max()
+        found = {}
         for name, y in states.items():
             # Other states' sizes say nothing of one that is mostly negative.
             borrowed = jnp.where(highs[name] > -lows[name], 1e-9 * largest, 0)

@@ -75,7 +75,8 @@ def read_observations(
             "observe() must return a dict from column names to distributions, such as "
             '{"cases": dist.Poisson(y["I"])}.'
         )
-    values, seen = {}, {}
+    values = {}
+    seen = {}
     for table in tables:
         table.exact.update(distributions)
     for name, d in distributions.items():
@@ -116,7 +117,8 @@ def _filler(column: np.ndarray, event_dim: int) -> Any:
 
 def _column(name: str, d: dist.Distribution, table: Columns) -> np.ndarray:
     column = table.numbers(name)
-    cell_shape, shape = column.shape[1:], tuple(d.shape())
+    cell_shape = column.shape[1:]
+    shape = tuple(d.shape())
     fits = len(shape) <= len(cell_shape) and all(
         size in (1, cell) for size, cell in zip(shape[::-1], cell_shape[::-1], strict=False)
     )

@@ -85,7 +85,8 @@ def require_indices_in_range(prior: Prior, equations: Equations, observer: Obser
     every = *(f for _, f in (*of_states, *of_p)), *equations.initial_states, observer.log_density
     if not any(function and may_leave_range(function) for function in every):
         return
-    legs, rows = equations.legs, observer.rows
+    legs = equations.legs
+    rows = observer.rows
 
     @jax.jit
     @jax.vmap
@@ -128,7 +129,8 @@ def readings_from_after_doses(
 ) -> list[str]:
     """A row at the time of a bolus into an empty state, which fits far better after the bolus."""
     equations = solver.equations
-    legs, rows = equations.legs, observer.rows
+    legs = equations.legs
+    rows = observer.rows
     leg = equations.readings.leg[rows.reading]
     is_at_the_end = equations.readings.due[rows.reading] == legs.end[leg]
     moving = tuple(_record_after(table, leg) for table in legs.moving)

@@ -95,7 +95,8 @@ def _require_one_start(experiments: list[Experiment], tables: list[Columns]) -> 
         if e.t0 is None and e.initial_state is None and table.times.min() < float("inf")
     }
     if len(firsts) > 1:
-        early, late = min(firsts), max(firsts)
+        early = min(firsts)
+        late = max(firsts)
         raise ValueError(
             f"The first time is {early:g} in {firsts[early]} and {late:g} in {firsts[late]}, so "
             f"they could share a start or each have their own. Pass t0={early:g} to the model if "

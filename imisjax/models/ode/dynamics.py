@@ -43,7 +43,8 @@ def pointwise(shared: tuple[Observer, Any], values: Array, *solved: Array) -> tu
 def residuals(shared: Any, values: Array, *solved: Array) -> tuple[Residuals, Array]:
     observer, source = shared
     states, phase = source.states(values, *solved)
-    states, regression = observer.at_rows(states), observer.regression
+    states = observer.at_rows(states)
+    regression = observer.regression
     moments = observer.each_row(observer.moments, values, states)
     centre, log_spread = (take(part.ravel(), regression.cells) for part in moments)
     total = observer.total(values, states, phase == Phase.DONE.value)

@@ -112,7 +112,8 @@ class Outside:
             if self.directions.size
             else solved[:, 0]
         )
-        states, start = {}, 0
+        states = {}
+        start = 0
         for name, shape in self.shapes:
             size = int(np.prod(shape))
             states[name] = flat[:, start : start + size].reshape(len(flat), *shape)
@@ -133,7 +134,8 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 def _most_stops(equations: Equations) -> int:
     """In one experiment."""
-    legs, first_legs = equations.legs, equations.readings.first_leg
+    legs = equations.legs
+    first_legs = equations.readings.first_leg
     stops = np.where(legs.restart == Restart.CYCLE, _CYCLES, 1)
     for table in legs.moving:
         is_given = table.end > 0
@@ -147,19 +149,23 @@ class Solver:
     def __init__(
         self, equations: Equations, options: Options, interpolates: bool, remarks: list[str]
     ) -> None:
-        self.equations, self.options, self.interpolates = equations, options, interpolates
-        self.methods, self._jobs = options.methods(equations.endless), dict[Any, Job]()
+        self.equations = equations
+        self.options = options
+        self.interpolates = interpolates
+        self.methods = options.methods(equations.endless)
+        self._jobs = dict[Any, Job]()
         self._remarks = remarks
         stops = equations.most_readings + _most_stops(equations)
         limit = stops + (options.max_steps or _DEFAULT_STEPS + 20 * stops)
         short = [8**k * (512 + 3 * stops) for k in range(8)]
         self.allowances = [steps for steps in short if 2 * steps < limit] + [limit]
-        """Steps for each level of effort. A search, and the first try of a block, allow few."""
+        """Steps under each `step_limit`. A search, and the first try of a block, allow few."""
 
     @cached_property
     def _native(self) -> Engine | str:
         """The native engine, or why it does not run."""
-        engine, methods = self.options.engine, self.methods
+        engine = self.options.engine
+        methods = self.methods
         if engine in ("jax", "diffrax"):
             return "it was asked for"
         if methods is None:
@@ -207,10 +213,8 @@ class Solver:
         if isinstance(self._native, Engine):
             return self._native.reach
         # Without a graph of scalars, an array counts as a whole, and so do all the experiments.
-        layout, names = (
-            equations.layout,
-            {k: k for k in (*equations.layout.shapes, *equations.legs.inputs)},
-        )
+        layout = equations.layout
+        names = {k: k for k in (*equations.layout.shapes, *equations.legs.inputs)}
         moving = "", dict.fromkeys(equations.state_shapes, ""), names
         of_states = equations.vector_field, equations.triggers, *equations.changes
         found = [
@@ -237,14 +241,16 @@ class Solver:
     def stopping_after(self, share: float) -> "Solver":
         """The same solver, for only this first share of each experiment's readings."""
         self._native  # noqa: B018 - built now, so that the twin shares it
-        readings, twin = self.equations.readings, copy.copy(self)
+        readings = self.equations.readings
+        twin = copy.copy(self)
         twin._jobs = {}
         readings = readings._replace(wanted=np.ceil(share * readings.count).astype(np.int32))
         twin.equations = replace(self.equations, readings=readings)
         return twin
 
     def settings(self) -> dict[str, Any]:
-        native, options = self._native, self.options
+        native = self._native
+        options = self.options
         named = self.methods or self._diffrax_solvers()
         engine = "native" if self.is_native else "jax" if self.methods else "diffrax"
         reason = native if isinstance(native, str) else "the model lowers to vector code"
@@ -270,13 +276,15 @@ class Solver:
         """For `function((shared, source), *point, *solved)`, with tangents for so many inputs."""
         if not isinstance(native := self._native, Engine):
             return self._inside(function, shared, widths, n_tangents)
-        equations, directions = self.equations, self.directions(bool(n_tangents))
+        equations = self.equations
+        directions = self.directions(bool(n_tangents))
         by_reading = directions.repeat(equations.readings.count + 1, axis=0)
         source = Outside(tuple(equations.state_shapes.items()), np.maximum(by_reading, 0))
         solved = array_shape(len(by_reading), 1 + directions.shape[1], native.model.n_states)
         size = len(by_reading) * native.model.n_states * max(n_tangents, 1)
         job = partial(self._job, native, bool(directions.size))
-        n_solves, cards = len(equations.readings.first), _CARDS[self.options.engine]
+        n_solves = len(equations.readings.first)
+        cards = _CARDS[self.options.engine]
         return Program(
             function,
             ((shared, source),),
@@ -284,7 +292,7 @@ class Solver:
             block_for(32 if n_tangents else 256, size),
             "small",
             host=Host(job, n_solves, cards, self._give_up_cards),
-            n_efforts=len(self.allowances),
+            n_step_limits=len(self.allowances),
             without_xla=without_xla,
         )
 
@@ -301,30 +309,30 @@ class Solver:
         block = block_for(16 if n_tangents else 256, size * max(n_tangents, 1))
         # Every method at a small allowance first, so a stiff point is soon tried implicitly.
         tries = [
-            (effort, Inside(equations, self._control(steps), move))
-            for effort, steps in enumerate(self.allowances)
+            (step_limit, Inside(equations, self._control(steps), move))
+            for step_limit, steps in enumerate(self.allowances)
             for move in self._movers()
             if self.methods or steps == self.allowances[-1]
         ]
         return Program(
             function, tuple((shared, source) for _, source in tries), widths, block,
             "moderate" if n_tangents else "heavy",
-            efforts=tuple(effort if self.methods else 0 for effort, _ in tries),
-            n_efforts=len(self.allowances) if self.methods else 1,
+            step_limits=tuple(step_limit if self.methods else 0 for step_limit, _ in tries),
+            n_step_limits=len(self.allowances) if self.methods else 1,
         )  # fmt: skip
 
     def _job(
         self,
         engine: Engine,
         tangents: bool,
-        effort: int | None,
+        step_limit: int | None,
         to_send: bool = False,
         card: Card | None = None,
     ) -> Job:
-        if (key := (tangents, effort, to_send, card)) not in self._jobs:
-            control = self._control(self.allowances[-1 if effort is None else effort])
+        if (key := (tangents, step_limit, to_send, card)) not in self._jobs:
+            control = self._control(self.allowances[-1 if step_limit is None else step_limit])
             job = engine.job(
-                control, tangents=tangents, persist=effort is None, to_send=to_send, card=card
+                control, tangents=tangents, persist=step_limit is None, to_send=to_send, card=card
             )
             self._jobs[key] = replace(job, readings=self.equations.readings)
         return self._jobs[key]
@@ -341,7 +349,8 @@ class Solver:
             return [mapped.Stepper(m, m is not self.methods[-1]) for m in self.methods]
         from imisjax.solving.by_diffrax import Diffrax
 
-        controller, limit = self.options.controller, self.allowances[-1]
+        controller = self.options.controller
+        limit = self.allowances[-1]
         return [Diffrax(solver, controller, limit) for solver in self._diffrax_solvers()]
 
     def _diffrax_solvers(self) -> list[Any]:

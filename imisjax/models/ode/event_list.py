@@ -130,7 +130,8 @@ def _cycles(schedule: Schedule) -> Iterator[Entry]:
     steady = [pair for pair in doses_and_switches(schedule) if pair[1].steady_state]
     for state, dose in sorted(steady, key=lambda pair: pair[1].steady_state == "add"):
         together.setdefault((dose.time, dose.every), []).append((state, dose))
-    begun, resets = set[Moment](), set(schedule.resets)
+    begun = set[Moment]()
+    resets = set(schedule.resets)
     for (at, every), doses in together.items():
         adds = at in begun or doses[0][1].steady_state == "add"
         rank = Rank.CYCLE_AFTER_RESET if at in resets else Rank.CYCLE

@@ -194,7 +194,8 @@ class Experiment:
         frame[columns.find("time")] = columns.times
         frame.attrs = {} if columns.origin is None else {ORIGIN: columns.origin.isoformat()}
         if measured is not None:
-            numbers, kinds = columns.numbers(columns.require(value)), columns.labels(measured)
+            numbers = columns.numbers(columns.require(value))
+            kinds = columns.labels(measured)
             for kind in dict.fromkeys(kinds):
                 if columns.find(kind) not in (None, columns.find(value)):
                     raise ValueError(f'"{kind}" is measured, and is also a column. Rename one.')

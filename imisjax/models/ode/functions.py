@@ -41,7 +41,8 @@ class Functions:
         schedules: Sequence[Schedule],
         trusted: bool,
     ) -> None:
-        self.prior, self.trusted = prior, trusted
+        self.prior = prior
+        self.trusted = trusted
         self.p = prior.layout.shapes | input_shapes(prior, schedules)
         self.catalogue = Catalogue()
         self.initial_states: tuple[Traced, ...] = ()
@@ -137,7 +138,8 @@ class Functions:
 
     def _trace_conditions(self, schedules: Sequence[Schedule]) -> None:
         """The experiments' own functions, beyond those that are in the catalogue already."""
-        old, new = self.catalogue, self.catalogue.joined(schedules)
+        old = self.catalogue
+        new = self.catalogue.joined(schedules)
         self.catalogue = new
         added = new.initial_states[len(old.initial_states) :]
         self.initial_states += tuple(map(self._initial_state, added))
@@ -275,7 +277,8 @@ class Functions:
 
 
 def _check_names(schedule: Schedule, y: State) -> None:
-    states, covariates = ", ".join(y), schedule.covariates
+    states = ", ".join(y)
+    covariates = schedule.covariates
     for state in schedule.doses.keys() - y.keys():
         raise ValueError(
             f'There is a dose for "{state}", which is not a state. The states are: {states}.'

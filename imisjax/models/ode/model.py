@@ -36,8 +36,10 @@ from imisjax.solving.choosing import State
 from imisjax.solving.equations import Equations
 from imisjax.tracing.traced import KEY_DATA, array_shape, trace_for_later, trace_when_needed
 
-_STAGES_IN_A_SOLVE, _OVERHEAD_OF_A_STAGE = 1000, 100
-"""For the model's cost: a typical solve, and the solver's own operations beside the field's."""
+_STAGES_IN_A_SOLVE = 1000
+"""A typical solve's, for the model's cost."""
+_OVERHEAD_OF_A_STAGE = 100
+"""The solver's own operations beside the field's."""
 _TIGHTEST = 1e-12
 _COARSEST = 1e-4
 
@@ -188,7 +190,8 @@ class ODEModel(AbstractModel):
         return self._least_squares(1.0) if self.time_courses.has_residuals else None
 
     def collocation(self) -> Program:
-        x, leg = array_shape(self.prior.layout.dimension), array_shape(dtype="int32")
+        x = array_shape(self.prior.layout.dimension)
+        leg = array_shape(dtype="int32")
         widths = (x, array_shape(self.n_states), array_shape(), leg)
         typical = {name: np.sort(column, 0)[0] for name, column in self._study.by_row.items()}
         shared = self.prior.constrain, self._solver.equations, self._observer.moments, typical
@@ -277,7 +280,8 @@ class ODEModel(AbstractModel):
         growth = min(factor, _COARSEST / options.rtol)
         if growth <= 1 or self.population or not self._solver.is_native:
             return self
-        coarser, atol = copy.copy(self), options.atol and options.atol * growth
+        coarser = copy.copy(self)
+        atol = options.atol and options.atol * growth
         options = replace(options, rtol=options.rtol * growth, atol=atol)
         coarser._solver = self._solver_for(self._solver.equations, options)
         return coarser
@@ -310,7 +314,8 @@ class ODEModel(AbstractModel):
         return Solver(equations, options, interpolates, self.remarks)
 
     def _least_squares(self, share: float) -> LeastSquares:
-        solver, observer = self._solver.stopping_after(share), self._observer
+        solver = self._solver.stopping_after(share)
+        observer = self._observer
         assert observer.regression and observer.moments
         cells, _, weight, column, is_count = observer.regression
         is_read = observer.rows.progress[cells // observer.moments.shapes[0].size] < share
@@ -333,11 +338,14 @@ class ODEModel(AbstractModel):
         )
 
     def _derivative(self, solver: Solver, function: Callable[..., Any]) -> Program:
-        x, shared = array_shape(self.prior.layout.dimension), (self.prior.constrain, self._observer)
+        x = array_shape(self.prior.layout.dimension)
+        shared = (self.prior.constrain, self._observer)
         return solver.program(function, shared, (x,), x.size)
 
     def _courses(self, equations: Equations) -> TimeCourses:
-        observer, legs, why_not = self._observer, equations.legs, None
+        observer = self._observer
+        legs = equations.legs
+        why_not = None
         if legs.doses or legs.infusions or legs.moving or equations.changes or equations.triggers:
             why_not = "doses or events make the states jump, and it fits them with a smooth curve"
         elif observer.rows.previous:

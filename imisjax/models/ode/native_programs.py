@@ -16,14 +16,16 @@ from imisjax.solving.native.graph import Unsupported
 Finish = Callable[..., tuple[Any, np.ndarray]]
 """Takes and gives what a program's `function` does, for a whole batch and in NumPy."""
 
-_DONE, _OUT_OF_STEPS = Phase.DONE.value, Phase.OUT_OF_STEPS.value
+_DONE = Phase.DONE.value
+_OUT_OF_STEPS = Phase.OUT_OF_STEPS.value
 
 
 class NativePrograms:
     """Each method gives None if its part cannot be lowered, and then JAX runs it."""
 
     def __init__(self, observer: Observer, shapes: dict[str, tuple[int, ...]]) -> None:
-        self._observer, self._shapes = observer, shapes
+        self._observer = observer
+        self._shapes = shapes
         self._built: dict[Any, NativeRows | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,7 +67,8 @@ class NativePrograms:
         def finish(x: np.ndarray, states: np.ndarray, phase: np.ndarray) -> Any:
             residuals, by_value = rows.linearised(prior(x)[0][0], states)
             log_prior, gradient, by_x = prior.pulled_back(x, by_value)
-            residuals, n = _if_done(residuals, phase), residuals.miss.shape[1]
+            n = residuals.miss.shape[1]
+            residuals = _if_done(residuals, phase)
             slope = Slope(log_prior + residuals.log_likelihood, gradient + by_x[:, 0])
             found = Linearisation(slope, residuals, by_x[:, 1 : 1 + n], by_x[:, 1 + n :])
             return found, phase >= _OUT_OF_STEPS

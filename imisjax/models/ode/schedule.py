@@ -194,7 +194,8 @@ def _doses(state: str, given: Any) -> list[Dose]:
 def _on_the_clock(state: str, dose: Dose, columns: Columns, t0: float) -> Dose:
     what = f'A dose of "{state}"'
     lengths = {name: _time(getattr(dose, name), columns, what) for name in ("duration", "every")}
-    time, lag = _moment(dose.time, columns, what), _time(dose.lag, columns, what)
+    time = _moment(dose.time, columns, what)
+    lag = _time(dose.lag, columns, what)
     if not callable(time) and not time.time >= t0:
         raise ValueError(
             f'"{state}" has a dose at time {time.time:g}, before t0 = {t0:g}. '
@@ -246,7 +247,8 @@ def _one_forcing(name: str, knots: np.ndarray, values: np.ndarray) -> Forcing:
     is_empty = np.isnan(values).reshape(len(values), -1)
     if (is_empty.any(1) != is_empty.all(1)).any():
         raise ValueError(f'The forcing "{name}" has a row that is partly empty. Fill it in.')
-    knots, values = knots[~is_empty.all(1)], values[~is_empty.all(1)]
+    knots = knots[~is_empty.all(1)]
+    values = values[~is_empty.all(1)]
     if not len(knots) or knots[-1] == np.inf:
         raise ValueError(f'The forcing "{name}" must cover the experiment with finite times.')
     for time in knots[1:][np.diff(knots) == 0]:

@@ -42,10 +42,13 @@ class Study:
         incidence: Any,
         read: Callable[[], set[str]],
     ) -> None:
-        self.schedules, self.by_row = schedules, observing.by_row
-        self._observing, self._read = observing, read
+        self.schedules = schedules
+        self.by_row = observing.by_row
+        self._observing = observing
+        self._read = read
         self._owner = np.repeat(np.arange(len(columns)), [table.n_rows for table in columns])
-        states, readers = observing.arguments[1], {}
+        states = observing.arguments[1]
+        readers = {}
         for state in states_of(incidence):
             if state not in states:
                 raise ValueError(
@@ -79,7 +82,8 @@ class Study:
         )
         schedule = base = self.schedules[bases[0]]
         by_row = {name: column[self.rows_of(bases[0])] for name, column in self.by_row.items()}
-        is_new, stream = False, bases[0]
+        is_new = False
+        stream = bases[0]
         if isinstance(experiment, Experiment):
             read = {label.removeprefix("p ") for label in self.read if label.startswith("p ")}
             schedule, columns = what_if.completed(experiment, self.schedules, read)
@@ -92,7 +96,8 @@ class Study:
             times = schedule.times
         else:
             times = what_if.as_times(times, schedule)
-            turns, nearest = np.zeros(len(times)), forecasts.nearest_rows(schedule.times, times)
+            turns = np.zeros(len(times))
+            nearest = forecasts.nearest_rows(schedule.times, times)
             by_row = {name: column[nearest] for name, column in by_row.items()}
         what_if.require_forcing(schedule, times)
         if times is base.times:

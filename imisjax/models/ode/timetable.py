@@ -66,7 +66,8 @@ def passes_over_readings(readings: Readings, reads_the_clock: bool) -> bool:
 
 
 def _one(request: Request, catalogue: Catalogue, needs: Needs) -> Timetable:
-    schedule, times = request.schedule, request.times
+    schedule = request.schedule
+    times = request.times
     # The moments of the rows, then of the starts of their intervals, and then of the looks.
     others = np.concatenate([*request.counted_from.values(), request.looks])
     wanted = np.column_stack([np.r_[times, others], np.r_[request.turns, np.zeros(len(others))]])
@@ -85,7 +86,8 @@ def _one(request: Request, catalogue: Catalogue, needs: Needs) -> Timetable:
     reading, *previous, _ = np.split(
         reading_of, len(times) * np.arange(1, len(request.counted_from) + 2)
     )
-    leg, count = on_leg[reading], np.array([len(due)], np.int32)
+    leg = on_leg[reading]
+    count = np.array([len(due)], np.int32)
     inputs = {name: legs.inputs[name][leg] for name in schedule.covariates}
     inputs |= {name: forcing.at(times) for name, forcing in schedule.forcing.items()}
     zero = np.zeros(1, np.int32)
@@ -113,7 +115,8 @@ def _has_lags_before_rows(schedule: Schedule) -> bool:
 def _legs(
     schedule: Schedule, route: Route, catalogue: Catalogue, needs: Needs, reads_after: bool
 ) -> Legs:
-    legs, n = route.legs, len(route.legs)
+    legs = route.legs
+    n = len(route.legs)
     start = np.array([leg.start for leg in legs])
     end = np.array([leg.end for leg in legs])
     hidden = np.array([leg.hidden for leg in legs])
@@ -145,7 +148,8 @@ def _legs(
             boluses[state][i] += _like(amount, needs.state_shapes[state])
     infusions = by_state({acting.what.state for acting in route.infusions})
     for acting in route.infusions:
-        state, rate = acting.what.state, acting.what.rate
+        state = acting.what.state
+        rate = acting.what.rate
         infusions[state][acting.leg : acting.until] += _like(rate, needs.state_shapes[state])
     for rates in infusions.values():
         rates[hidden] = 0

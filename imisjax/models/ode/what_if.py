@@ -121,7 +121,8 @@ def _with_inputs(
             raise ValueError(
                 f'The model has no {kind} "{name}". It has: {", ".join(sorted(known)) or "none"}.'
             )
-    covariates, forcing = dict(stated.covariates), dict(stated.forcing)
+    covariates = dict(stated.covariates)
+    forcing = dict(stated.forcing)
     steps = _by_name(stated)
     keeps_changes = not is_stated(new.changes) or bool(new.changes)
 
@@ -163,7 +164,8 @@ def _by_name(schedule: Schedule) -> dict[str, Steps]:
 
 def _continued(name: str, first: Any, history: Steps, stated: Steps) -> Steps:
     """The fitted changes with the stated ones, unless those look meant to take their place."""
-    steps, value = dict(sorted((history | stated).items())), first
+    steps = dict(sorted((history | stated).items()))
+    value = first
     for at, new in steps.items():
         is_idle = same(new, value)
         does_nothing = (

@@ -46,7 +46,8 @@ class Effects:
         self, function: Callable[[Point], Any], shared: Prior, schedules: Sequence[Schedule]
     ) -> None:
         require_callable(effects=function)
-        self._function, self._shared = function, shared
+        self._function = function
+        self._shared = shared
         covariates = _covariates(schedules)
         self._taken = {k for s in schedules for k in (*s.covariates, *s.forcing)}
         first = {name: column[0] for name, column in covariates.items()}
@@ -59,7 +60,8 @@ class Effects:
         self.whole = Prior(walk, shared.fixed)
         self.layout = Layout(self.whole.layout.parameters[len(shared.layout.parameters) :])
         one = {name: array_shape(*v.shape, dtype=v.dtype) for name, v in first.items()}
-        values, u = array_shape(shared.layout.n_values), array_shape(self.layout.dimension)
+        values = array_shape(shared.layout.n_values)
+        u = array_shape(self.layout.dimension)
         self._place = trace_user("effects", self._placed, values, u, one)
         self._draw = trace(self._drawn, values, KEY_DATA, one)
         self._locate = trace(self._located, array_shape(self.whole.layout.n_values), one)
@@ -73,11 +75,14 @@ class Effects:
         self, schedules: Sequence[Schedule], observer: Observer, solver: Solver, first: int = 0
     ) -> Population:
         """A subject with no name is known by its number, counted from `first`."""
-        given, n = _covariates(schedules), len(schedules)
+        given = _covariates(schedules)
+        n = len(schedules)
         covariates = {name: self._as_fitted(name, given, n) for name in self._shapes}
         each = _Subjects(self._place, self._draw, self._locate, covariates, np.arange(n))
-        values, u = array_shape(self._shared.layout.n_values), array_shape(n, self.layout.dimension)
-        whole, block = array_shape(n, self.whole.layout.n_values), max(_IN_A_BLOCK // n, 1)
+        values = array_shape(self._shared.layout.n_values)
+        u = array_shape(n, self.layout.dimension)
+        whole = array_shape(n, self.whole.layout.n_values)
+        block = max(_IN_A_BLOCK // n, 1)
 
         native = NativePrograms(observer, solver.equations.state_shapes)
 
@@ -141,7 +146,8 @@ class Effects:
         return {name: chart_for(name, d) for name, d in found.items()}
 
     def _placed(self, values: Array, u: Array, covariates: Point) -> tuple[Array, Array]:
-        effects, density = [], jnp.zeros(())
+        effects = []
+        density = jnp.zeros(())
         for name, chart in self._charts(values, covariates).items():
             placed = chart.place(u[self.layout.free_slices[name]].reshape(chart.free_shape))
             effects.append(jnp.ravel(placed.value))

@@ -94,7 +94,8 @@ def _covariate(records: Records, name: str) -> np.ndarray:
 
 
 def _events(records: Records, states: list[str], of_state: dict[str, Any]) -> pd.DataFrame:
-    time, refuse = records.numbers("TIME"), records.refuse
+    time = records.numbers("TIME")
+    refuse = records.refuse
     amount, rate, every, more, steady, duration = (
         records.numbers(name, 0.0) for name in ("AMT", "RATE", "II", "ADDL", "SS", "DUR")
     )
@@ -176,8 +177,10 @@ def _subject(
     known: dict[str, np.ndarray],
     of_state: dict[str, Any],
 ) -> Experiment:
-    rows, kinds = events.index.to_numpy(), events["kind"].to_numpy()
-    time, is_row = _on_one_clock(records, events), np.isin(kinds, (OBSERVATION, OTHER))
+    rows = events.index.to_numpy()
+    kinds = events["kind"].to_numpy()
+    time = _on_one_clock(records, events)
+    is_row = np.isin(kinds, (OBSERVATION, OTHER))
     covariates, changes = _covariates(records, known, rows, time, is_row)
     turn = _turns(events, time, np.isin(np.arange(len(rows)), list(changes)))
     moments = [Moment(t, n) if n else t for t, n in zip(time.tolist(), turn.tolist(), strict=True)]
@@ -206,8 +209,10 @@ def _subject(
 
 def _turns(events: pd.DataFrame, time: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """A record takes a new turn if the ranks alone would put it before the last of its time."""
-    kinds, is_steady = events["kind"].to_numpy(), events["steady"].to_numpy() > 0
-    is_row, is_reset = np.isin(kinds, (OBSERVATION, OTHER)), kinds >= RESET
+    kinds = events["kind"].to_numpy()
+    is_steady = events["steady"].to_numpy() > 0
+    is_row = np.isin(kinds, (OBSERVATION, OTHER))
+    is_reset = kinds >= RESET
     first = np.select(
         [changes, is_steady, is_row, is_reset],
         [Rank.CHANGE, Rank.CYCLE, Rank.READING, Rank.RESET],
@@ -251,7 +256,8 @@ def _covariates(
     is_row: np.ndarray,
 ) -> tuple[dict[str, float], dict[int, dict[str, float]]]:
     """Each one's first value, and the records that change it. An empty cell keeps the last."""
-    first, changes = {}, dict[int, dict[str, float]]()
+    first = {}
+    changes = dict[int, dict[str, float]]()
     for name, column in known.items():
         filled = np.flatnonzero(np.isfinite(column[rows]))
         if not len(filled) or time[filled[0]] > time[0] or is_row[: filled[0]].any():

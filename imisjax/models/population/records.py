@@ -41,7 +41,8 @@ class Records:
         grid = grid.without(_is_marked(grid, own.get("ID", "ID"), own.get("TIME", "TIME")))
         if not grid.rows:
             raise ValueError(f"{grid.label} has no records. Check that it is the right file.")
-        self.label, self._lines = grid.label, [row.line for row in grid.rows]
+        self.label = grid.label
+        self._lines = [row.line for row in grid.rows]
 
         columns = grid.columns()
         self._decimal = grid.decimal_mark(columns, decimal)
@@ -88,7 +89,8 @@ class Records:
 
     def numbers(self, name: str, empty: float = np.nan, rows: Any = True) -> np.ndarray:
         """Only `rows` are read."""
-        found, column = np.full(len(self), empty), self._cells.get(_name(name))
+        found = np.full(len(self), empty)
+        column = self._cells.get(_name(name))
         for row in np.flatnonzero(np.broadcast_to(rows, len(self))) if column else ():
             text = column[row]  # type: ignore[index]
             is_infinite = re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE)

@@ -32,7 +32,8 @@ class Chart:
     """Whether the prior is stated on a log scale between bounds."""
 
     def __init__(self, d: dist.Distribution, transform: Any = None) -> None:
-        self.d, self.transform = d, transform
+        self.d = d
+        self.transform = transform
 
     @property
     def free_shape(self) -> tuple[int, ...]:
@@ -69,7 +70,9 @@ class _Probit(Chart):
 
     def __init__(self, d: dist.Distribution, low: Any, high: Any) -> None:
         super().__init__(d)
-        self.low, self.high, self.flat = low, high, isinstance(_core(d), dist.Uniform)
+        self.low = low
+        self.high = high
+        self.flat = isinstance(_core(d), dist.Uniform)
 
     def place(self, free: Array) -> Placed:
         width = self.high - self.low
@@ -97,8 +100,10 @@ class _Through(Chart):
 
     def __init__(self, d: dist.Distribution, base: Chart, steps: list[Any]) -> None:
         super().__init__(d)
-        self.base, self.steps = base, transforms.ComposeTransform(steps)
-        self.flat, self.bounded = base.flat, base.bounded
+        self.base = base
+        self.steps = transforms.ComposeTransform(steps)
+        self.flat = base.flat
+        self.bounded = base.bounded
         self.logarithmic = base.bounded and isinstance(steps[-1], transforms.ExpTransform)
 
     def place(self, free: Array) -> Placed:
@@ -145,7 +150,8 @@ class _LogRatios(Chart):
 
     def __init__(self, d: dist.Distribution) -> None:
         super().__init__(d)
-        core, self.is_beta = _core(d), isinstance(_core(d), dist.Beta)
+        core = _core(d)
+        self.is_beta = isinstance(_core(d), dist.Beta)
         if self.is_beta:
             both = (
                 jnp.broadcast_to(c, d.shape()) for c in (core.concentration1, core.concentration0)
@@ -182,7 +188,8 @@ class _Rising(Chart):
 
     def __init__(self, d: Ordered, members: Chart) -> None:
         super().__init__(d, transforms.OrderedTransform())
-        self.members, self.logarithmic = members, members.logarithmic
+        self.members = members
+        self.logarithmic = members.logarithmic
 
     def place(self, free: Array) -> Placed:
         value, log_density, log_jacobian = self.members.place(self.transform(free))

@@ -11,8 +11,10 @@ from jax.scipy.special import ndtri
 from numpyro.distributions import constraints
 from scipy import special
 
-_DEEP, _FAR = 4.0, 10.0
-"""In sds: where 1 - cdf starts to lose digits, and where a tail's mass is below a rounding."""
+_DEEP = 4.0
+"""In sds, where 1 - cdf starts to lose digits."""
+_FAR = 10.0
+"""In sds, where a tail's mass is below a rounding."""
 _LEAST_LOG = -650.0
 """Of a mass that can still be cut into a float's worth of parts."""
 
@@ -31,7 +33,8 @@ class Ordered(dist.Distribution):
     support = constraints.ordered_vector
 
     def __init__(self, each: Any, n: int) -> None:
-        self.each, self.n = each, n
+        self.each = each
+        self.n = n
         super().__init__(event_shape=(n,), validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
@@ -92,7 +95,10 @@ class TruncatedNormal(dist.Distribution):
         reach = np.maximum(abs(np.clip(loc, low, high) - loc), 0) + _FAR * scale
         low = np.where(np.isinf(low) & np.isfinite(low).any(), loc - reach, low)
         high = np.where(np.isinf(high) & np.isfinite(high).any(), loc + reach, high)
-        self.loc, self.scale, self.low, self.high = loc, scale, low, high
+        self.loc = loc
+        self.scale = scale
+        self.low = low
+        self.high = high
         self._side = np.where(low > loc, -1.0, 1.0)
         ends = np.sort([self._side * (end - loc) / scale for end in (low, high)], axis=0)
         self._log_below, top = special.log_ndtr(ends)
@@ -131,7 +137,8 @@ def with_exact_tails(d: Any) -> dist.Distribution:
     )
     if not (isinstance(d, kinds) and type(d.base_dist) is dist.Normal):
         return d
-    loc, scale = np.asarray(d.base_dist.loc), np.asarray(d.base_dist.scale)
+    loc = np.asarray(d.base_dist.loc)
+    scale = np.asarray(d.base_dist.scale)
     given = [np.asarray(vars(d)[side]) for side in ("low", "high") if side in vars(d)]
     low, high = (np.asarray(vars(d).get(k, v)) for k, v in (("low", -np.inf), ("high", np.inf)))
     is_deep = (np.maximum(low - loc, loc - high) > _DEEP * scale).any()
@@ -143,7 +150,8 @@ class Shifted(dist.Distribution):
     """A count, plus a whole number."""
 
     def __init__(self, count: dist.Distribution, shift: Any) -> None:
-        self.count, self.shift = count, np.asarray(shift, int)
+        self.count = count
+        self.shift = np.asarray(shift, int)
         super().__init__(count.batch_shape, validate_args=False)
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)

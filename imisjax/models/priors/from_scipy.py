@@ -90,7 +90,8 @@ def from_scipy(name: str, given: Any) -> dist.Distribution:
     if family in _WITH_SCALE:
         return _moved(_WITH_SCALE[family](*shapes, scale), loc, 1.0)
     if family in _COUNTS and (loc == np.round(loc)).all():
-        count, lowest = _COUNTS[family](*shapes), given.support()[0]
+        count = _COUNTS[family](*shapes)
+        lowest = given.support()[0]
         return Shifted(count, lowest) if np.any(lowest) else count
     raise TypeError(
         f'The prior of "{name}" is scipy.stats.{family}, which has no equal in NumPyro. The '
@@ -114,7 +115,8 @@ def _from_newer(given: Any) -> dist.Distribution | None:
         return None
     is_normal = type(inner) is dist.Normal
     if kind == "ShiftedScaledDistribution":
-        loc, scale = given.loc, given.scale
+        loc = given.loc
+        scale = given.scale
         if is_normal:
             return dist.Normal(given.mean(), given.standard_deviation())
         return _moved(inner, loc, scale) if np.all(scale > 0) else None
@@ -150,7 +152,8 @@ def _nearest(given: Any) -> str:
         low = low if np.isfinite(low) else np.floor(middle - spread**2)
         return f"poisson({max(middle - low, spread, 0.5):.3g}, loc={low:.0f})"
     if np.isfinite(high - low):
-        mean, variance = (middle - low) / (high - low), (spread / (high - low)) ** 2
+        mean = (middle - low) / (high - low)
+        variance = (spread / (high - low)) ** 2
         total = max(mean * (1 - mean) / variance - 1, 0.5)
         return (
             f"beta({mean * total:.3g}, {(1 - mean) * total:.3g}, loc={low:g}, scale={high - low:g})"

@@ -22,7 +22,8 @@ class NativeMap:
     def __init__(self, constrain: Traced, dimension: int) -> None:
         if constrain.work > _MOST_WORK:
             raise Unsupported("it is too long to write out")
-        self._constrain, self._dimension = constrain, dimension
+        self._constrain = constrain
+        self._dimension = dimension
         sweep, outputs = self._lowered()
         self._values = of_points(outputs, sweep)
 
@@ -35,11 +36,15 @@ class NativeMap:
     ) -> tuple[np.ndarray, Float[np.ndarray, "n dimension"], Float[np.ndarray, "n k dimension"]]:
         """The log prior, its gradient, and derivatives by the values as derivatives by `x`."""
         sweep, rows, columns = self._derivatives
-        found, d = sweep(x)[0][:, 0], self._dimension
-        log_prior, gradient, entries = found[:, 0], found[:, 1 : 1 + d], found[:, 1 + d :]
+        found = sweep(x)[0][:, 0]
+        d = self._dimension
+        log_prior = found[:, 0]
+        gradient = found[:, 1 : 1 + d]
+        entries = found[:, 1 + d :]
         if by_value.shape[2] == d and np.array_equal(rows, columns):  # Each has its own coordinate.
             if len(rows) < d:
-                entries, given = np.zeros((len(x), d)), entries
+                given = entries
+                entries = np.zeros((len(x), d))
                 entries[:, rows] = given
             return log_prior, gradient, by_value * entries[:, None]
         jacobian = np.zeros((len(x), by_value.shape[2], d))

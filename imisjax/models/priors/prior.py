@@ -164,7 +164,8 @@ class Prior:
         fixed: Point | None = None,
         distributions: dict[str, dist.Distribution] | None = None,
     ) -> None:
-        self._steps, self.fixed = walk, fixed or {}
+        self._steps = walk
+        self.fixed = fixed or {}
         self.distributions = distributions or {}
         self._groups = alike(self.distributions)
         self.layout = self._survey()
@@ -210,8 +211,10 @@ class Prior:
             pull: Times the log density of the coordinates, which keeps a search off plateaus.
             wall: Times a barrier at the ends of each interval, which are infinitely far away.
         """
-        twin, bounded = copy.copy(self), self.layout.marked("bounded")
-        weights, barrier = np.array([counts + pull, -float(counts)]), wall / 2 * bounded
+        twin = copy.copy(self)
+        bounded = self.layout.marked("bounded")
+        weights = np.array([counts + pull, -float(counts)])
+        barrier = wall / 2 * bounded
 
         def constrain(x: Array) -> tuple[Array, Array, Array]:
             values, density, jacobian = self.constrain(x)
@@ -219,7 +222,8 @@ class Prior:
             return values, own, jacobian
 
         vars(twin).pop("native", None)
-        twin.constrain, twin.starts = trace(constrain, array_shape(len(bounded))), starts
+        twin.constrain = trace(constrain, array_shape(len(bounded)))
+        twin.starts = starts
         twin.firmness = counts * ~self.layout.marked("flat") + pull + wall * bounded
         return twin
 
@@ -394,7 +398,8 @@ def _as_prior(name: str, given: Any) -> Any:
 
 
 def _slices(shapes: dict[str, tuple[int, ...]]) -> dict[str, slice]:
-    slices, start = {}, 0
+    slices = {}
+    start = 0
     for name, shape in shapes.items():
         slices[name] = slice(start, start + math.prod(shape))
         start = slices[name].stop

@@ -43,13 +43,15 @@ def _seeds(seed: Array, *shape: int) -> Array:
 
 def systematic(weights: Float[Array, " n"], u: Array) -> Int[Array, " n"]:
     """The parent of each new particle. Each has its expected number of children, rounded."""
-    n, total = len(weights), jnp.cumsum(weights)
+    n = len(weights)
+    total = jnp.cumsum(weights)
     ends = jnp.floor(total * (n / total[-1]) + u).astype("int32")
     return jnp.cumsum(jnp.zeros(n, "int32").at[ends[:-1]].add(1, mode="drop"))
 
 
 def _run(s: System, values: Array, seed: Array, keeps_paths: bool) -> tuple[Filtered, Any]:
-    p, n = s.layout.unpack(values), s.n_particles
+    p = s.layout.unpack(values)
+    n = s.n_particles
     of_steps, of_nodes = _seeds(seed, 2)
     step_seeds = _seeds(of_steps, len(s.steps.time))
     node_seeds = take(_seeds(of_nodes, len(s.nodes.time), 2), s.nodes.stream)
@@ -77,10 +79,8 @@ def _run(s: System, values: Array, seed: Array, keeps_paths: bool) -> tuple[Filt
             own = p | at.inputs | by_row
             terms = jax.vmap(s.log_density, (None, 0, None, None))(at.time, seen, own, observations)
             logs = sum(term.reshape(n, -1).sum(1) for term in terms.values())
-            lost, logs = (
-                jnp.isnan(logs).mean(dtype=float),
-                jnp.where(jnp.isnan(logs), -jnp.inf, logs),
-            )
+            lost = jnp.isnan(logs).mean(dtype=float)
+            logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
             top = logs.max()
             weights = jnp.where(top > -jnp.inf, jnp.exp(logs - top), 1)
             survivors = jnp.where(top > -jnp.inf, weights.sum() ** 2 / (weights**2).sum(), 0)

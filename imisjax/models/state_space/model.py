@@ -44,8 +44,10 @@ from imisjax.tracing.traced import (
     trace_user,
 )
 
-_UNTUNED, _TYPICAL = 1024, 128
-"""Particles for `evaluate`, and for the model's cost."""
+_UNTUNED = 1024
+"""Particles for `evaluate`."""
+_TYPICAL = 128
+"""Particles for the model's cost."""
 _FEWEST_FOR_A_PATH = 512
 """A path from one filter is off by about the reciprocal of its particles."""
 _IN_A_BLOCK = 4096
@@ -116,7 +118,8 @@ class StateSpaceModel(AbstractModel):
             clocks.require_no_clock("t" in self._study.read)
 
         self._timeline = joined([timeline(own, self._dt) for own in self._study.requests()])
-        self._n_particles, self._is_fixed = int(n_particles or _UNTUNED), n_particles is not None
+        self._n_particles = int(n_particles or _UNTUNED)
+        self._is_fixed = n_particles is not None
         n_steps = len(self._timeline.steps.time) + len(self._timeline.nodes.time)
         self.cost = float(n_steps * (n_particles or _TYPICAL) * self._step.work)
         self.time_courses = self._courses()
@@ -132,7 +135,8 @@ class StateSpaceModel(AbstractModel):
         return list(self.time_courses.columns.values())
 
     def likelihood(self) -> Program:
-        rows, n = np.arange(len(self._timeline.of_row)), self._n_particles
+        rows = np.arange(len(self._timeline.of_row))
+        n = self._n_particles
         return self._program(
             bootstrap.likelihood, self._system(self._timeline, rows, n, self._p), n
         )
@@ -149,7 +153,8 @@ class StateSpaceModel(AbstractModel):
         if isinstance(experiment, Experiment):
             _require_plain(experiment)
         asked = self._study.asked(experiment, times)
-        schedule, rows = asked.schedule, self._study.rows_of(asked.base)
+        schedule = asked.schedule
+        rows = self._study.rows_of(asked.base)
         _require_no_state_changes(schedule)
         request = self._study.requests()[asked.base]
         if isinstance(experiment, Experiment):  # It has the fitted steps, and no data to be given.
@@ -168,7 +173,8 @@ class StateSpaceModel(AbstractModel):
         return Forecast(program, asked.times, schedule.origin, asked.stream)
 
     def _forecast_of_all(self) -> Forecast:
-        requests, courses = self._study.requests(), self.time_courses
+        requests = self._study.requests()
+        courses = self.time_courses
         parts = [
             timeline(own, self._dt, np.r_[np.empty(0), *own.counted_from.values()])
             for own in requests
@@ -218,9 +224,11 @@ class StateSpaceModel(AbstractModel):
 
     def _system(self, line: Timeline, rows: np.ndarray, n: int, shapes: Point) -> bootstrap.System:
         """`rows` says which of the data's each of the timeline's rows is, or -1."""
-        steps, nodes = line.steps, line.nodes
+        steps = line.steps
+        nodes = line.nodes
         row = np.r_[rows, -1][nodes.row]
-        own, (values, seen) = np.maximum(row, 0), self._observing.observations
+        own = np.maximum(row, 0)
+        values, seen = self._observing.observations
         return bootstrap.System(
             layout=self.prior.layout,
             initial_state=self._initial_state,
@@ -282,13 +290,12 @@ class StateSpaceModel(AbstractModel):
             except NotImplementedError:  # jax.random.poisson takes only JAX's own keys.
                 return cast(as_key)
 
-        y, real = traced("initial_state", begin, None, self._p).shapes, array_shape()
+        y = traced("initial_state", begin, None, self._p).shapes
+        real = array_shape()
         for _ in range(len(y) + 1):
             new = traced("step", advance, None, real, y, self._p, real).shapes
-            y, old = (
-                {k: array_shape(*y[k].shape, dtype=jnp.result_type(y[k], new[k])) for k in y},
-                y,
-            )
+            old = y
+            y = {k: array_shape(*y[k].shape, dtype=jnp.result_type(y[k], new[k])) for k in y}
             if y == old:
                 break
         return traced("initial_state", begin, y, self._p), traced(
@@ -297,17 +304,16 @@ class StateSpaceModel(AbstractModel):
 
     def _describe(self, row: int) -> str:
         index = self.time_courses.row_experiment[row]
-        columns, own = (
-            self._columns[index],
-            row - self.time_courses.row_experiment.searchsorted(index),
-        )
+        columns = self._columns[index]
+        own = row - self.time_courses.row_experiment.searchsorted(index)
         when = f"time {columns.times[own]:g}"
         if columns.origin is not None:
             when = f"{calendar.as_calendar(columns.times[[own]], columns.origin)[0]:%Y-%m-%d}"
         return f"row {own + 1} of {columns.label} ({when})"
 
     def _courses(self) -> TimeCourses:
-        (values, seen), sizes = self._observing.observations, [c.n_rows for c in self._columns]
+        values, seen = self._observing.observations
+        sizes = [c.n_rows for c in self._columns]
         return TimeCourses(
             state_shapes={name: state.shape for name, state in self._step.shapes.items()},
             names=[e.name or str(i) for i, e in enumerate(self.experiments)],
@@ -323,7 +329,8 @@ class StateSpaceModel(AbstractModel):
 
 
 def _require_plain(experiment: Experiment) -> None:
-    covariates, changes = experiment.covariates, experiment.changes.values()
+    covariates = experiment.covariates
+    changes = experiment.changes.values()
     refused = {
         "doses": experiment.doses,
         "switches": np.size(experiment.switches),

@@ -51,7 +51,10 @@ class Timeline(NamedTuple):
 
 
 def joined(timelines: Sequence[Timeline]) -> Timeline:
-    parts, n_steps, n_nodes, n_rows = [], 0, 0, 0
+    parts = []
+    n_steps = 0
+    n_nodes = 0
+    n_rows = 0
     for steps, nodes, of_row, of_asked in timelines:
         nodes = nodes._replace(
             first_step=nodes.first_step + n_steps,
@@ -68,7 +71,9 @@ def joined(timelines: Sequence[Timeline]) -> Timeline:
 
 def timeline(request: Request, dt: float, asked: Any = ()) -> Timeline:
     """`asked` times never change the steps: each sees the last state at or before it."""
-    schedule, times, asked = request.schedule, request.times, np.asarray(asked, float)
+    schedule = request.schedule
+    times = request.times
+    asked = np.asarray(asked, float)
     known = np.union1d(times, [schedule.t0])
     counted_from = {k: _snapped(own, known, dt) for k, own in request.counted_from.items()}
     openings = np.setdiff1d(np.concatenate([known, *counted_from.values()]), known)
@@ -76,10 +81,12 @@ def timeline(request: Request, dt: float, asked: Any = ()) -> Timeline:
 
     every = np.r_[times, asked, openings]
     order = np.argsort(every, kind="stable")
-    time, node_of = every[order], np.argsort(order)
+    time = every[order]
+    node_of = np.argsort(order)
     is_row = order < len(times)
     last = starts.searchsorted(time + _ROUNDING * dt, "right") - 1
-    counts_from, opens = {}, {}
+    counts_from = {}
+    opens = {}
     for state, own in counted_from.items():
         counts_from[state], opens[state] = _slots(own, times, time, schedule.t0)
         counts_from[state] = np.where(is_row, counts_from[state][order * is_row], 0)
@@ -107,7 +114,8 @@ def _steps(ends: np.ndarray, dt: float, last: float) -> tuple[np.ndarray, np.nda
             f"dt={dt:g}. Raise dt, or check the times."
         )
     counts = np.ceil(np.diff(ends) / dt * (1 - _ROUNDING)).astype(int)
-    lengths, before = np.repeat(np.diff(ends) / counts, counts), np.r_[0, np.cumsum(counts)]
+    lengths = np.repeat(np.diff(ends) / counts, counts)
+    before = np.r_[0, np.cumsum(counts)]
     within = np.arange(before[-1]) - np.repeat(before[:-1], counts)
     starts = np.repeat(ends[:-1], counts) + lengths * within
     usual = np.quantile(lengths, 0.5, method="higher") if len(lengths) else dt

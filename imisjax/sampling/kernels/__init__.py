@@ -1,4 +1,4 @@
-"""Moves that each leave q^(1 - power) p^power unchanged, for a reference q and a posterior p."""
+"""Moves that each leave q^(1 - beta) p^beta unchanged, for a reference q and a posterior p."""
 
 from imisjax.evaluation.target import Target
 from imisjax.sampling.kernels.base import Chains, Kernel, Scene
@@ -11,7 +11,7 @@ from imisjax.sampling.kernels.trajectories import Trajectories
 __all__ = ["Chains", "Kernel", "Scene", "kernels_for"]
 
 
-def kernels_for(target: Target, is_bent: bool = False) -> dict[str, Kernel]:
+def kernels_for(target: Target, has_flow: bool = False) -> dict[str, Kernel]:
     """All that the model allows. Checkpoints know them by these names."""
     has_reals = target.dimension > target.n_integers
     has_gradient = has_reals and target.has_cheap_gradient
@@ -19,11 +19,15 @@ def kernels_for(target: Target, is_bent: bool = False) -> dict[str, Kernel]:
         "differences": (Differences(in_all=True), True),
         "sparse differences": (Differences(in_all=False), target.dimension > 2),
         "integer steps": (IntegerSteps(), target.n_integers > 0),
-        "quantiles": (Quantiles(), is_bent),
-        "crank-nicolson": (CrankNicolson(), has_reals and not is_bent),
-        "hamiltonian": (Hamiltonian(), has_gradient and not is_bent),
+        "quantiles": (Quantiles(), has_flow),
+        "crank-nicolson": (CrankNicolson(), has_reals and not has_flow),
+        "hamiltonian": (Hamiltonian(), has_gradient and not has_flow),
         "trajectories": (Trajectories(), has_gradient),
-        "manifold": (Manifold(), has_reals and target.least_squares is not None and not is_bent),
+        "manifold": (Manifold(), has_reals and target.least_squares is not None and not has_flow),
         "long manifold": (LongManifold(), has_reals and target.least_squares is not None),
     }
-    return {name: kernel for name, (kernel, fits) in offered.items() if fits}
+    return {
+        name: kernel
+        for name, (kernel, fits) in offered.items()
+        if fits and name not in target.tuning.idle_kernels
+    }

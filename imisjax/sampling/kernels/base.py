@@ -25,7 +25,7 @@ class Chains(NamedTuple):
     log_posterior: Vector
     """For a random likelihood, the estimate that the point was accepted with."""
     log_q: Vector
-    log_bent: Vector
+    log_flow: Vector
     """The density of q's network."""
     log_owned: Float[np.ndarray, "n components"]
     """Each component's part of q's mixture at the point."""
@@ -34,8 +34,8 @@ class Chains(NamedTuple):
     def log_w(self) -> Vector:
         return np.where(self.log_posterior > -np.inf, self.log_posterior - self.log_q, -np.inf)
 
-    def log_tempered(self, power: Vector) -> Vector:
-        return self.log_q + power * self.log_w
+    def log_tempered(self, beta: Vector) -> Vector:
+        return self.log_q + beta * self.log_w
 
     def components(self, rng: np.random.Generator) -> np.ndarray:
         """One for each chain, drawn by its part of q there."""
@@ -80,19 +80,19 @@ class Scene:
         return self.place(x, self.target.log_posterior(x, new_seeds(self.rng, len(x))))
 
     def place(self, x: Points, log_posterior: Vector) -> Chains:
-        log_q, log_bent, log_owned = (
+        log_q, log_flow, log_owned = (
             np.where(log_posterior > -np.inf, own, 0.0) for own in self.reference.log_densities(x)
         )
         self.work += log_owned.size * (x.shape[1] + 10) ** 2 / 2
-        self.work += len(x) * self.reference.network_cost
-        return Chains(x, log_posterior, log_q, log_bent, log_owned.T.copy())
+        self.work += len(x) * self.reference.flow_cost
+        return Chains(x, log_posterior, log_q, log_flow, log_owned.T.copy())
 
     def charge(self, n: int, passes: float = 1) -> None:
         self.work += work_of(self.target, n, passes)
 
-    def accept(self, chains: Chains, new: Chains, power: Vector, log_odds: Vector) -> np.ndarray:
+    def accept(self, chains: Chains, new: Chains, beta: Vector, log_odds: Vector) -> np.ndarray:
         """Metropolis's test. `log_odds` is what the proposal adds to the ratio of densities."""
-        gain = new.log_tempered(power) - chains.log_tempered(power) + log_odds
+        gain = new.log_tempered(beta) - chains.log_tempered(beta) + log_odds
         chains.take(new, taken := -self.rng.standard_exponential(len(gain)) < gain)
         return taken
 
@@ -111,5 +111,5 @@ class Kernel(ABC):
     """Its least share of the work where the reference is of no help."""
 
     @abstractmethod
-    def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:
-        """Move each chain, at its own power and by its own size. Returns the share accepted."""
+    def __call__(self, scene: Scene, chains: Chains, beta: Vector, size: Vector) -> np.ndarray:
+        """Move each chain, at its own beta and by its own size. Returns the share accepted."""

@@ -21,8 +21,10 @@ class Differences(Kernel):
 
     in_all: bool
 
-    def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:
-        rng, reference, (n, d) = scene.rng, scene.reference, chains.x.shape
+    def __call__(self, scene: Scene, chains: Chains, beta: Vector, size: Vector) -> np.ndarray:
+        rng = scene.rng
+        reference = scene.reference
+        n, d = chains.x.shape
         one, other = scene.charted_pool[rng.integers(len(scene.pool), size=(2, n))]
         factor = np.where(rng.random(n) < _WHOLE, 1, size * rng.lognormal(0, 1, n))
         step = factor[:, None] * (one - other)
@@ -32,7 +34,7 @@ class Differences(Kernel):
         step[:, : scene.target.n_integers] = np.round(step[:, : scene.target.n_integers])
         x = reference.outward(reference.inward(chains.x) + step)
         log_odds = reference.log_volume(chains.x) - reference.log_volume(x)
-        return scene.accept(chains, scene.evaluate(x), power, log_odds)
+        return scene.accept(chains, scene.evaluate(x), beta, log_odds)
 
 
 class IntegerSteps(Kernel):
@@ -40,8 +42,10 @@ class IntegerSteps(Kernel):
 
     largest = 100.0
 
-    def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:
-        rng, n, x = scene.rng, len(power), chains.x.copy()
+    def __call__(self, scene: Scene, chains: Chains, beta: Vector, size: Vector) -> np.ndarray:
+        rng = scene.rng
+        n = len(beta)
+        x = chains.x.copy()
         step = rng.choice([-1, 1], n) * rng.geometric(1 / (1 + size))
         x[np.arange(n), rng.integers(scene.target.n_integers, size=n)] += step
-        return scene.accept(chains, scene.evaluate(x), power, np.zeros(n))
+        return scene.accept(chains, scene.evaluate(x), beta, np.zeros(n))

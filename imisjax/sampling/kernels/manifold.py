@@ -25,9 +25,13 @@ from imisjax.evaluation.target import Matrices, Points, Vector
 from imisjax.models.capabilities import Linearisation
 from imisjax.sampling.kernels.base import Chains, Kernel, Scene
 
-_STEP, _PERSISTENCE = 0.35, 0.995
-_ITERATIONS, _SOLVED, _DIVERGED, _RETURNED = 8, 0.03, 100.0, 0.2
-"""The last three are distances in the metric."""
+_STEP = 0.35
+_PERSISTENCE = 0.995
+_ITERATIONS = 8
+_SOLVED = 0.03
+"""A distance in the metric, as the next two are."""
+_DIVERGED = 100.0
+_RETURNED = 0.2
 _STEEPEST = 3e6
 """Beyond this the metric has too few digits left, and other kernels must move the point."""
 _ROUGH_COST = 0.6
@@ -54,23 +58,31 @@ class Manifold(Kernel):
     So does the slack in Metropolis's test (Neal, 2020), which lets errors of either sign cancel.
     """
 
-    acceptance, largest = 0.7, 2.0
+    acceptance = 0.7
+    largest = 2.0
     n_steps: ClassVar[int] = 3
 
-    def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:
-        rng, n, m = scene.rng, len(power), scene.target.n_integers
+    def __call__(self, scene: Scene, chains: Chains, beta: Vector, size: Vector) -> np.ndarray:
+        rng = scene.rng
+        n = len(beta)
+        m = scene.target.n_integers
         units = (size * rng.lognormal(0, 0.6, n))[:, None] * scene.target.scale[m:]
         k = None if self.only_at_the_posterior else chains.components(rng)
-        surface, h = _Surface(scene, units, power, k), _STEP * rng.uniform(0.5, 1.2, (n, 1))
-        here, accepted = surface.spot(everyone := np.arange(n), chains.x.copy()), np.zeros(n)
+        surface = _Surface(scene, units, beta, k)
+        h = _STEP * rng.uniform(0.5, 1.2, (n, 1))
+        here = surface.spot(everyone := np.arange(n), chains.x.copy())
+        accepted = np.zeros(n)
         error = chains.log_posterior - here.log_posterior
-        z, slack = rng.standard_normal(units.shape), rng.standard_exponential(n)
+        z = rng.standard_normal(units.shape)
+        slack = rng.standard_exponential(n)
         for _ in range(self.n_steps):
             z = _PERSISTENCE * z + np.sqrt(1 - _PERSISTENCE**2) * rng.standard_normal(z.shape)
             push = h * (z + h / 2 * _times(here.whitener, here.force))
             x, solved = surface.project(everyone, here, push)
             rows = np.flatnonzero(solved & np.isfinite(here.energy))
-            before, there, step = here.at(rows), surface.spot(rows, x[rows]), h[rows]
+            before = here.at(rows)
+            there = surface.spot(rows, x[rows])
+            step = h[rows]
             push = (there.x - before.x)[:, m:] / units[rows]
             push += _times(there.jacobian.mT, there.r - before.r)
             arriving = _times(there.whitener, push / step + step / 2 * there.force)
@@ -82,15 +94,17 @@ class Manifold(Kernel):
             miss = (back - before.x[kept])[:, m:] / units[rows[kept]]
             miss = (miss**2).sum(1) + (_times(before.jacobian[kept], miss) ** 2).sum(1)
             returned = solved & (miss < _RETURNED**2)
-            kept, taken = kept[returned], rows[kept[returned]]
+            taken = rows[kept[returned]]
+            kept = kept[returned]
 
             z = -z
-            z[taken], slack[taken] = arriving[kept], slack[taken] + gain[kept]
+            z[taken] = arriving[kept]
+            slack[taken] = slack[taken] + gain[kept]
             for part, new in zip(here, there, strict=True):
                 part[taken] = new[returned]
             accepted[taken] += 1 / self.n_steps
         end = scene.evaluate(here.x)
-        gain = power * (end.log_posterior - here.log_posterior - error)
+        gain = beta * (end.log_posterior - here.log_posterior - error)
         chains.take(end, (accepted > 0) & (-rng.standard_exponential(n) < gain))
         return accepted
 
@@ -99,7 +113,9 @@ class LongManifold(Manifold):
     """Other kernels move a point further for their cost, but only this one carries it along a thin
     arm, which is what takes longest."""
 
-    only_at_the_posterior, n_steps, claim = True, 24, 0.7
+    only_at_the_posterior = True
+    n_steps = 24
+    claim = 0.7
 
 
 @dataclass(frozen=True)
@@ -108,29 +124,35 @@ class _Surface:
 
     scene: Scene
     units: np.ndarray
-    power: Vector
+    beta: Vector
     k: np.ndarray | None
     """Each chain's component; or None if all are at the posterior's level."""
 
     def spot(self, rows: np.ndarray, x: Points) -> _Spot:
-        scene, target, m = self.scene, self.scene.rough, self.scene.target.n_integers
+        scene = self.scene
+        target = self.scene.rough
+        m = self.scene.target.n_integers
         assert target.least_squares
         value, force, r, jacobian = target.run(target.least_squares.linearisation, x, _standardised)
         self._charge(len(x), 1 + target.dimension / 2)
         height = value = np.where(np.isfinite(value), value, -np.inf)
         if self.k is not None:
-            placed, k, power = scene.place(x, value), self.k[rows], self.power[rows, None]
-            height = placed.log_tempered(power[:, 0]) + placed.log_owned[np.arange(len(k)), k]
-            z, slopes = scene.reference.offsets(x, k), scene.reference.offset_slopes(x, k)
+            placed = scene.place(x, value)
+            k = self.k[rows]
+            beta = self.beta[rows, None]
+            height = placed.log_tempered(beta[:, 0]) + placed.log_owned[np.arange(len(k)), k]
+            z = scene.reference.offsets(x, k)
+            slopes = scene.reference.offset_slopes(x, k)
             pull = -_times(slopes.mT, z) - x * scene.reference.boxed
-            force, r = power * force + (1 - power) * pull, self._joined(rows, r, z)
+            force = beta * force + (1 - beta) * pull
+            r = self._joined(rows, r, z)
             jacobian = self._joined(rows, jacobian, slopes)
-        force, jacobian = (
-            force[:, m:] * self.units[rows],
-            jacobian[..., m:] * self.units[rows, None],
-        )
+        force = force[:, m:] * self.units[rows]
+        jacobian = jacobian[..., m:] * self.units[rows, None]
         usable = np.isfinite(height + force.sum(1)) & (abs(jacobian).max((1, 2)) < _STEEPEST)
-        force[~usable], r[~usable], jacobian[~usable] = 0, 0, 0
+        force[~usable] = 0
+        r[~usable] = 0
+        jacobian[~usable] = 0
         metric = jacobian.mT @ jacobian
         metric += np.eye(force.shape[1]) * (1 + 1e-14 * np.einsum("nii->n", metric))[:, None, None]
         root = np.linalg.cholesky(metric)
@@ -139,11 +161,20 @@ class _Surface:
 
     def project(self, rows: np.ndarray, start: _Spot, push: Points) -> tuple[Points, np.ndarray]:
         """Where a whitened push leads, by Broyden's method; and whether that converged."""
-        scene, target, m = self.scene, self.scene.rough, self.scene.target.n_integers
-        hasty, (n, d) = replace(target, effort=min(1, target.n_efforts - 1)), push.shape
-        x, solved, units, left = start.x.copy(), np.zeros(n, bool), self.units[rows], np.arange(n)
-        whitener, pulled = start.whitener, start.whitener @ start.jacobian.mT
-        w, inverse, step = push, np.tile(np.eye(d), (n, 1, 1)), None
+        scene = self.scene
+        target = self.scene.rough
+        m = self.scene.target.n_integers
+        hasty = replace(target, step_limit=min(1, target.n_step_limits - 1))
+        n, d = push.shape
+        x = start.x.copy()
+        solved = np.zeros(n, bool)
+        units = self.units[rows]
+        left = np.arange(n)
+        whitener = start.whitener
+        pulled = start.whitener @ start.jacobian.mT
+        w = push
+        inverse = np.tile(np.eye(d), (n, 1, 1))
+        step = None
         u = _times(whitener.mT, w)
         x[:, m:] += u * units
         for _ in range(_ITERATIONS if n else 0):
@@ -155,7 +186,8 @@ class _Surface:
                 )
             miss = _times(whitener, u) + _times(pulled, r - start.r[left]) - push[left]
             if step is not None:
-                turned, ahead = _times(inverse.mT, step), _times(inverse, miss)
+                turned = _times(inverse.mT, step)
+                ahead = _times(inverse, miss)
                 ahead /= (step * (step + ahead)).sum(1, keepdims=True)
                 inverse -= ahead[:, :, None] * turned[:, None]
             step = -_times(inverse, miss)
@@ -175,8 +207,8 @@ class _Surface:
         self.scene.charge(n, passes * (_ROUGH_COST if self.scene.rough.is_rough else 1))
 
     def _joined(self, rows: np.ndarray, of_data: np.ndarray, of_q: np.ndarray) -> np.ndarray:
-        power = self.power[rows].reshape(-1, *[1] * (of_q.ndim - 1))
-        return np.concatenate([np.sqrt(power) * of_data, np.sqrt(1 - power) * of_q], axis=1)
+        beta = self.beta[rows].reshape(-1, *[1] * (of_q.ndim - 1))
+        return np.concatenate([np.sqrt(beta) * of_data, np.sqrt(1 - beta) * of_q], axis=1)
 
 
 def _standardised(at: Linearisation) -> tuple[np.ndarray, ...]:

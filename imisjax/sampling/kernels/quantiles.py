@@ -10,13 +10,15 @@ from imisjax.sampling.kernels.base import Chains, Kernel, Scene, work_of
 class Quantiles(Kernel):
     """Each coordinate turns by an angle of its own, so some moves change only a few."""
 
-    def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:
-        bent, rng, (n, d) = scene.reference.bent, scene.rng, chains.x.shape
-        assert bent is not None
+    def __call__(self, scene: Scene, chains: Chains, beta: Vector, size: Vector) -> np.ndarray:
+        flow = scene.reference.flow
+        rng = scene.rng
+        n, d = chains.x.shape
+        assert flow is not None
         turn = np.minimum(size * rng.lognormal(0, 0.7, n) * rng.lognormal(0, 1, (d, n)), 1)
         angle = np.pi / 2 * np.stack([turn**2, turn], 1)  # Another logistic is a jump.
-        z = ndtri(bent.locate(chains.x, rng))
-        x = bent.place(ndtr(z * np.cos(angle) + rng.standard_normal(z.shape) * np.sin(angle)))
-        scene.work += 2 * n * scene.reference.network_cost + work_of(scene.target, 0) * d / 4
+        z = ndtri(flow.locate(chains.x, rng))
+        x = flow.place(ndtr(z * np.cos(angle) + rng.standard_normal(z.shape) * np.sin(angle)))
+        scene.work += 2 * n * scene.reference.flow_cost + work_of(scene.target, 0) * d / 4
         new = scene.evaluate(x)
-        return scene.accept(chains, new, power, chains.log_bent - new.log_bent)
+        return scene.accept(chains, new, beta, chains.log_flow - new.log_flow)

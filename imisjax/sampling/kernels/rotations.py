@@ -26,9 +26,13 @@ class _Frame:
     """Each chain's real coordinates `z` in its own component. Integers are held."""
 
     def __init__(self, of: Reference, k: np.ndarray, x: Points, rng: np.random.Generator) -> None:
-        mixture, self.of, self.m = of.mixture, of, of.mixture.n_integers
-        self.y, factors = of.inward(x), mixture.factors[:, self.m :, self.m :]
-        self.spread, self.gather = _times(factors, k), _times(factors.mT, k)
+        mixture = of.mixture
+        self.of = of
+        self.m = of.mixture.n_integers
+        self.y = of.inward(x)
+        factors = mixture.factors[:, self.m :, self.m :]
+        self.spread = _times(factors, k)
+        self.gather = _times(factors.mT, k)
         self.z = _times(mixture.inverses[:, self.m :], k)(self.y - mixture.means[k])
         self.degrees = _DEGREES + self.z.shape[1]
         self.width = np.sqrt(self._reach() / rng.chisquare(self.degrees, (len(x), 1)))
@@ -63,19 +67,20 @@ class CrankNicolson(Kernel):
     """Swaps bring fresh draws already. It is the short turns that go beyond a component's end."""
     jitter: ClassVar[float] = 1.0
 
-    def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:
-        k, rows = chains.components(scene.rng), np.arange(len(power))
+    def __call__(self, scene: Scene, chains: Chains, beta: Vector, size: Vector) -> np.ndarray:
+        k = chains.components(scene.rng)
+        rows = np.arange(len(beta))
         frame = _Frame(scene.reference, k, chains.x, scene.rng)
         before = frame.log_extra(chains.x) + chains.log_owned[rows, k]
-        new = self._travel(scene, frame, chains, power, size)
+        new = self._travel(scene, frame, chains, beta, size)
         after = frame.log_extra(new.x) + new.log_owned[rows, k]
-        return scene.accept(chains, new, power, after - before)
+        return scene.accept(chains, new, beta, after - before)
 
     def _angles(self, size: Vector, rng: np.random.Generator) -> np.ndarray:
         return np.minimum(size * rng.lognormal(0, self.jitter, len(size)), np.pi / 2)[:, None]
 
     def _travel(
-        self, scene: Scene, frame: _Frame, chains: Chains, power: Vector, size: Vector
+        self, scene: Scene, frame: _Frame, chains: Chains, beta: Vector, size: Vector
     ) -> Chains:
         return scene.evaluate(frame.turn(self._angles(size, scene.rng)))
 
@@ -83,19 +88,21 @@ class CrankNicolson(Kernel):
 class Hamiltonian(CrankNicolson):
     """A few leaps within a component."""
 
-    acceptance, jitter = 0.6, 0.4
+    acceptance = 0.6
+    jitter = 0.4
 
     def _travel(
-        self, scene: Scene, frame: _Frame, chains: Chains, power: Vector, size: Vector
+        self, scene: Scene, frame: _Frame, chains: Chains, beta: Vector, size: Vector
     ) -> Chains:
-        angle, x = self._angles(size, scene.rng), chains.x
+        angle = self._angles(size, scene.rng)
+        x = chains.x
         n_leaps = int(np.clip(_TURN / size.min() * scene.rng.uniform(0.5, 1.2), 1, _MOST_LEAPS))
         for leap in range(n_leaps + 1):
             x = frame.turn(angle) if leap else x
             value, gradient = scene.target.cheap_gradient(x)
             scene.charge(len(x), GRADIENT)
             share = 1 if 0 < leap < n_leaps else 0.5
-            frame.momentum += share * angle * power[:, None] * frame.force(x, gradient)
+            frame.momentum += share * angle * beta[:, None] * frame.force(x, gradient)
         return scene.place(x, value)
 
 

@@ -24,23 +24,28 @@ _MOST_LEAPS = 512
 
 
 class Trajectories(Kernel):
-    acceptance, only_at_the_posterior = 0.7, True
+    acceptance = 0.7
+    only_at_the_posterior = True
 
-    def __call__(self, scene: Scene, chains: Chains, power: Vector, size: Vector) -> np.ndarray:
-        target, rng, (n, d) = scene.target, scene.rng, chains.x.shape
+    def __call__(self, scene: Scene, chains: Chains, beta: Vector, size: Vector) -> np.ndarray:
+        target = scene.target
+        rng = scene.rng
+        n, d = chains.x.shape
         n_leaps = int(np.clip(_LENGTH / size[0] * rng.uniform(0.5, 1.5), 1, _MOST_LEAPS))
         if target.budget.spend(wanted := n * (n_leaps + 1)) < wanted:
             return np.zeros(n)
         scene.work += work_of(target, n) + wanted * (GRADIENT * target.model.cost + d * (d + 100))
 
-        slope, root = target.program(target.model.reverse_gradient), scene.root_of_the_pool
+        slope = target.program(target.model.reverse_gradient)
+        root = scene.root_of_the_pool
         widths = array_shape(d), array_shape(root.shape[1]), array_shape()
         shared = slope.attempts[0], root, np.int32(n_leaps)
         program = Program(_leaping(slope.function), (shared,), widths, n, "small")
-        momentum, step = rng.standard_normal((n, root.shape[1])), size * rng.lognormal(0, 0.5, n)
+        momentum = rng.standard_normal((n, root.shape[1]))
+        step = size * rng.lognormal(0, 0.5, n)
         x, value, arriving = Runner(program)(chains.x, momentum, step)[0]
         new = scene.place(x, finite(value))
-        return scene.accept(chains, new, power, (momentum**2 - arriving**2).sum(1) / 2)
+        return scene.accept(chains, new, beta, (momentum**2 - arriving**2).sum(1) / 2)
 
 
 @functools.lru_cache(maxsize=16)

@@ -29,7 +29,10 @@ class CardArray:
     """Memory on a card, which goes back to that card's pool when this is dropped."""
 
     def __init__(self, card: "Card", address: int, shape: tuple[int, ...], dtype: Any) -> None:
-        self.card, self.address, self.shape, self.dtype = card, address, shape, np.dtype(dtype)
+        self.card = card
+        self.address = address
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
         self.size = math.prod(shape)
 
     def __len__(self) -> int:
@@ -48,7 +51,8 @@ class Card:
     """
 
     def __init__(self, driver: Any, ordinal: int) -> None:
-        self._driver, self._lock = driver, threading.RLock()
+        self._driver = driver
+        self._lock = threading.RLock()
         self._spare: defaultdict[int, list[int]] = defaultdict(list)
         self._kernels: dict[str, Any] = {}
         device = self._call("cuDeviceGet", ordinal)
@@ -88,7 +92,8 @@ class Card:
         """Run `@thread` of `text` on a whole number of blocks, and wait for it."""
         words = self.upload(np.array([getattr(a, "address", a) for a in arguments], np.uint64))
         parameters = (words.address,), (ctypes.c_void_p,)
-        grid, block = (n_threads // BLOCK, 1, 1), (BLOCK, 1, 1)
+        grid = (n_threads // BLOCK, 1, 1)
+        block = (BLOCK, 1, 1)
         with self._current():
             self._call("cuLaunchKernel", self._kernel(text), *grid, *block, 0, 0, parameters, 0)
             self._call("cuCtxSynchronize")

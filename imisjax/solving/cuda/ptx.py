@@ -68,7 +68,8 @@ def _compiled(text: str) -> str:
 def optimised(text: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
     """Inlining lets a small model's slots live in registers. No rounding is changed."""
     module = llvm.parse_assembly(text)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     for function in module.functions:
         if not function.is_declaration and function.name != ENTRY:
             function.linkage = "internal"

@@ -13,9 +13,10 @@ from imisjax.solving.native.graph import in_order
 from imisjax.solving.native.kernels import Kernel
 
 WARP = 32
-_MOST_OWN_SLOTS, _MOST_INLINED = 512, 12_000
-"""The driver reserves a thread's own memory for every thread that could be resident. And beyond so
-many operations, it takes too long to compile them as one function."""
+_MOST_OWN_SLOTS = 512
+"""The driver reserves a thread's own memory for every thread that could be resident."""
+_MOST_INLINED = 12_000
+"""Beyond so many operations, it takes too long to compile them as one function."""
 SOLVE_ARGUMENTS = "memory", "idle", "links", "tasks", "shared", "values", "due", "out", "seeds"
 SWEEP_ARGUMENTS = "memory", "links", "sizes", "points", "records", "tables"
 
@@ -32,7 +33,8 @@ def around_solve(module: Module, n_slots: int, phase: int) -> tuple[str, int]:
 
     All of it is saved after a launch, so that the next can go on. `idle` is what it starts as.
     """
-    code, n_kept = _with_arguments(SOLVE_ARGUMENTS), len(Task) + n_slots
+    code = _with_arguments(SOLVE_ARGUMENTS)
+    n_kept = len(Task) + n_slots
     size = n_kept + (0 if module.form.inlined else module.n_scratch)
     saved = _of_this_thread(code, size)
     own = {"%book": range(len(Task))}
@@ -77,7 +79,8 @@ def _with_arguments(names: tuple[str, ...]) -> Code:
 
 
 def _of_this_thread(code: Code, size: int) -> str:
-    warp, lane = code(f"udiv i64 %id, {WARP}"), code(f"urem i64 %id, {WARP}")
+    warp = code(f"udiv i64 %id, {WARP}")
+    lane = code(f"urem i64 %id, {WARP}")
     return code.at("%memory", code.affine(warp, WARP * size, lane))
 
 

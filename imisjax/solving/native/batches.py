@@ -30,7 +30,9 @@ _CHARACTERS_BETWEEN_RETURNS = 2e10
 """Steps times the length of the code: a fraction of a second."""
 _ON_A_CARD = 2e8
 """The same for one thread of a card, which must also return before a display's watchdog barks."""
-_STIFF, _OUT_OF_STEPS, _FAILED = Phase.STIFF.value, Phase.OUT_OF_STEPS.value, Phase.FAILED.value
+_STIFF = Phase.STIFF.value
+_OUT_OF_STEPS = Phase.OUT_OF_STEPS.value
+_FAILED = Phase.FAILED.value
 
 
 class Solved(NamedTuple):
@@ -57,7 +59,9 @@ class Job:
 
     def __call__(self, values: Float[np.ndarray, "n *experiments values"]) -> Solved:
         """If each experiment has values of its own, it also has its own outcome."""
-        (first, each), n, apart = self._tasks(values.shape[1:]), len(values), values.ndim == 3
+        first, each = self._tasks(values.shape[1:])
+        n = len(values)
+        apart = values.ndim == 3
         tasks = (first + np.arange(n)[:, None, None] * each).reshape(-1, len(Task))
         shape = n, len(self.readings.due), 1 + self.directions.shape[1], self.n_states
         out: Any = self.card.empty(shape) if self.card else _aligned(*shape)
@@ -89,12 +93,12 @@ class Job:
         @functools.cache
         def tasks(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
             """Those of the first point, and what each further point adds to them."""
-            readings, n_directions = self.readings, self.directions.shape[1]
-            first, each = (
-                np.zeros((len(readings.first), len(Task)), np.int64),
-                np.zeros(len(Task), np.int64),
-            )
-            first[:, Task.LEG], first[:, Task.ROW] = readings.first_leg, readings.first
+            readings = self.readings
+            n_directions = self.directions.shape[1]
+            first = np.zeros((len(readings.first), len(Task)), np.int64)
+            each = np.zeros(len(Task), np.int64)
+            first[:, Task.LEG] = readings.first_leg
+            first[:, Task.ROW] = readings.first
             first[:, Task.ENOUGH] = readings.first + readings.wanted
             first[:, Task.PEAK] = readings.first + readings.count
             first[:, Task.SEEDS] = np.arange(len(first)) * n_directions
@@ -122,7 +126,9 @@ class _Bound:
     """A routine with one job's tables and tolerances."""
 
     def __init__(self, routine: Routine, job: Job, characters: float) -> None:
-        self.routine, slots, n_directions = routine, routine.slots, job.directions.shape[1]
+        self.routine = routine
+        slots = routine.slots
+        n_directions = job.directions.shape[1]
         self.due = np.column_stack([job.readings.due, job.readings.leg]).astype(float)
         self.seeds = np.array(job.directions, np.int64, order="C")
         self.idle = np.zeros((1 + n_directions, slots.size, routine.width))
@@ -148,7 +154,9 @@ class _OnCard(_Bound):
         }
 
     def run(self, tasks: np.ndarray, values: np.ndarray, out: CardArray) -> np.ndarray:
-        card, routine, shared = self.card, self.routine, self.shared.copy()
+        card = self.card
+        routine = self.routine
+        shared = self.shared.copy()
         n_threads = card.threads_for(len(tasks), routine.n_saved)
         arrays = self.tables | {
             "memory": card.empty((n_threads, routine.n_saved)),
@@ -176,7 +184,8 @@ class _OnCores(_Bound):
         self.addresses = [table.ctypes.data for table in self.tables[:3]]
 
     def run(self, tasks: np.ndarray, values: np.ndarray, out: np.ndarray) -> np.ndarray:
-        shared, routine = self.shared.copy(), self.routine
+        shared = self.shared.copy()
+        routine = self.routine
         shared[Shared.COUNT] = len(tasks)
         is_large = len(routine.text) * len(self.idle) > _LARGE
         n_threads = math.ceil(len(tasks) / routine.width / (1 if is_large else _TASKS_FOR_A_LANE))
@@ -199,12 +208,16 @@ class _OnCores(_Bound):
     def _work(
         self, tasks: np.ndarray, shared: np.ndarray, values: np.ndarray, out: np.ndarray
     ) -> None:
-        routine, size, (links, due, seeds) = self.routine, self.idle.size, self.addresses
+        routine = self.routine
+        size = self.idle.size
+        links, due, seeds = self.addresses
         memory = _aligned(size + (routine.n_scratch + len(Task)) * routine.width)
-        memory[:size], memory[-len(Task) * routine.width :] = self.idle.ravel(), 0
+        memory[:size] = self.idle.ravel()
+        memory[-len(Task) * routine.width :] = 0
         phases = memory[routine.slots.lane.phase * routine.width :][: routine.width]
         work = memory.ctypes.data
-        scratch, book = work + 8 * size, work + 8 * (size + routine.n_scratch * routine.width)
+        scratch = work + 8 * size
+        book = work + 8 * (size + routine.n_scratch * routine.width)
         pointers = (tasks.ctypes.data, shared.ctypes.data, values.ctypes.data, due, out.ctypes.data)
         while phases.max() >= 0 and shared[Shared.STEPS]:
             self.function(work, scratch, links, book, *pointers, seeds)

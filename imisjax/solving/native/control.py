@@ -9,7 +9,8 @@ class Code:
     """Structured control flow, as text."""
 
     def __init__(self) -> None:
-        self.lines, self.label = ["entry:"], "entry"
+        self.lines = ["entry:"]
+        self.label = "entry"
 
     def __call__(self, text: str) -> str:
         self.lines.append(f"%d{len(self.lines)} = {text}")
@@ -44,7 +45,8 @@ class Code:
     @contextlib.contextmanager
     def loop(self, start: Any = 0, update: str = "add i64 @, 1") -> Iterator[tuple[str, Any]]:
         """Yields a running value, and a function that leaves unless its condition holds."""
-        n, before = len(self.lines), self.label
+        n = len(self.lines)
+        before = self.label
         self.enter(f"head{n}")
         value = self(f"phi i64 [{start}, %{before}], [%next{n}, %latch{n}]")
 

@@ -11,9 +11,11 @@ Tangent = dict[int, Any]
 
 
 def forward(outputs: Sequence[Any], seeds: dict[Node, Tangent]) -> list[Tangent]:
-    tangents, none = dict(seeds), dict[int, Any]()
+    tangents = dict(seeds)
+    none = dict[int, Any]()
     for node in in_order(outputs):
-        op, args = node.op, node.args
+        op = node.op
+        args = node.args
         if op in TRUTHS or op in _FLAT or not any(arg in tangents for arg in args):
             continue
         found: Tangent = {}

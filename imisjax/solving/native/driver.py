@@ -72,8 +72,12 @@ class Driver:
         self, module: Module, calls: dict[str, Any], slots: Slots, n_directions: Any = None
     ) -> None:
         """Without `n_directions`, the code serves any number."""
-        self.module, self.calls, self.slots = module, calls, slots
-        self.code, self.width, self.n_states = Code(), module.width, len(slots.lane.y)
+        self.module = module
+        self.calls = calls
+        self.slots = slots
+        self.code = Code()
+        self.width = module.width
+        self.n_states = len(slots.lane.y)
         self.pitch = module.form.pitch
         if n_directions is None:
             n_directions = self.code.get("i64", "%shared", Shared.DIRECTIONS)
@@ -82,7 +86,8 @@ class Driver:
         self.row_size = self.code(f"mul i64 {self.n_copies}, {self.n_states}")
 
     def text(self) -> str:
-        c, phase = self.code, self.slots.lane.phase
+        c = self.code
+        phase = self.slots.lane.phase
         with self._without_denormals(), c.loop() as (n_steps, go_on_if):
             with c.when(self._any(self._mask("oge", phase, Phase.ARRIVED))):
                 self._between_steps()
@@ -101,7 +106,8 @@ class Driver:
         return self.module.text(f"define void @solve({parameters}) #0", c.lines)
 
     def _between_steps(self) -> None:
-        c, phase = self.code, self.slots.lane.phase
+        c = self.code
+        phase = self.slots.lane.phase
         ended = self._mask("oge", phase, Phase.DONE)
         with c.when(self._any(ended)):
             with c.each_bit(ended, self.width) as lane:
@@ -115,7 +121,9 @@ class Driver:
         self._call("prepare")
 
     def _report(self, lane: str) -> None:
-        c, slots, size = self.code, self.slots, self.row_size
+        c = self.code
+        slots = self.slots
+        size = self.row_size
         row, peak = (self._out(lane, self._book(lane, k)) for k in (Task.ROW, Task.PEAK))
         with c.each(c(f"add i64 {peak}, {size}"), row) as index:
             c.put("double", "%out", index, literal(nan))
@@ -127,7 +135,8 @@ class Driver:
         c.put("i64", "%tasks", place, phase)
 
     def _refill(self, lane: str) -> None:
-        c, slots = self.code, self.slots
+        c = self.code
+        slots = self.slots
         self._set(slots.lane.phase, lane, literal(_IDLE))
         task = c(f"atomicrmw add ptr {c.at('%shared', Shared.NEXT)}, i64 1 monotonic")
         with c.when(c(f"icmp slt i64 {task}, {c.get('i64', '%shared', Shared.COUNT)}")):
@@ -153,7 +162,9 @@ class Driver:
             self._set(slots.lane.phase, lane, literal(Phase.FRESH))
 
     def _take_reading(self, lane: str) -> None:
-        c, slots, row = self.code, self.slots, self._book(lane, Task.ROW)
+        c = self.code
+        slots = self.slots
+        row = self._book(lane, Task.ROW)
         start = self._out(lane, row)
         with c.each(self.n_copies) as direction:
             source = c.affine(direction, slots.size, slots.reading[0])
@@ -172,7 +183,8 @@ class Driver:
             self._set(slot, lane, self.code.get("double", "%due", self.code.affine(row, 2, column)))
 
     def _call(self, kernel: str) -> None:
-        c, (first, each, last) = self.code, self.calls[kernel]
+        c = self.code
+        first, each, last = self.calls[kernel]
 
         def call(names: list[str], tangents: str = "null") -> None:
             for name in names:
@@ -219,7 +231,8 @@ class Driver:
         return self._bits(f"fcmp {test} {self.module.vector} {self._vector(slot)}, {value}")
 
     def _not_above(self, slot: int, other: int) -> str:
-        one, two = self._vector(slot), self._vector(other)
+        one = self._vector(slot)
+        two = self._vector(other)
         return self._bits(f"fcmp ole {self.module.vector} {one}, {two}")
 
     def _bits(self, comparison: str) -> str:

@@ -47,7 +47,8 @@ def literal(number: float) -> str:
 def final(kernel: Kernel) -> Kernel:
     """`kernel` in the operations that can be emitted."""
     outputs = [*kernel.stores.values(), *kernel.tangent_stores.values()]
-    nodes, graph = in_order(outputs, through_aliases=False), Graph()
+    nodes = in_order(outputs, through_aliases=False)
+    graph = Graph()
     inputs = {n: graph.node(n.op, *n.args) for n in nodes if n.op in ("slot", "tangent")}
     values = iter(fused(rebuild(nodes, outputs, inputs, expanded)))
     return Kernel(*({slot: next(values) for slot in stores} for stores in kernel))
@@ -74,7 +75,9 @@ class Module:
     """
 
     def __init__(self, form: Form) -> None:
-        self.form, self.width, self.vector = form, form.width, f"<{form.width} x double>"
+        self.form = form
+        self.width = form.width
+        self.vector = f"<{form.width} x double>"
         self.functions: dict[str, str] = {}
         self.links: dict[Table, int] = {}
         self.n_scratch = 0
@@ -102,7 +105,8 @@ class Module:
 
     def text(self, signature: str, lines: list[str]) -> str:
         """All of the functions and the one that calls them, in units that compile apart."""
-        units, size = [[f"{signature} {{", *lines, "ret void", "}"]], 0
+        units = [[f"{signature} {{", *lines, "ret void", "}"]]
+        size = 0
         if self.form.on_card:  # Its driver compiles one whole.
             return self._unit([*units[0], *self.functions.values()])
         # Called through a table of addresses, for which llvmlite's memory manager reserves room.
@@ -116,7 +120,9 @@ class Module:
 
     def _unit(self, parts: list[str]) -> str:
         """With all that its parts call."""
-        text, v, width = "\n".join(parts), self.vector, self.width
+        text = "\n".join(parts)
+        v = self.vector
+        width = self.width
         lines = [text, *(_special(name, self.form) for name in LIBRARY if f'@"{name}"' in text)]
         lines += ["declare i64 @llvm.cttz.i64(i64, i1)", "declare i64 @llvm.umin.i64(i64, i64)"]
         lines += [f"declare {v} @llvm.{name}.v{width}f64({v})" for name in _INTRINSICS.values()]
@@ -137,12 +143,10 @@ class Module:
             for value in itertools.chain(stores[i].values(), *(node.args for node in chunk)):
                 if home.get(value, i) < i:  # What the loop reads must outlive the loop.
                     last_use[value] = len(chunks) if home[value] < n_first <= i else i
-        places, free, dying, used = (
-            {},
-            list[int](),
-            [list[int]() for _ in range(len(chunks) + 1)],
-            0,
-        )
+        places = {}
+        free = list[int]()
+        dying = [list[int]() for _ in range(len(chunks) + 1)]
+        used = 0
         for i, chunk in enumerate(chunks):
             for node in chunk:
                 if node in last_use:
@@ -167,10 +171,14 @@ def _chunks(nodes: list[Node]) -> list[list[Node]]:
 
 class _Writer:
     def __init__(self, module: Module, places: dict[Node, int]) -> None:
-        self.module, self.places, self.lines = module, places, list[str]()
+        self.module = module
+        self.places = places
+        self.lines = list[str]()
         self.names: dict[Node, str] = {}
-        self.width, self.v = module.width, module.vector
-        self.mask, self.bits = f"<{self.width} x i1>", f"<{self.width} x i64>"
+        self.width = module.width
+        self.v = module.vector
+        self.mask = f"<{self.width} x i1>"
+        self.bits = f"<{self.width} x i64>"
 
     def function(self, name: str, nodes: Sequence[Node], stores: dict[Any, Any]) -> str:
         for node in nodes:
@@ -222,7 +230,8 @@ class _Writer:
         return self.names[value]
 
     def _compute(self, node: Node) -> str:
-        op, v = node.op, self.v
+        op = node.op
+        v = self.v
         if op == "load":
             return self._load(self._value(node.args[0]), node.args[1])
         a, *others = args = [self._value(arg) for arg in node.args]
@@ -245,7 +254,8 @@ class _Writer:
         return self._rough_power(a, node.args[1]) if op == "rough_pow" else self._on_bits(op, a)
 
     def _on_bits(self, op: str, a: str) -> str:
-        v, bits = self.v, self.bits
+        v = self.v
+        bits = self.bits
         if op == "two_to":  # Adding 2^52 leaves a small whole number in the lowest bits.
             a = self.op(f"fadd {v} {a}, {self._value(2.0**52 + 1023)}")
         raw = self.op(f"bitcast {v} {a} to {bits}")
@@ -264,7 +274,9 @@ class _Writer:
 
     def _rough_power(self, base: str, exponent: float) -> str:
         """Within 7%, and exact at 1: a float's bits, read as an integer, are nearly its log."""
-        single, whole, one = f"<{self.width} x float>", f"<{self.width} x i32>", 127 << 23
+        single = f"<{self.width} x float>"
+        whole = f"<{self.width} x i32>"
+        one = 127 << 23
         (factor,) = struct.unpack("f", struct.pack("f", exponent))
         value = base
         for text in (
@@ -288,9 +300,11 @@ class _Writer:
 
     def _load(self, index: str, table: Table) -> str:
         """Clamped, since an idle lane holds anything."""
-        start, last = self._link(table, 0, "ptr"), self._link(table, 1, "i64")
+        start = self._link(table, 0, "ptr")
+        last = self._link(table, 1, "i64")
         whole = self.op(f"fptosi {self.v} {index} to <{self.width} x i32>")
-        whole, value = self.op(f"freeze <{self.width} x i32> {whole}"), "poison"
+        whole = self.op(f"freeze <{self.width} x i32> {whole}")
+        value = "poison"
         for lane in range(self.width):
             place = self.op(f"extractelement <{self.width} x i32> {whole}, i32 {lane}")
             place = self.op(f"zext i32 {place} to i64")

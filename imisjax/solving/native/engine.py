@@ -30,14 +30,18 @@ class Engine:
     """Raises `Unsupported` if the equations cannot be lowered. Writes each part on first use."""
 
     def __init__(self, equations: Equations, styles: tuple[Style, ...]) -> None:
-        self._code, self._n_legs = _code_for(equations), len(equations.legs.end)
-        self.model, self.readings, self.styles = self._code.model, equations.readings, styles
+        self._code = _code_for(equations)
+        self._n_legs = len(equations.legs.end)
+        self.model = self._code.model
+        self.readings = equations.readings
+        self.styles = styles
         leaves = (np.array(leaf, float).ravel() for leaf in jax.tree.leaves(equations.legs))
         self._tables = {s.table: leaf for s, leaf in zip(self.model.stored, leaves, strict=True)}
 
     @cached_property
     def reach(self) -> Bool[np.ndarray, "experiments values"]:
-        model, first_legs = self.model, self.readings.first_leg
+        model = self.model
+        first_legs = self.readings.first_leg
 
         def by_leg(function: Function, legs: np.ndarray) -> np.ndarray:
             leg = function.inputs[model.n_values]
@@ -63,7 +67,8 @@ class Engine:
         card: Card | None = None,
     ) -> Job:
         """A job `to_send` holds all of its code, and keeps to the one core of its worker."""
-        model, n = self.model, len(self.styles)
+        model = self.model
+        n = len(self.styles)
         directions = self.directions if tangents else np.empty((len(self.readings.first), 0), int)
         on_card = None if card is None else directions.shape[1]
 

@@ -63,7 +63,10 @@ class Node:
     __array_priority__ = 1
 
     def __init__(self, graph: "Graph", op: str, args: tuple[Any, ...]) -> None:
-        self.graph, self.op, self.args, self.number = graph, op, args, len(graph.nodes)
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.number = len(graph.nodes)
 
     __add__, __radd__ = _binary("add")
     __sub__, __rsub__ = _binary("sub")
@@ -189,7 +192,8 @@ def as_number(value: Any) -> Any:
 
 def in_order(outputs: Iterable[Any], through_aliases: bool = True) -> list[Node]:
     """Every node that `outputs` need, each after its arguments."""
-    found, waiting = set(), list(outputs)
+    found = set()
+    waiting = list(outputs)
     while waiting:
         node = waiting.pop()
         if type(node) is Node and node not in found:
@@ -213,7 +217,9 @@ class Function:
     """Expressions that can be written out again on other inputs, in any graph."""
 
     def __init__(self, inputs: Sequence[Node], outputs: Sequence[Any]) -> None:
-        self.inputs, self.outputs, self.nodes = list(inputs), list(outputs), in_order(outputs)
+        self.inputs = list(inputs)
+        self.outputs = list(outputs)
+        self.nodes = in_order(outputs)
 
     def __call__(self, *arguments: Any) -> list[Any]:
         return rebuild(self.nodes, self.outputs, dict(zip(self.inputs, arguments, strict=True)))

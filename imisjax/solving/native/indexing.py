@@ -23,11 +23,13 @@ class Stored(NamedTuple):
 
 
 def gather(operand: Any, indices: np.ndarray, shape: tuple[int, ...], **params: Any) -> np.ndarray:
-    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    numbers = params["dimension_numbers"]
+    sizes = params["slice_sizes"]
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     batching = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
     layout = numbers.offset_dims, dropped, numbers.start_index_map, list(batching)
-    read, output = _reader(operand), np.empty(shape, object)
+    read = _reader(operand)
+    output = np.empty(shape, object)
     fill = params["fill_value"] if "FILL" in str(params["mode"]) else None
     for index, starts, offsets in _windows(operand.shape, indices, shape, *layout):
         place, inside = _place(operand, starts, offsets, sizes)
@@ -56,7 +58,8 @@ def scatter(
 
 
 def dynamic_slice(operand: Any, *starts: np.ndarray, slice_sizes: tuple[int, ...]) -> np.ndarray:
-    read, output = _reader(operand), np.empty(slice_sizes, object)
+    read = _reader(operand)
+    output = np.empty(slice_sizes, object)
     for index in np.ndindex(slice_sizes):
         output[index] = read(_place(operand, [s.item() for s in starts], index, slice_sizes)[0])
     return output
@@ -83,7 +86,8 @@ def _windows(
     kept = [axis for axis in range(len(operand_shape)) if axis not in dropped]
     for index in np.ndindex(shape):
         batch = tuple(i for axis, i in enumerate(index) if axis not in window_axes)
-        starts, offsets = list[Any]([0.0] * len(operand_shape)), [0] * len(operand_shape)
+        starts = list[Any]([0.0] * len(operand_shape))
+        offsets = [0] * len(operand_shape)
         for axis, start in zip(indexed, indices[batch], strict=True):
             starts[axis] = start
         for axis, source in batching:
@@ -97,7 +101,8 @@ def _place(
     operand: Any, starts: Sequence[Any], offsets: Sequence[int], sizes: Sequence[int]
 ) -> tuple[Any, Any]:
     """The flat position with its window clamped, and whether it needed no clamping."""
-    place, inside = 0.0, True
+    place = 0.0
+    inside = True
     for axis, (start, offset, size) in enumerate(zip(starts, offsets, sizes, strict=True)):
         if not isinstance(operand, Stored):  # A load is clamped when it is made.
             room = float(operand.shape[axis] - size)

@@ -34,7 +34,8 @@ class Slots:
     """Where each quantity lives."""
 
     def __init__(self, model: Translation, style: Style) -> None:
-        counter, n = itertools.count(), model.n_states
+        counter = itertools.count()
+        n = model.n_states
 
         def block(size: int) -> list[int]:
             return list(itertools.islice(counter, size))
@@ -43,12 +44,15 @@ class Slots:
             block(size) if name in _LISTS else next(counter)
             for name, size in model.sizes._asdict().items()
         ]
-        self.lane, self.control = Lane(*parts), Control(*block(len(Control._fields)))
+        self.lane = Lane(*parts)
+        self.control = Control(*block(len(Control._fields)))
         self.due, self.due_leg, self.reached, self.step_start, self.step_length = block(5)
         self.values = block(model.n_values)
         self.constants = block(len(model.constants.outputs))
-        self.reading, self.basis = self.lane.y, list[list[int]]()
-        """The state at `due`; and to interpolate it, the last step's first state and stages."""
+        self.reading = self.lane.y
+        """The state at `due`."""
+        self.basis: list[list[int]] = []
+        """To interpolate it, the last step's first state and stages."""
         if style.interpolates:
             self.reading, *self.basis = (block(n) for _ in range(2 + len(style.method.weights)))
         self.size = next(counter)
@@ -57,7 +61,8 @@ class Slots:
 class Nodes:
     """The operations that `steps` and `lanes` ask for, on nodes."""
 
-    eps, tiny = float(np.finfo(float).eps), float(np.finfo(float).tiny)
+    eps = float(np.finfo(float).eps)
+    tiny = float(np.finfo(float).tiny)
     sum = max = all = staticmethod(lambda part: part)
     size = staticmethod(lambda _: 1)
     minimum = staticmethod(lambda a, b: where(a < b, a, b))
@@ -79,14 +84,17 @@ class Kernels:
 
     def __init__(self, model: Translation, style: Style, has_atol: bool, tangents: bool) -> None:
         self.slots = slots = Slots(model, style)
-        self._graph, self._tangents = Graph(), tangents
+        self._graph = Graph()
+        self._tangents = tangents
         own = slots.lane
         with_tangents = [*own.y, own.origin, own.stop, *own.rates, *own.cycle]
         self._moving = {*with_tangents, *slots.values}
 
         parts = [self._read(part) for part in slots.lane]
-        lane, control = Lane(*parts), Control(*self._read(list(slots.control)))
-        values, old = self._read(slots.values), flatten(lane)
+        lane = Lane(*parts)
+        control = Control(*self._read(list(slots.control)))
+        values = self._read(slots.values)
+        old = flatten(lane)
 
         def only(phase: Phase, new: list[Any]) -> Kernel:
             chosen = make("eq", lane.phase, float(phase))
@@ -113,7 +121,8 @@ class Kernels:
         return self._kernel(slots.reading, style.method.within(share, y, stages), slots.reading)
 
     def _step(self, model: Translation, style: Style, lane: Lane, control: Control) -> Kernel:
-        slots, constants = self.slots, self._read(self.slots.constants)
+        slots = self.slots
+        constants = self._read(self.slots.constants)
 
         def levels(t: Any, y: Parts) -> Parts:
             """As nodes even if constant, since Python's own numbers raise where these give NaN."""
@@ -157,13 +166,16 @@ class Kernels:
 
 class _Field:
     def __init__(self, model: Translation, constants: Parts, tangents: bool) -> None:
-        self.model, self.constants, self.tangents = model, constants, tangents
+        self.model = model
+        self.constants = constants
+        self.tangents = tangents
 
     def __call__(self, t: Any, y: Parts) -> Parts:
         return self.model.slope(t, *y, *self.constants)
 
     def linearise(self, t: Any, y: Parts) -> Linearisation:
-        n, outputs = len(y), self.model.linear(t, *y, *self.constants)
+        n = len(y)
+        outputs = self.model.linear(t, *y, *self.constants)
         entries = iter(outputs[2 * n :])
         jacobian = [{j: next(entries) for j in columns} for columns in self.model.pattern]
 

@@ -53,7 +53,9 @@ def _known(value: Any) -> np.ndarray:
 
 
 def _apply(rules: bool, holder: Any, equation: Any, inputs: list[Any]) -> list[np.ndarray]:
-    name, params, run = equation.primitive.name, equation.params, partial(_run, rules=rules)
+    name = equation.primitive.name
+    params = equation.params
+    run = partial(_run, rules=rules)
     if name in jaxprs.CALLS:
         outputs = run(jaxprs.inner(equation)[0], inputs)
         has_rule = rules and name == "custom_jvp_call"
@@ -143,7 +145,8 @@ def _with_rule(
     holder: Any, equation: Any, inputs: list[np.ndarray], outputs: list[np.ndarray]
 ) -> list[np.ndarray]:
     """Attach the partial derivatives that a `custom_jvp` rule gives."""
-    shapes, closed_over = jaxprs.input_shapes(equation), equation.params["num_consts"]
+    shapes = jaxprs.input_shapes(equation)
+    closed_over = equation.params["num_consts"]
     real = [i for i, shape in enumerate(shapes) if i >= closed_over and shape.dtype.kind == "f"]
     sources = [value for i in real for value in inputs[i].flat]
     graph = next((value.graph for value in sources if type(value) is Node), None)
@@ -176,7 +179,8 @@ def _with_rule(
 
 def _scan(equation: Any, inputs: list[np.ndarray], run: Callable[..., Any]) -> list[np.ndarray]:
     n_fixed, n_carried = jaxprs.scan_counts(equation)
-    fixed, carry = inputs[:n_fixed], inputs[n_fixed : n_fixed + n_carried]
+    fixed = inputs[:n_fixed]
+    carry = inputs[n_fixed : n_fixed + n_carried]
     stacked = [np.empty(v.aval.shape, object) for v in equation.outvars[n_carried:]]
     for i in range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]:
         row = [array[i, ...] for array in inputs[n_fixed + n_carried :]]
@@ -189,7 +193,8 @@ def _scan(equation: Any, inputs: list[np.ndarray], run: Callable[..., Any]) -> l
 
 def _converter(source: str, goal: Any) -> Callable[[Any], Any]:
     def whole(a: Any) -> Any:
-        low, high = float(np.iinfo(goal).min), float(np.iinfo(goal).max)
+        low = float(np.iinfo(goal).min)
+        high = float(np.iinfo(goal).max)
         inside = where(a > high, high, where(a < low, low, make("trunc", a)))
         return where(make("ne", a, a), 0.0, inside)
 
@@ -301,14 +306,13 @@ def _cumulative(name: str, array: np.ndarray, axis: int, reverse: bool) -> np.nd
 
 def _position(sign: float, array: np.ndarray, axes: Sequence[int], **_: Any) -> np.ndarray:
     def first_extreme(row: np.ndarray) -> Any:
-        best, place = sign * as_number(row[0]), 0.0
+        best = sign * as_number(row[0])
+        place = 0.0
         for i, value in enumerate(row[1:], 1):
             number = sign * as_number(value)  # The first NaN wins, as in JAX.
             better = make("lt", best, number) | (_is_nan(number) & make("eq", best, best))
-            best, place = (
-                where(better, sign * as_number(value), best),
-                where(better, float(i), place),
-            )
+            best = where(better, sign * as_number(value), best)
+            place = where(better, float(i), place)
         return place
 
     return _along(first_extreme, array, axes)

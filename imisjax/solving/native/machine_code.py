@@ -114,7 +114,8 @@ def _machine() -> Any:
 
 def _compile_units(units: list[str]) -> bytes:
     """On every core, while this thread stays free to hear Ctrl-C. Each ends with its length."""
-    futures, objects = [threads.pool("llvm").submit(_compile, unit) for unit in units], []
+    futures = [threads.pool("llvm").submit(_compile, unit) for unit in units]
+    objects = []
     try:
         for future in futures:
             objects.append(future.result())
@@ -146,7 +147,8 @@ def _emit(machine: Any, module: Any) -> bytes:
         if not (buffer := emit(machine, module, 1, error)):
             raise RuntimeError(str(error))
     try:
-        start, size = ffi.lib.LLVMPY_GetBufferStart(buffer), ffi.lib.LLVMPY_GetBufferSize(buffer)
+        start = ffi.lib.LLVMPY_GetBufferStart(buffer)
+        size = ffi.lib.LLVMPY_GetBufferSize(buffer)
         return ctypes.string_at(start, size)
     finally:
         ffi.lib.LLVMPY_DisposeMemoryBuffer(buffer)

@@ -17,10 +17,12 @@ def elimination_order(pattern: Sequence[Any]) -> list[int]:
     for i, row in rows.items():
         for j in row:
             columns[j].add(i)
-    order, updates = [], 0
+    order = []
+    updates = 0
     while rows:
         order.append(k := min(rows, key=lambda i: len(rows[i]) * len(columns[i])))
-        right, below = rows.pop(k), columns.pop(k)
+        right = rows.pop(k)
+        below = columns.pop(k)
         if (updates := updates + len(right) * len(below)) > _MOST_UPDATES:
             raise Unsupported("its Jacobian is too large and dense to write out")
         for i in below:
@@ -37,16 +39,19 @@ def factorise(
     rank = {k: place for place, k in enumerate(order)}
     lower: dict[int, dict[int, Any]] = {}
     upper: dict[int, dict[int, Any]] = {}
-    inverse, pivots = dict[int, Any](), []
+    inverse = dict[int, Any]()
+    pivots = []
     for i in order:  # A row at a time, so that few values are alive at once.
-        row, lower[i] = dict(matrix[i]), {}
+        row = dict(matrix[i])
+        lower[i] = {}
         for k in order[: rank[i]]:
             if k in row:
                 lower[i][k] = factor = row.pop(k) * inverse[k]
                 for j, entry in upper[k].items():
                     row[j] = row.get(j, 0.0) - factor * entry
         pivots.append(row.pop(i))
-        inverse[i], upper[i] = make("div", 1.0, pivots[-1]), row
+        inverse[i] = make("div", 1.0, pivots[-1])
+        upper[i] = row
 
     def solve(right: list[Any]) -> list[Any]:
         x = list(right)

@@ -60,7 +60,8 @@ def _acos(x: Any) -> Any:
 
 
 def _sinh(x: Any) -> Any:
-    rise, root = expm1(abs(x)), exp(0.5 * abs(x))
+    rise = expm1(abs(x))
+    root = exp(0.5 * abs(x))
     return _signed(where(abs(x) < 20.0, 0.5 * (rise + rise / (rise + 1)), 0.5 * root * root), x)
 
 
@@ -142,7 +143,9 @@ def _halves(a: Any) -> Pair:
 
 
 def _product(a: Any, b: Any) -> Pair:
-    (a_high, a_low), (b_high, b_low), product = _halves(a), _halves(b), a * b
+    a_high, a_low = _halves(a)
+    b_high, b_low = _halves(b)
+    product = a * b
     return product, a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
 
 
@@ -150,7 +153,8 @@ def _exp_of_pair(x: Any, error: Any) -> tuple[Any, Pair]:
     """k and m, where exp(x + error) = 2^k m."""
     k = make("rint", x * (1 / math.log(2)))
     r, r_error = _sum(x - k * LOG_2[0], error - k * LOG_2[1])
-    high, low = polynomial([120 / math.factorial(n) for n in range(5, 18)], r), 0.0
+    high = polynomial([120 / math.factorial(n) for n in range(5, 18)], r)
+    low = 0.0
     for whole in (5.0, 20.0, 60.0, 120.0, 120.0):  # 120 times the first terms of the series.
         product, product_error = _product(high, r)
         high, sum_error = _sum(whole, product)

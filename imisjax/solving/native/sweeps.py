@@ -83,7 +83,8 @@ class Sweep:
     """Build it, `compile` it, and call it with points and their records."""
 
     def __init__(self, n_inputs: int) -> None:
-        self.graph, self._counter = Graph(), itertools.count()
+        self.graph = Graph()
+        self._counter = itertools.count()
         self.inputs = [self.slot() for _ in range(n_inputs)]
         self._variables: dict[Node, Any] = {}
         self._loops: list[Loop] = []
@@ -107,7 +108,8 @@ class Sweep:
         module = Module(machine_code.own_form())
         text = self._text(module)
         self._function = machine_code.function_from(text, "sweep", len(_PARAMETERS) + 2)
-        self._width, self._n_scratch = module.width, module.n_scratch
+        self._width = module.width
+        self._n_scratch = module.n_scratch
         self._links = machine_code.addresses([table.values for table in module.links])
         self._headers = [
             [plan.n_rows, plan.columns.ctypes.data, plan.places.ctypes.data] for plan in self._plans
@@ -118,7 +120,8 @@ class Sweep:
         self, points: Float[np.ndarray, "n ..."], records: Any = None
     ) -> list[Float[np.ndarray, "n rows outputs"]]:
         """The outputs of each loop. It runs where the `records` are: here, or on a card."""
-        n, width = len(points), self._width
+        n = len(points)
+        width = self._width
         points = np.ascontiguousarray(points, float)
         if isinstance(records, CardArray):
             return self._on_a_card(points, records)
@@ -126,20 +129,24 @@ class Sweep:
         outputs = [np.empty((n, plan.n_rows, plan.n_outputs)) for plan in self._plans]
         sizes = _sizes(points, records, self._headers, outputs)
         memory = np.empty((self._n_slots + self._n_scratch) * width)
-        work, header = memory.ctypes.data, sizes.ctypes.data
-        scratch, tables = work + 8 * width * self._n_slots, header + 8 * _SIZES
+        work = memory.ctypes.data
+        header = sizes.ctypes.data
+        scratch = work + 8 * width * self._n_slots
+        tables = header + 8 * _SIZES
         given = header, points.ctypes.data, records.ctypes.data, tables
         self._function(work, scratch, self._links.ctypes.data, *given, 0, width)
         return outputs
 
     def _on_a_card(self, points: np.ndarray, records: CardArray) -> list[np.ndarray]:
-        card, n = records.card, len(points)
+        card = records.card
+        n = len(points)
         text, n_doubles, _ = self.for_a_card
         links, headers, _ = self._tables_on(card)
         outputs = [card.empty((n, plan.n_rows, plan.n_outputs)) for plan in self._plans]
         sizes = card.upload(_sizes(points, records, headers, outputs))
         n_threads = card.threads_for(n, n_doubles)
-        memory, tables = card.empty((n_threads, n_doubles)), sizes.address + 8 * _SIZES
+        memory = card.empty((n_threads, n_doubles))
+        tables = sizes.address + 8 * _SIZES
         card.launch(text, n_threads, [memory, links, sizes, card.upload(points), records, tables])
         return [card.download(output) for output in outputs]
 
@@ -161,7 +168,8 @@ class Sweep:
 
     def _text(self, module: Module) -> str:
         """It takes every `%stride`th group of points, from `%first`."""
-        code, pitch = Code(), module.form.pitch
+        code = Code()
+        pitch = module.form.pitch
         n, point_size, record_size = (code.get("i64", "%sizes", k) for k in range(_SIZES))
 
         def call(kernel: Kernel) -> None:
@@ -213,7 +221,8 @@ class Sweep:
 
     def _hoisted(self, loop: Loop, values: list[Any]) -> tuple[list[Any], dict[Node, Any]]:
         """`values` with only what needs both point and row left in them, and what to do first."""
-        nodes, known = in_order(values, through_aliases=False), dict[Any, Any](loop.columns)
+        nodes = in_order(values, through_aliases=False)
+        known = dict[Any, Any](loop.columns)
         by_row = depending_on(nodes, [*loop.columns, *loop.places, *loop.updates])
         new: dict[Node, Any] = {}
         before: dict[Node, Any] = {}
@@ -254,7 +263,8 @@ def _each_row(
     """Fills the row's slots before the body, and writes its outputs after it."""
     n_rows = code.get("i64", "%tables", 4 * index)
     columns, places, out = (code.get("ptr", "%tables", 4 * index + k) for k in (1, 2, 3))
-    n_columns, n_places = plan.columns.shape[1], plan.places.shape[1]
+    n_columns = plan.columns.shape[1]
+    n_places = plan.places.shape[1]
 
     def slot(k: str, offset: int, lane: int) -> str:
         return code.affine(k, pitch, (plan.first + offset) * pitch + lane)

@@ -46,12 +46,15 @@ class Translation:
     """
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, self._graph = equations, Graph()
+        self._equations = equations
+        self._graph = Graph()
         self.stored = [Stored.of(leaf) for leaf in jax.tree.leaves(equations.legs)]
         self.n_values = equations.layout.n_values
         y = equations.vector_field.shapes
         self.n_states = sum(state.size for state in y.values())
-        values, real, whole = array_shape(self.n_values), array_shape(), array_shape(dtype="int32")
+        values = array_shape(self.n_values)
+        real = array_shape()
+        whole = array_shape(dtype="int32")
         begun: list[Lane] = []
 
         def begin(*arguments: Any) -> Lane:
@@ -82,7 +85,8 @@ class Translation:
             return function(replace(self._equations, legs=legs), *arguments)
 
         legs = jax.tree.map(lambda a: array_shape(*a.shape, dtype=a.dtype), self._equations.legs)
-        inputs, arguments = [], []
+        inputs = []
+        arguments = []
         for shape in jax.tree.leaves(shapes):
             inputs += (nodes := self._graph.inputs(shape.size))
             typed = [make("ne", n, 0.0) for n in nodes] if shape.dtype == jnp.bool else nodes
@@ -93,7 +97,8 @@ class Translation:
 
     def _split(self, whole: Function) -> None:
         """Take out of the stages whatever depends on neither the time nor the state."""
-        moving, fixed = whole.inputs[: 1 + self.n_states], whole.inputs[1 + self.n_states :]
+        moving = whole.inputs[: 1 + self.n_states]
+        fixed = whole.inputs[1 + self.n_states :]
         with_state = depending_on(whole.nodes, moving[1:])
         varying = with_state | depending_on(whole.nodes, moving[:1])
         new: dict[Node, Any] = {node: node for node in moving}
@@ -109,14 +114,16 @@ class Translation:
 
         for node in whole.nodes:
             if node in varying and node not in new:
-                op, args = node.op, node.args
+                op = node.op
+                args = node.args
                 if (
                     op == "div"
                     and node in with_state
                     and args[1] not in varying
                     and node not in exact
                 ):
-                    op, args = "mul", (args[0], make("div", 1.0, args[1]))
+                    op = "mul"
+                    args = (args[0], make("div", 1.0, args[1]))
                 new[node] = make(op, *map(taken, args))
         outputs = [taken(output) for output in whole.outputs]
         self.constants = Function(fixed, list(constants))

@@ -22,24 +22,35 @@ from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics import threads
 from imisjax.numerics.network import Network, Optimisers, cost_of_a_density
 from imisjax.numerics.soap import Soap
-from imisjax.sampling.bent import Bent, inward, log_volume, outward
+from imisjax.sampling.flow import Flow, inward, log_volume, outward
 from imisjax.sampling.kernels.base import work_of
 from imisjax.sampling.tempering import Pool
 
-_STEPS, _FRESH, _FROM_CHAINS = 24, 416, 96
-"""Steps in a lesson; and in each step, the network's own draws and the chains' points."""
+_STEPS = 24
+"""In an epoch."""
+_FRESH = 416
+"""The network's own draws in a step."""
+_FROM_CHAINS = 96
+"""The chains' points in a step."""
 _PASSES = 1.6
 """Densities that one point of a step costs."""
-_DRAWS, _KEPT = (256, 2048), 8
-"""The fewest and the most fresh draws in a lesson, and the lessons that each is used in."""
-_FEWEST_LESSONS, _FIRST_POWERS = 12, (0.15, 0.3, 0.6)
+_DRAWS = (256, 2048)
+"""The fewest and the most fresh draws in an epoch."""
+_KEPT = 8
+"""Epochs that each is used in."""
+_FEWEST_EPOCHS = 12
+_FIRST_BETAS = (0.15, 0.3, 0.6)
 _CEILING = 6.0
 """A draw pulls in proportion to its weight, up to about this many nats above the mean. A lower one
 fits the bulk more closely, but what holds chains up is the part that is fitted worst."""
 _CHAINS_PULL = 0.15
 """Without it the network shrinks onto the part that it knows best."""
-_RATE, _WARMING, _COOLING = 0.02, 50, 2000
-"""The highest rate, the steps that reach it, and those after which it begins to fall."""
+_RATE = 0.02
+"""The highest learning rate."""
+_WARMING = 50
+"""Steps that reach it."""
+_COOLING = 2000
+"""Steps after which it begins to fall."""
 _MOST_DIMENSIONS = 100
 """The optimiser's memory grows with the cube."""
 
@@ -52,49 +63,58 @@ class _Examples(NamedTuple):
     pull: Vector
 
 
-def can_learn(target: Target) -> bool:
-    return not (target.noisy or target.n_integers or target.dimension > _MOST_DIMENSIONS)
+def can_train(target: Target) -> bool:
+    return target.tuning.flow and not (
+        target.noisy or target.n_integers or target.dimension > _MOST_DIMENSIONS
+    )
 
 
 def least_work(target: Target) -> float:
-    return _FEWEST_LESSONS * _lesson(target)[1]
+    return _FEWEST_EPOCHS * _epoch(target)[1]
 
 
-def untaught(target: Target, x: Points, rng: np.random.Generator) -> tuple[Bent, Optimisers]:
+def untrained(target: Target, x: Points, rng: np.random.Generator) -> tuple[Flow, Optimisers]:
     boxed = target.layout.marked("flat")
-    y, walls = inward(x, boxed), np.where(boxed, [[0], [1]], [[-np.inf], [np.inf]])
+    y = inward(x, boxed)
+    walls = np.where(boxed, [[0], [1]], [[-np.inf], [np.inf]])
     network = Network.about(y, walls, _loosest_first(y), rng)
-    return Bent(network, boxed), tuple(map(Soap.like, network.weights))
+    return Flow(network, boxed), tuple(map(Soap.like, network.weights))
 
 
-def primed(target: Target, pool: Pool, rng: np.random.Generator) -> tuple[Bent, Optimisers]:
+def pretrained(target: Target, pool: Pool, rng: np.random.Generator) -> tuple[Flow, Optimisers]:
     """A network shrinks onto a sheet sooner than it grows along one. So one that is to fit
-    residuals first learns thicker sheets, with the likelihood raised to small powers."""
-    state = untaught(target, pool.x, rng)
-    for power in _FIRST_POWERS if target.least_squares else ():
-        state = taught(*state, target, pool, 0, rng, power)
+    residuals first learns thicker sheets, with the likelihood raised to small betas."""
+    state = untrained(target, pool.x, rng)
+    for beta in _FIRST_BETAS if target.least_squares and target.tuning.pretraining else ():
+        state = trained(*state, target, pool, 0, rng, beta)
     return state
 
 
-def taught(
-    bent: Bent,
+def trained(
+    flow: Flow,
     optimisers: Optimisers,
     target: Target,
     pool: Pool,
     work: float,
     rng: np.random.Generator,
-    power: float = 1.0,
-) -> tuple[Bent, Optimisers]:
-    """After lessons of about this much work. The rate falls to nothing over their later half."""
-    (n, each), network, boxed, recent = _lesson(target), bent.network, bent.boxed, list[_Examples]()
-    known, height = inward(pool.x, boxed), pool.log_posterior - log_volume(pool.x, boxed)
-    height -= (1 - power) * (pool.log_posterior - target.constrain(pool.x).log_prior)
-    n_lessons, rough = max(round(work / each), _FEWEST_LESSONS), target.roughly(pool.x)
-    for lesson in range(n_lessons):
+    beta: float = 1.0,
+) -> tuple[Flow, Optimisers]:
+    """After epochs of about this much work. The rate falls to nothing over their later half."""
+    n, each = _epoch(target)
+    network = flow.network
+    boxed = flow.boxed
+    recent = list[_Examples]()
+    known = inward(pool.x, boxed)
+    height = pool.log_posterior - log_volume(pool.x, boxed)
+    height -= (1 - beta) * (pool.log_posterior - target.constrain(pool.x).log_prior)
+    n_epochs = max(round(work / each), _FEWEST_EPOCHS)
+    rough = target.roughly(pool.x)
+    for epoch in range(n_epochs):
         y = network.place(rng.random((target.dimension, 2, n)))
-        x, log_q = outward(y, boxed), np.nan_to_num(network.log_density(y))
+        x = outward(y, boxed)
+        log_q = np.nan_to_num(network.log_density(y))
         log_prior, log_likelihood, _ = rough.assess(x)
-        log_w = log_prior + power * log_likelihood - log_volume(x, boxed) - log_q
+        log_w = log_prior + beta * log_likelihood - log_volume(x, boxed) - log_q
         if target.budget.exhausted:
             break
         log_w = np.where(np.isfinite(log_w), log_w, -np.inf)
@@ -104,19 +124,20 @@ def taught(
         # The draws that pull hardest are chosen most often, and count for less to make up.
         need = abs(examples.pull - _pull(0)) + _pull(0) / 2
         rows = rng.choice(len(need), (_STEPS, _FRESH), p=need / need.sum())
-        old, (y, *own) = rng.integers(len(known), size=(_STEPS, _FROM_CHAINS)), examples
+        old = rng.integers(len(known), size=(_STEPS, _FROM_CHAINS))
+        y, *own = examples
         given = *(part[rows] for part in own), need.mean() / need[rows], height[old] - level
         age = optimisers[0].n_steps + np.arange(1, _STEPS + 1)
-        left = 1.02 - (lesson + np.arange(_STEPS) / _STEPS) / n_lessons
+        left = 1.02 - (epoch + np.arange(_STEPS) / _STEPS) / n_epochs
         rates = _RATE * np.min([age / _WARMING, (_COOLING / age) ** 0.5, 2 * left], 0).clip(max=1)
         points = np.hstack([y[rows], known[old]])
         network, optimisers = network.trained(optimisers, points, rates, _pulls, given)
         optimisers = tuple(map(Soap.realigned, optimisers))
         threads.check_stop()
-    return replace(bent, network=network), optimisers
+    return replace(flow, network=network), optimisers
 
 
-def _lesson(target: Target) -> tuple[int, float]:
+def _epoch(target: Target) -> tuple[int, float]:
     """The fresh draws in one, which cost about as much as its steps; and all its work."""
     density = cost_of_a_density(target.dimension)
     steps = _STEPS * (_FRESH + _FROM_CHAINS) * _PASSES * density
@@ -127,7 +148,8 @@ def _lesson(target: Target) -> tuple[int, float]:
 
 def _pulls(given: tuple[jax.Array, ...], now: jax.Array) -> jax.Array:
     """A point stops pulling once the network's log density there, `now`, is the posterior's."""
-    (log_q, pull, counts, of_chains), of = given, partial(_pull, sigmoid=jax.nn.sigmoid)
+    log_q, pull, counts, of_chains = given
+    of = partial(_pull, sigmoid=jax.nn.sigmoid)
     fresh = counts * (pull - of(now[:_FRESH] - log_q))
     return jnp.concatenate([fresh, _CHAINS_PULL * (of(of_chains - now[_FRESH:]) - _pull(0))])
 
@@ -144,7 +166,9 @@ def _level(log_w: Vector) -> float:
 
 def _loosest_first(y: Points) -> np.ndarray:
     """A coordinate that the others fix closely comes after them, where a network can follow it."""
-    covariance, left, order = np.atleast_2d(np.cov(y.T)), list(range(y.shape[1])), list[int]()
+    covariance = np.atleast_2d(np.cov(y.T))
+    left = list(range(y.shape[1]))
+    order = list[int]()
     while left:
         order.append(left.pop(np.diag(np.linalg.pinv(covariance[np.ix_(left, left)])).argmax()))
     return np.array(order[::-1])

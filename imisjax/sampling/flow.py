@@ -10,7 +10,7 @@ from imisjax.numerics.network import Network, Uniforms
 
 
 @dataclass(frozen=True)
-class Bent:
+class Flow:
     network: Network
     boxed: np.ndarray
     """The coordinates that the network takes as shares of the way from wall to wall."""

@@ -11,44 +11,61 @@ from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Vector
 from imisjax.sampling.kernels import Chains, Scene
 
-_BANK, _MOST_TRIES = 16, 256
-"""Draws for each chain: about the fewest that are evaluated at once, and the most in a sweep."""
+_BANK = 16
+"""Draws for each chain: about the fewest that are evaluated at once."""
+_MOST_TRIES = 256
+"""In a sweep."""
 
 
-class Feed:
-    def __init__(self, scene: Scene, n_chains: int, powers: Vector) -> None:
-        self.scene, self.n, self.n_tries = scene, n_chains, 1
-        self.powers = np.r_[powers[0] / 1e6, powers]
-        self.refusals = np.zeros(len(self.powers))
-        """Summed over sweeps: the chance that a level would take none, from a power of zero up."""
+class MultipleTry:
+    def __init__(self, scene: Scene, n_chains: int, betas: Vector) -> None:
+        self.scene = scene
+        self.n = n_chains
+        self.n_tries = 1
+        self.betas = np.r_[betas[0] / 1e6, betas]
+        self.refusals = np.zeros(len(self.betas))
+        """Summed over sweeps: the chance that a level would take none, from a beta of zero up."""
         self.tried: Particles | None = None
         self._bank: Chains | None = None
         self._work_of_each = np.inf
 
     def afford(self, work: float) -> None:
         """Spend about this much in each sweep from now on."""
-        self.n_tries = int(np.clip(work / self._work_of_each / self.n, 1, _MOST_TRIES))
+        self.n_tries = int(
+            np.clip(
+                work / self._work_of_each / self.n,
+                1,
+                _MOST_TRIES if self.scene.target.tuning.multiple_try else 1,
+            )
+        )
 
     def next(self) -> Chains:
         """A sweep's draws, try by try and then chain by chain."""
-        scene, size = self.scene, self.n_tries * self.n
+        scene = self.scene
+        size = self.n_tries * self.n
         if self._bank is None or len(self._bank.x) < size:
-            work, n = scene.work, size * max(_BANK // self.n_tries, 1)
+            work = scene.work
+            n = size * max(_BANK // self.n_tries, 1)
             drawn = Particles.evaluate(scene.target, scene.reference.draw(n, scene.rng), scene.rng)
             scene.charge(np.isfinite(drawn.log_prior).sum())
-            scene.work += n * scene.reference.network_cost
-            self._bank, self.tried = scene.place(drawn.x, drawn.log_posterior), self.tried or drawn
+            scene.work += n * scene.reference.flow_cost
+            self._bank = scene.place(drawn.x, drawn.log_posterior)
+            self.tried = self.tried or drawn
             self._work_of_each = (scene.work - work) / n
-        fresh, self._bank = self._bank.at(slice(size)), self._bank.at(slice(size, None))
+        fresh = self._bank.at(slice(size))
+        self._bank = self._bank.at(slice(size, None))
         return fresh
 
     def offer(self, fresh: Chains, chains: Chains) -> None:
         """To the lowest level. What the others would do is only noted, to space the levels by."""
-        n, rng, powers = self.n, self.scene.rng, self.powers[:, None]
-        own = powers * np.r_[chains.log_w[:n], chains.log_w].reshape(-1, n)
-        offered = powers[:, None] * fresh.log_w.reshape(-1, n)
+        n = self.n
+        rng = self.scene.rng
+        betas = self.betas[:, None]
+        own = betas * np.r_[chains.log_w[:n], chains.log_w].reshape(-1, n)
+        offered = betas[:, None] * fresh.log_w.reshape(-1, n)
         top = np.maximum(own, offered.max(1))
-        own, offered = np.exp(own - top), np.exp(offered - top[:, None])
+        own = np.exp(own - top)
+        offered = np.exp(offered - top[:, None])
         totals = offered.cumsum(1)
         picks = (totals[:, :-1] < totals[:, -1:] * rng.random(n)).sum(1)
         rest = totals[:, -1] - np.take_along_axis(offered, picks[:, None], 1)[:, 0]

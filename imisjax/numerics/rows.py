@@ -1,0 +1,26 @@
+"""Dataclasses whose fields are arrays with a row for each item."""
+
+from typing import Self
+
+import numpy as np
+
+
+class Rows:
+    """`table[rows]` picks rows, and `+` joins tables."""
+
+    @property
+    def _columns(self) -> list[np.ndarray]:
+        return list(vars(self).values())
+
+    def __len__(self) -> int:
+        return len(self._columns[0])
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Self:
+        return type(self)(*(column[rows] for column in self._columns))
+
+    def __setitem__(self, rows: slice | np.ndarray, other: Self) -> None:
+        for column, new in zip(self._columns, other._columns, strict=True):
+            column[rows] = new
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*map(np.concatenate, zip(self._columns, other._columns, strict=True)))

@@ -1,0 +1,76 @@
+"""Restarts that go on beside a long run, and the local optima among their ends that may matter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from imisjax.climbing.curvature import conditional_covariances
+from imisjax.evaluation.target import Matrices, Points, Target, Vector
+from imisjax.numerics.gaussian import cholesky
+from imisjax.numerics.rows import Rows
+from imisjax.search.multistart import STEPS, Multistart, stepped, usual_lanes
+
+_KEPT = 64
+"""Of the highest optima, and again of the heaviest."""
+_BETTER = 1.0
+"""Nats by which a fit must beat the best, to be news."""
+
+
+@dataclass(frozen=True)
+class Optima(Rows):
+    x: Points
+    height: Vector
+    log_mass: Vector
+    """By Laplace's approximation."""
+
+    @classmethod
+    def at(cls, target: Target, x: Points, height: Vector) -> "Optima":
+        x = x[np.isfinite(height)]
+        height = height[np.isfinite(height)]
+        return cls(x, height, laplace(target, x, height)[1])
+
+    @property
+    def top(self) -> float:
+        return float(self.height.max(initial=-np.inf))
+
+    def shortlist(self) -> "Optima":
+        """The best fits can be so narrow that far poorer ones hold the mass."""
+        highest = np.argsort(-self.height, kind="stable")[:_KEPT]
+        heaviest = np.argsort(-self.log_mass, kind="stable")[:_KEPT]
+        return self[np.union1d(highest, heaviest)]
+
+
+def laplace(target: Target, x: Points, height: Vector) -> tuple[Matrices, Vector]:
+    """The Cholesky factor of a normal about each point, and the log of its mass, or -inf."""
+    value, _, precision = target.curvature(x)
+    factors = conditional_covariances(target, precision)[0]
+    for factor in factors:
+        factor[:] = cholesky(factor)
+    widths = np.sqrt(2 * np.pi) * np.einsum("nii->ni", factors)
+    return factors, np.minimum(value, height) + np.log(widths).sum(1)
+
+
+def is_quiet(target: Target, pool: Multistart) -> bool:
+    """For one of two islands or more, which share the fewest climbs between them."""
+    fewest = target.tuning.climbs_for_a_parameter * target.dimension / 2
+    return pool.is_quiet(target.tuning.patience, fewest)
+
+
+def climb_again(
+    target: Target, pool: Multistart, optima: Optima, n_calls: float, rng: np.random.Generator
+) -> tuple[Multistart, Optima]:
+    """Go on for about `n_calls` Jacobians, or until the restarts fall quiet."""
+    best = optima.x[np.argsort(-optima.height)[:STEPS]]
+    rough = target.roughly(best).no_slower_than(best)
+    target = target.no_slower_than(best)
+    n_before = len(pool.ends)
+    was_quiet = is_quiet(target, pool)
+    for _ in range(int(np.ceil(n_calls / usual_lanes(target) / STEPS))):
+        top = pool.ends.top
+        pool = stepped(rough, pool, target.log_posterior, np.inf, rng)
+        if pool.ends.top > top + _BETTER:
+            pool = pool.with_news()
+        if target.budget.exhausted or (is_quiet(target, pool) and not was_quiet):
+            break
+    new = pool.ends[n_before:] + pool.stopped(target.log_posterior)
+    return pool, (optima + Optima.at(target, new.x, new.log_posterior)).shortlist()
