@@ -155,7 +155,7 @@ def main():
         for name in options.problems
         for row in studies[options.study](builder(name)("auto"), options)
     )
-    with mock.patch.object(crew, "_BEFORE_PROCESSES", np.inf):
+    with mock.patch.object(crew, "_SECONDS_TO_START", (np.inf, np.inf)):
         publish(rows, f"islands-{options.study}")
 
 

@@ -202,6 +202,115 @@ def phenobarbital(data=None):
     )
 
 
+def warfarin():
+    """Concentrations and clotting, with seven effects, one of which is a lag."""
+    medians = {"lag": 1, "ka": 1, "V": 8, "CL": 0.1, "E0": 100, "kout": 0.05, "IC50": 1}
+    prior = {k: dist.LogNormal(np.log(v), 0.5 if k == "E0" else 1) for k, v in medians.items()}
+    prior |= {f"omega_{k}": dist.HalfNormal(1 if k == "ka" else 0.5) for k in medians}
+    prior |= {"a": dist.HalfNormal(1), "b": dist.HalfNormal(0.3), "sd": dist.HalfNormal(10)}
+    subjects = imis.Experiment.from_nonmem(
+        DATA / "population" / "warfarin.csv",
+        compartments=["gut"],
+        observed={1: "level", 2: "clotting"},
+        lags={"gut": "lag_i"},
+    )
+
+    def field(t, y, p):
+        absorbed = p["ka_i"] * y["gut"]
+        level = y["body"] / p["V_i"]
+        made = p["E0_i"] * p["IC50_i"] / (p["IC50_i"] + level)
+        body = absorbed - p["CL_i"] * level
+        return {"gut": -absorbed, "body": body, "E": p["kout_i"] * (made - y["E"])}
+
+    def observe(t, y, p):
+        level = y["body"] / p["V_i"]
+        return {
+            "level": dist.Normal(level, p["a"] + p["b"] * level),
+            "clotting": dist.Normal(y["E"], p["sd"]),
+        }
+
+    def effects(p):
+        return {f"{k}_i": dist.LogNormal(jnp.log(p[k]), p[f"omega_{k}"]) for k in medians}
+
+    def start(p):
+        return {"gut": 0.0, "body": 0.0, "E": p["E0_i"]}
+
+    return imis.ODEModel(prior, field, start, observe, subjects, effects=effects)
+
+
+def _correlated(file, medians, observed, field, start, observe, centred, noises=("sd",)):
+    """The logs of each subject's values are multivariate normal. The functions are given those
+    values last. Unless it is `centred`, the effects are NONMEM's etas."""
+    q = len(medians)
+    prior = {
+        "median": dist.LogNormal(np.log(medians), 1),
+        "omega": dist.HalfNormal(np.full(q, 0.4)),
+        "root": dist.LKJCholesky(q, 2.0),
+    }
+
+    def effects(p):
+        mean = jnp.log(p["median"]) if centred else jnp.zeros(q)
+        return {"b": dist.MultivariateNormal(mean, scale_tril=p["omega"][:, None] * p["root"])}
+
+    def own(p):
+        return jnp.exp(p["b"]) if centred else p["median"] * jnp.exp(p["b"])
+
+    return imis.ODEModel(
+        prior | dict.fromkeys(noises, dist.HalfNormal(0.5)),
+        lambda t, y, p: field(y, own(p)),
+        lambda p: start(own(p)),
+        lambda t, y, p: observe(y, p, own(p)),
+        imis.Experiment.from_nonmem(
+            DATA / "population" / file, compartments=["gut"], observed=observed
+        ),
+        effects=effects,
+    )
+
+
+def _disposition(y, own):
+    clearance, central, flow, peripheral, ka = own[:5]
+    exchange = flow * (y["central"] / central - y["peripheral"] / peripheral)
+    gain = ka * y["gut"] - clearance * y["central"] / central - exchange
+    return {"gut": -ka * y["gut"], "central": gain, "peripheral": exchange}
+
+
+def _empty(own):
+    return {"gut": 0.0, "central": 0.0, "peripheral": 0.0}
+
+
+def _level(y, p, own):
+    return {"level": dist.LogNormal(jnp.log(y["central"] / own[1]), p["sd"])}
+
+
+def two_compartments(centred=True):
+    medians = np.array([4.0, 70, 4, 40, 1])
+    return _correlated(
+        "two_compartments.csv", medians, "level", _disposition, _empty, _level, centred
+    )
+
+
+def friberg(centred=True):
+    """The same drug, which holds back the making of white cells."""
+
+    def field(y, own):
+        transit, baseline, gamma, alpha = own[5:]
+        cells = y["cells"]
+        spared = 1 - jnp.minimum(1, alpha * y["central"] / own[1])
+        fed = cells[0] * spared * (baseline / cells[-1]) ** gamma
+        return _disposition(y, own) | {"cells": 4 / transit * (jnp.append(fed, cells[:-1]) - cells)}
+
+    def start(own):
+        return _empty(own) | {"cells": jnp.full(5, own[6])}
+
+    def observe(y, p, own):
+        return _level(y, p, own) | {"count": dist.LogNormal(jnp.log(y["cells"][-1]), p["sd_cells"])}
+
+    medians = np.array([4.0, 70, 4, 40, 1, 125, 5, 0.17, 3e-4])
+    observed = {2: "level", 3: "count"}
+    noises = "sd", "sd_cells"
+    return _correlated("friberg.csv", medians, observed, field, start, observe, centred, noises)
+
+
 def theta_ricker_exact():
     return EXAMPLES["theta-ricker-exact"].model(DATA / "theta_ricker.csv")
 

@@ -120,7 +120,7 @@ def step_cost(options):
 
 def particle_mcmc(options):
     """With our filter, started from our draws, and with their covariance for its random walk."""
-    from imisjax.evaluation.likelihood import new_seeds
+    from imisjax.numerics.keys import new_seeds
     from imisjax.evaluation.target import Target
 
     began, result = time.process_time(), imis.sample(problems.consett(), seed=100)

@@ -78,6 +78,8 @@ class Tuning:
 
     # The verdict
 
+    least_ess: int = 1000
+    """Of chains. Below this, the diagnostics themselves are too noisy to trust."""
     fewest_rounds: int = 3
     """That make the answer, with no reference fitted to its own chains."""
     rounds_for_a_neck: int = 10

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Points, Target
+from imisjax.numerics.keys import new_seeds
 from imisjax.search.peaks import Peaks, level
 
 _WALL = 30.0

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from imisjax.evaluation.likelihood import Likelihood, Status, new_seeds
+from imisjax.evaluation.likelihood import Likelihood, Status
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.models.base import AbstractModel
+from imisjax.numerics.keys import new_seeds
 from imisjax.numerics.weights import log_evidence, resample
 from imisjax.search.starts import OUT_OF_STEPS_ADVICE
 

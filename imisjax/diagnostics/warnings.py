@@ -5,9 +5,9 @@ import math
 import jax
 import numpy as np
 
-from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.gaussian import cholesky
+from imisjax.numerics.keys import new_seeds
 
 _LESS_LIKELY = 1.5
 """Nats by which the prior's density must have fallen from that at its centre."""

@@ -133,13 +133,6 @@ class Budget:
             self._refuse()
         return not is_late
 
-    def calls_in_time(self, grace: float) -> float:
-        """At the pace so far, before the limit on time is passed by this share of it."""
-        if self.max_seconds is None:
-            return math.inf
-        seconds_left = max(self.max_seconds - self.seconds, 0) + grace * self.max_seconds
-        return _agreed(self.spent * seconds_left / self.seconds)
-
     def _is_late(self) -> bool:
         share = self._present_share
         if self.exhausted or not share:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from imisjax.evaluation.blocks import run
-from imisjax.evaluation.likelihood import Likelihood, new_seeds, require_model
+from imisjax.evaluation.likelihood import Likelihood, require_model
 from imisjax.evaluation.prediction import simulate
 from imisjax.models.base import AbstractModel
 from imisjax.models.capabilities import Program, TimeCourses
+from imisjax.numerics.keys import new_seeds
 from imisjax.tables.calendar import as_calendar
 from imisjax.tracing.traced import Traced, array_shape
 

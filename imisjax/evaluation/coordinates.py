@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from imisjax.evaluation.blocks import Runner
-from imisjax.evaluation.likelihood import new_seeds
 from imisjax.models.capabilities import Program
 from imisjax.models.priors.prior import Prior
+from imisjax.numerics.keys import new_seeds
 from imisjax.tracing.traced import KEY_DATA, Traced, array_shape
 
 Points = Float[np.ndarray, "n dimension"]

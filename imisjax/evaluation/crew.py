@@ -28,8 +28,8 @@ from imisjax.tuning import Tuning
 Outcome = TypeVar("Outcome")
 Job = Callable[[Target], Outcome]
 
-_BEFORE_PROCESSES = 15.0
-"""Seconds of jobs on threads. A process takes about half of that to import, build and compile."""
+_SECONDS_TO_START = 6.0, 25.0
+"""The least and the most that a process is taken to need, to import, build and compile."""
 _PROBES = 64
 
 
@@ -39,7 +39,9 @@ class Crew:
     def __init__(self, workers: Workers | None = None) -> None:
         self._workers = workers
         self._own_pool: Any = None
-        self._seconds_here = 0.0
+        self._seconds_lost = 0.0
+        """By threads that wait for each other. Processes start once that would have paid for them."""
+        self._seconds_to_start = np.inf
         self._stays_here = workers is not None and isinstance(workers.given, ThreadPoolExecutor)
 
     def map(self, target: Target, jobs: Sequence[Job[Outcome]]) -> list[Outcome]:
@@ -56,10 +58,15 @@ class Crew:
 
     def _here(self, target: Target, jobs: Sequence[Job[Any]], allowance: Allowance) -> list[Any]:
         began = time.monotonic()
+        used = time.process_time()
         if target.model.python_likelihood:  # The user's code may not be safe on threads.
             return [_within(target, job, allowance) for job in jobs]
         done = devices.side_by_side([partial(_within, target, job, allowance) for job in jobs])
-        self._seconds_here += time.monotonic() - began
+        busy = (time.process_time() - used) / min(len(jobs), threads.cores())
+        # The run has had to compile as much, by the end of its first jobs.
+        so_far = np.clip(target.budget.seconds, *_SECONDS_TO_START)
+        self._seconds_to_start = min(self._seconds_to_start, so_far)
+        self._seconds_lost += time.monotonic() - began - busy
         return done
 
     def _elsewhere(
@@ -87,7 +94,7 @@ class Crew:
         """Not beside an accelerator, since each process would claim most of its memory."""
         place = devices.default_place()
         is_plain_cpu = not place.is_accelerator and len(place.devices) == 1
-        is_long = min(self._seconds_here, allowance.seconds) > _BEFORE_PROCESSES
+        is_long = min(self._seconds_lost, allowance.seconds) > self._seconds_to_start
         return is_plain_cpu and is_long and min(n_jobs, threads.cores()) > 1
 
     def _start_processes(self, n: int) -> None:
@@ -169,8 +176,5 @@ class _Site:
 
 
 def _fingerprint(target: Target, x: Points) -> Vector:
-    if target.model.population:  # Its integral is costly far from the posterior.
-        values = target.constrain(x).values
-        joint = target.likelihood.integral.joint
-        return joint(values, joint.some_draws(values, 1, np.random.default_rng(0))).ravel()
-    return target.log_posterior(x)
+    values, log_prior, _ = target.constrain(x)
+    return log_prior + target.likelihood.fingerprint(values)

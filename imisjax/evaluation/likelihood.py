@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.budget import Budget
+from imisjax.evaluation.coordinates import Coordinates
 from imisjax.evaluation.executors import BlackBoxRunner, Workers
 from imisjax.evaluation.filtering import HOPELESS, particles_for
 from imisjax.evaluation.subjects.integral import Integral
@@ -27,11 +28,6 @@ class Status(IntEnum):
     """The model was not called."""
     OVER_BUDGET = 4
     """The model was not called, and the point must be dropped."""
-
-
-def new_seeds(rng: np.random.Generator, n: int) -> Int[np.ndarray, "n 2"]:
-    """The data of `n` independent JAX keys."""
-    return rng.integers(2**32, size=(n, 2), dtype=np.uint32)
 
 
 def require_model(model: Any) -> None:
@@ -72,7 +68,8 @@ class Likelihood:
         if model.python_likelihood:
             self._run = BlackBoxRunner(model.python_likelihood, workers)
         elif model.population:
-            self._run = Integral(Joint(model.population, workers, budget))
+            joint = Joint(model.population, Coordinates(model.prior), workers, budget)
+            self._run = Integral(joint)
         elif (program := model.likelihood()) is not None:
             if workers is not None and program.host is None:
                 raise ValueError(
@@ -91,25 +88,31 @@ class Likelihood:
     def is_hopeless(self) -> bool:
         return self.variance > HOPELESS
 
-    @property
-    def error(self) -> float:
-        """In the log likelihood, that all points share and that no number of them averages out."""
-        focus = self.integral.focus if self.model.population else None
-        return focus.bank.error if focus and focus.bank else 0.0
-
     def focused(self, typical: Float[np.ndarray, "n values"]) -> "Likelihood":
         """For a model with hidden parts: cheap near `typical`, and with little noise there."""
+        if (of := self.model.particle_filter) is None:
+            return self.by(self.integral.focused(typical))
         twin = copy.copy(self)
-        if (of := self.model.particle_filter) is not None:
-            n, twin.variance = particles_for(of, typical, self._budget)
-            twin._run = Runner(of.resized(n).likelihood())
-            twin.settings = {"n_particles": n}
-        else:
-            twin._run = self.integral.focused(typical)
-            twin.variance = twin._run.focus.variance
-            focus = twin._run.focus
-            twin.settings = {"draws for each subject": focus.n_draws, "bank": bool(focus.bank)}
+        n, twin.variance = particles_for(of, typical, self._budget)
+        twin._run = Runner(of.resized(n).likelihood())
+        twin.settings = {"n_particles": n}
         return twin
+
+    def by(self, integral: Integral) -> "Likelihood":
+        twin = copy.copy(self)
+        twin._run = integral
+        twin.settings = {"draws for each subject": integral.n_draws}
+        return twin
+
+    def fingerprint(self, values: Float[np.ndarray, "n values"]) -> Float[np.ndarray, " n"]:
+        """By which the model is known again: its values with fixed random numbers."""
+        if not self.model.population:
+            return self(values, np.zeros((len(values), 2)))[0]
+        joint = self.integral.joint
+        each = [
+            joint(row, joint.draws(row, 1, np.random.default_rng(0))) for row in values[:, None]
+        ]
+        return np.array([np.where(own > -np.inf, own, 0).sum() for own in each])
 
     def traceback_at(self, values: Float[np.ndarray, "n values"]) -> str | None:
         """Of what a plain Python model raises at these points."""

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from imisjax.evaluation.likelihood import Status, new_seeds
+from imisjax.evaluation.likelihood import Status
 from imisjax.evaluation.target import Assessment, Points, Target, Vector
+from imisjax.numerics.keys import new_seeds
 from imisjax.numerics.rows import Rows
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from imisjax.evaluation.executors import workers_of
-from imisjax.evaluation.likelihood import Likelihood, new_seeds, require_model
+from imisjax.evaluation.likelihood import Likelihood, require_model
 from imisjax.models.base import AbstractModel
+from imisjax.numerics.keys import new_seeds
 
 
 def evaluate(

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from imisjax.evaluation.blocks import run
-from imisjax.evaluation.likelihood import new_seeds, require_model
+from imisjax.evaluation.coordinates import Coordinates
+from imisjax.evaluation.likelihood import require_model
 from imisjax.evaluation.subjects.joint import Joint
 from imisjax.models.base import AbstractModel, require_count
 from imisjax.models.capabilities import Drawn, Forecast, Population, TimeCourses
+from imisjax.numerics.keys import new_seeds
 from imisjax.tables.calendar import as_calendar
 from imisjax.tables.tabulation import flat_columns
 
@@ -153,8 +155,8 @@ def _with_effects(
     assert subjects is not None and model.population is not None
     known = getattr(result, "effects", result if isinstance(result, Mapping) else {})
     if forecast.is_new or not subjects.layout.shapes.keys() <= known.keys():
-        joint = Joint(subjects)
-        return joint.place(values, joint.some_draws(values, 1, rng))[0][:, 0]
+        joint = Joint(subjects, Coordinates(model.prior))
+        return joint.place(values, joint.draws(values, 1, rng))[0][:, 0]
     places = _places(subjects, _fitted_subjects(result, model.population))
     columns = [values[:, None].repeat(subjects.n_subjects, 1)]
     for p in subjects.layout.parameters:

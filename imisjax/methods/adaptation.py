@@ -156,7 +156,7 @@ def _pilot_size(context: Context, state: AutoState) -> int:
     earned = (
         _PILOT_SHARE * wanted_ess(context) / state.efficiencies[-1] if state.efficiencies else 0
     )
-    most = 1.5 if context.target.model.has_hidden_parts else 8  # Each draw costs milliseconds.
+    most = 1.5 if context.target.model.particle_filter else 8  # Each draw costs milliseconds.
     return int(min(np.clip(earned, size, most * size), _LARGEST_PILOT))
 
 

@@ -14,7 +14,8 @@ from imisjax.methods import adaptation, hidden, islands
 from imisjax.methods.auto_state import AutoState, Stage
 from imisjax.methods.base import DONE, Context, Estimate, Method, Outcome
 from imisjax.methods.island import Charter
-from imisjax.models.base import require_count
+from imisjax.methods.population import OfAPopulation
+from imisjax.models.base import AbstractModel, require_count
 from imisjax.sampling.fitting import on_peaks
 from imisjax.sampling.kernels.base import work_of
 from imisjax.sampling.proposal import TAIL, Archive, Proposal
@@ -23,7 +24,6 @@ from imisjax.search import firing
 from imisjax.search.effort import Effort
 from imisjax.search.modes import Search, search_round
 from imisjax.search.peaks import with_a_peak
-from imisjax.search.populations import search_population
 from imisjax.search.starts import SURVEY, nothing_finite, survey_prior
 from imisjax.strategies.base import Strategy, as_strategies
 
@@ -35,8 +35,6 @@ _BLIND_ROUNDS = 3
 """Rounds of search to try beyond the prior's bulk, if the likelihood is zero all over that."""
 _FEWEST_CHAINS = 8
 """Their scatter is what gives the error bar."""
-_LEAST_ESS = 1000
-"""Of a tempered run. Below this, the diagnostics themselves are too noisy to trust."""
 _DRAWS_FOR_A_CHAIN = 80
 """Beyond so many, there are more chains."""
 
@@ -70,6 +68,11 @@ class Auto(Method):
         if self.n_chains is not None:
             require_count(_FEWEST_CHAINS, n_chains=self.n_chains)
 
+    def for_model(self, model: AbstractModel) -> Method:
+        if model.population is None:
+            return self
+        return OfAPopulation(self.n_islands, self.n_chains, self.effort)
+
     def prepare(self, target: Target) -> None:
         firing.prepare(target, [strategy for strategy, _ in self._effort(target).plan(0)])
 
@@ -77,8 +80,6 @@ class Auto(Method):
         return target if state.focus is None else target.focused(state.focus)
 
     def start(self, context: Context) -> AutoState:
-        if context.target.model.population:
-            return self._start_a_population(context)
         target = hidden.for_a_search(context.target)
         size = SURVEY // 4 if context.start or target.model.particle_filter else SURVEY
         with target.budget.up_to(_SURVEY_SHARE):
@@ -142,7 +143,7 @@ class Auto(Method):
         return outcome
 
     def _charter(self, context: Context, state: AutoState | None = None) -> Charter:
-        wanted = max(context.n_draws, _LEAST_ESS)
+        wanted = max(context.n_draws, context.target.tuning.least_ess)
         n_chains = self.n_chains or _usual_chains(context.target, wanted // self.n_islands)
         if state and (ladder := state.islands[0].ladder):  # Those of a stored run stay as they are.
             n_chains = ladder.x.shape[1]
@@ -164,26 +165,10 @@ class Auto(Method):
         is_over = state.search.is_over(self._effort(context.target))
         if not is_over:
             return state
-        if self.n_islands > 2 and not context.target.model.has_hidden_parts:
+        if self.n_islands > 2 and not context.target.model.particle_filter:
             state = islands.founded(context, state, self._charter(context), self.n_islands)
             state = replace(state, search=islands.all_searches(context, state))
         return self._first_proposal(context, state)
-
-    def _start_a_population(self, context: Context) -> AutoState:
-        target = context.target
-        guesses = context.start.modes if context.start else None
-        with target.budget.up_to(2 * _SURVEY_SHARE):
-            search = search_population(target, guesses, self.effort, context.rng)
-        draws = Particles.evaluate(
-            target, search.candidates.start[: 4 * (not len(search.peaks))], context.rng
-        )
-        if not len(search.peaks) and not np.isfinite(draws.log_posterior).any():
-            raise nothing_finite(
-                target, search.candidates.start, np.zeros(len(search.candidates.x), int)
-            )
-        return self._first_proposal(
-            context, AutoState(Stage.SEARCH, draws, search, Archive.of_prior(draws))
-        )
 
     def _first_proposal(self, context: Context, state: AutoState) -> AutoState:
         target = context.target
@@ -197,7 +182,7 @@ class Auto(Method):
         search = replace(search, peaks=peaks)
         state = replace(state, search=search, proposal=Proposal(mixture))
         state = state.then(Stage.ADAPT, "the search is over")
-        return hidden.first_focus(context, state) if target.model.has_hidden_parts else state
+        return hidden.first_focus(context, state) if target.model.particle_filter else state
 
 
 def _usual_chains(target: Target, draws_each: int) -> int:

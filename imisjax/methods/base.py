@@ -6,9 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from imisjax.diagnostics.modes import Basins
 from imisjax.evaluation.crew import Crew
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
+from imisjax.models.base import AbstractModel
 from imisjax.numerics import weights
 from imisjax.numerics.mixture import Mixture
 from imisjax.search.earlier import Start
@@ -71,6 +73,10 @@ class Outcome:
     smallest_basin: float = np.nan
     notes: dict[str, Any] = field(default_factory=dict)
     """For the result's settings: worth recording, and no cause for action."""
+    basins: Basins | None = None
+    """If the method has sorted its draws into modes."""
+    effects: np.ndarray | None = None
+    """Of a population's subjects, unconstrained, for each particle."""
 
 
 class Method(ABC):
@@ -78,6 +84,10 @@ class Method(ABC):
 
     has_islands: ClassVar[bool] = False
     tuning: ClassVar[Tuning] = Tuning()
+
+    def for_model(self, model: AbstractModel) -> "Method":
+        """The steps that it takes for this kind of model."""
+        return self
 
     @abstractmethod
     def prepare(self, target: Target) -> None:

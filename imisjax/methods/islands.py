@@ -180,10 +180,10 @@ def _estimate(target: Target, verdict: Verdict) -> Estimate:
     return Estimate(
         draws,
         sum(len(island.reference.mixture) for island in verdict.islands if island.reference),
-        verdict.ess,
+        verdict.mixing.ess,
         verdict.error,
         float(np.mean([own.pareto_k for island in verdict.islands for own in island.rounds])),
         n_chains=x.shape[1],
-        r_hat=float(verdict.r_hats.max()),
+        r_hat=float(verdict.mixing.r_hats.max()),
         shortfall=verdict.shortfall,
     )

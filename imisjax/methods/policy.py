@@ -18,7 +18,7 @@ def direct(verdict: Verdict) -> tuple[str, ...]:
     n_rounds = islands[0].n_rounds
     gaps, errors = verdict.evidence_gaps
     far = np.maximum(2 * tuning.standard_errors * errors, APART / 2)
-    are_alike = verdict.r_hats.max() < tuning.nearly_mixed and not verdict.masses_differ
+    are_alike = verdict.mixing.r_hats.max() < tuning.nearly_mixed and not verdict.masses_differ
     have_met = are_alike or any(island.n_settled for island in islands)
 
     if not have_met or (abs(gaps) > far).any() or verdict.strays.any():

@@ -11,7 +11,8 @@ import numpy as np
 
 from imisjax.evaluation.target import Vector
 from imisjax.methods.island import Island, Trace
-from imisjax.numerics.chains import Paths, effective_sizes, least_size, nested_r_hat, normal_scores
+from imisjax.methods.mixing import Mixing
+from imisjax.numerics.chains import Paths
 from imisjax.sampling.spreading import FAR_BELOW
 from imisjax.sampling.tempering import Round
 from imisjax.tuning import Tuning
@@ -91,37 +92,14 @@ class Verdict:
         return [_path(island.rounds, min(wanted, shortest)) for island in self.islands]
 
     @cached_property
-    def _scores(self) -> Paths:
-        return normal_scores(np.concatenate([x for x, _ in self.paths], axis=1))
-
-    @cached_property
-    def _folded(self) -> Paths:
-        return normal_scores(abs(self._scores))
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        """Each coordinate's effective sample size, for its location and for its spread."""
-        return np.array([effective_sizes(self._scores), effective_sizes(self._folded)])
-
-    @cached_property
-    def ess(self) -> float:
-        return min(least_size(own, self._scores.shape[1]) for own in self.sizes)
-
-    @cached_property
-    def r_hats(self) -> Vector:
-        """Between the earlier and the later draws of each island, in location and in spread."""
-
-        def of(scores: Paths) -> Vector:
-            islands = np.split(scores, len(self.islands), axis=1)
-            return nested_r_hat([part for own in islands for part in np.array_split(own, 2)])
-
-        return np.maximum(of(self._scores), of(self._folded))
+    def mixing(self) -> Mixing:
+        return Mixing(np.concatenate([x for x, _ in self.paths], axis=1), len(self.islands))
 
     @property
     def shortfall(self) -> float:
         """How many times the present work it should take to be exact enough."""
         most = min(self.tuning.most_error, 2.5 / np.sqrt(self.wanted))
-        return max(self.wanted / self.ess, (self._error_within / most) ** 2)
+        return max(self.wanted / self.mixing.ess, (self._error_within / most) ** 2)
 
     # Whether they agree
 
@@ -172,12 +150,6 @@ class Verdict:
 
     def faults(self, labels: list[str]) -> list[str]:
         """What is not yet so, in clauses. With none, the run has converged."""
-
-        def worst(badness: Vector, limit: float) -> str:
-            order = np.argsort(-badness)[: max((badness > limit).sum(), 1)]
-            more = f" and {len(order) - 4} more" if len(order) > 4 else ""
-            return ", ".join(labels[i] for i in order[:4]) + more
-
         faults = []
         if self._differ(*self.evidence_gaps, self.tuning.close_evidence):
             means = np.mean(self.evidences, axis=1)
@@ -190,16 +162,10 @@ class Verdict:
             faults.append("the chains are still moving into a narrow neck, as of a funnel")
         if self.masses_differ:
             faults.append("they share the mass differently among the modes")
-        limit = min(self.tuning.most_r_hat, 1 + 10 / self.wanted)
-        if self.r_hats.max() > limit:
-            slow = worst(self.r_hats, limit)
-            faults.append(f"R-hat is up to {self.r_hats.max():.3f}, for {slow}")
+        faults += self.mixing.faults(labels, self.wanted, self.tuning.most_r_hat)
         if abs(self.drift) > self.tuning.close_evidence and self.error > self.tuning.close_evidence:
             faults.append(f"the log evidence still moves by {self.drift:+.2f} as the work doubles")
-        if self.ess < self.wanted:
-            slow = worst(-self.sizes.min(0), -self.wanted)
-            faults.append(f"the ESS is {self.ess:,.0f}, short of {self.wanted:,}, for {slow}")
-        elif self.shortfall > 1:
+        if self.mixing.ess >= self.wanted and self.shortfall > 1:
             faults.append(f"the log evidence still has an error of {self.error:.2f}")
         fewest = self.tuning.rounds_for_a_neck if self.has_a_neck else self.tuning.fewest_rounds
         if min(island.n_settled for island in self.islands) < fewest:

@@ -97,10 +97,6 @@ class AbstractModel:
         return None if self.observed_summaries is None else [self.observed_summaries]
 
     @property
-    def has_hidden_parts(self) -> bool:
-        return bool(self.population or self.particle_filter)
-
-    @property
     def is_expensive(self) -> bool:
         return self.cost >= EXPENSIVE
 

@@ -126,6 +126,15 @@ class RandomLikelihood(NamedTuple):
     """How a user can lower its noise, such as "raise n_simulations"."""
 
 
+class Cells(NamedTuple):
+    """What was observed of each subject, by column. The rest of each array is zero."""
+
+    log_density: Float[Any, "*n subjects 1 rows"]
+    miss: Float[Any, "*n subjects columns cells"]
+    log_spread: Float[Any, "*n subjects columns cells"]
+    """These two are as in `Residuals`."""
+
+
 @dataclass(frozen=True, eq=False)
 class Population:
     """Subjects with effects of their own, which the likelihood integrates out.
@@ -138,19 +147,16 @@ class Population:
     """Of the effects alone."""
     table: Any
     """A DataFrame with each subject's name and covariates."""
-    place: Program[tuple[Any, Any]]
-    """Takes `values` and `u`. Gives `whole`, and each subject's log density of `u`."""
-    locate: Program[Any]
-    """Takes `whole`, and gives `u`."""
+    over_subjects: Callable[..., Program[Any]]
+    """See `population.subjects`."""
     draw: Program[Any]
     """Takes `values` and a seed, and gives `u`."""
     score: Program[Any]
     """Takes `whole`, and gives each subject's log likelihood."""
-    solve: Program[Any] | None
-    """Takes `whole`, and gives the states at the rows. None if the shared parameters move them."""
-    rescore: Callable[[Any, Any], Program[Any]]
-    """Given blocks of `u` and their states, a program that takes `values` and a block's number, and
-    gives the log of density times likelihood for each of its draws and subjects."""
+    cells: Program[Cells]
+    """Takes `whole`."""
+    counts: Int[np.ndarray, "subjects columns"]
+    """Of the cells that have a centre and a spread."""
 
     @property
     def n_subjects(self) -> int:

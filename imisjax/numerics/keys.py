@@ -66,3 +66,8 @@ _FUSED = define_prng_impl(
 def fused_key(data: UInt32[Array, "2"]) -> Array:
     """Every function of `jax.random` takes it, but for `poisson`."""
     return jax.random.wrap_key_data(data, impl=_FUSED)
+
+
+def new_seeds(rng: np.random.Generator, n: int) -> UInt32[np.ndarray, "n 2"]:
+    """The data of `n` independent JAX keys."""
+    return rng.integers(2**32, size=(n, 2), dtype=np.uint32)

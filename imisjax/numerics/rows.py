@@ -1,5 +1,6 @@
 """Dataclasses whose fields are arrays with a row for each item."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -23,4 +24,8 @@ class Rows:
             column[rows] = new
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(*map(np.concatenate, zip(self._columns, other._columns, strict=True)))
+        return self.joined([self, other])
+
+    @classmethod
+    def joined(cls, tables: Sequence[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(table._columns for table in tables), strict=True)))

@@ -14,20 +14,16 @@ from imisjax.diagnostics.modes import find_basins
 from imisjax.diagnostics.review import review
 from imisjax.diagnostics.subjects import of_subjects
 from imisjax.evaluation.derived import derive
-from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Target
 from imisjax.methods.base import Context, Estimate, Outcome
 from imisjax.models.base import AbstractModel
 from imisjax.numerics import weights
+from imisjax.numerics.keys import new_seeds
 from imisjax.results.best import Best
 from imisjax.results.result import Result
 from imisjax.running.shotgun import table_of
 
 _REPEATS = 16
-_GRACE = 0.05
-"""The share of `max_seconds` that finishing a result may add."""
-_FEWEST_DISTINCT = 32
-"""Draws that a result always has."""
 _SHORTEST_CHAIN = 4
 """Draws. ArviZ judges no shorter one."""
 
@@ -50,13 +46,8 @@ def assemble(
             "max_seconds, or move the prior toward the data."
         )
     chosen, n_chains = _chosen(outcome.estimate, context.n_draws, rng)
-    affordable = max(target.budget.calls_in_time(_GRACE), _FEWEST_DISTINCT)
-    is_late = target.model.population is not None and affordable < context.n_draws
-    if is_late:  # Each distinct draw costs a call, for its subjects' effects.
-        chosen = np.resize(rng.permutation(chosen)[: int(affordable)], len(chosen))
-        n_chains = 1
     sample = weights.resample(log_weights, 4000, rng)
-    basins = find_basins(target, particles, outcome.peaks, outcome.mixture, rng)
+    basins = outcome.basins or find_basins(target, particles, outcome.peaks, outcome.mixture, rng)
 
     draws = particles.x[sample]
     model = target.model
@@ -78,23 +69,18 @@ def assemble(
     values = target.constrain(particles.x)[0]
     with np.errstate(invalid="ignore"):
         points = target.layout.unpack(values)
-    weighed_by = particles.log_likelihood[chosen]
-    in_haste = is_late or target.budget.exhausted
-    subjects = of_subjects(target.likelihood, values[chosen], rng, weighed_by, in_haste)
+    u = None if outcome.effects is None else outcome.effects[chosen].astype(float)
+    subjects = of_subjects(target.likelihood, values[chosen], rng, u)
     doubts, more = of_filter(target.likelihood, values[sample[:64]])
-    doubts = [*stops, *doubts, *subjects.doubts, *outcome.doubts]
-    remarks = remarks + more
-    if is_late:
-        doubts.append(
-            f"max_seconds left time for only {int(affordable):,} distinct draws. Raise it."
-        )
+    doubts = [*stops, *doubts, *outcome.doubts]
+    remarks += more
     notes = outcome.notes | target.likelihood.settings
     return Result(
         draws={name: column[chosen] for name, column in points.items()},
         particles=points,
         log_weights=log_weights - log_evidence,
         log_evidence=log_evidence,
-        log_evidence_se=float(np.hypot(outcome.estimate.error, target.likelihood.error)),
+        log_evidence_se=outcome.estimate.error,
         modes=basins.modes,
         ess=outcome.estimate.ess,
         pareto_k=outcome.estimate.pareto_k,
@@ -119,7 +105,7 @@ def assemble(
         n_chains=n_chains,
         r_hat=outcome.estimate.r_hat,
         best=_best(target, particles.log_likelihood, values, rng),
-        **subjects.fields,
+        **subjects,
     )
 
 
@@ -132,7 +118,7 @@ def _history(rows: list[dict[str, Any]]) -> pd.DataFrame:
 def mean_effects(target: Target, values: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
     """At one point."""
     n_draws = 256 if target.budget.has_time() else 16
-    found = of_subjects(target.likelihood, values.repeat(n_draws, 0), rng).fields.get("effects", {})
+    found = of_subjects(target.likelihood, values.repeat(n_draws, 0), rng).get("effects", {})
     return {name: draws.mean(0) for name, draws in found.items()}
 
 

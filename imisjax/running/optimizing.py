@@ -90,7 +90,11 @@ def optimize(
         contextlib.closing(Crew(workers)) as crew,
     ):
         plain = Target(model, budget, workers if workers and takes_batches(model) else None)
-        search = _Search(Course(plain, objective, n_starts, n_islands, crew), call, store)
+        search = _Search(
+            Course(plain, objective, n_starts, n_islands, crew, np.empty((0, plain.dimension))),
+            call,
+            store,
+        )
         if model.derived:  # Fail now, and not after the search.
             exact = search.goal.exact
             derive(model, exact.constrain(exact.centre[None]).values)

@@ -104,4 +104,4 @@ def _agree(target: Target, now: Vector, then: Vector, noise: float) -> np.ndarra
 
 def _values_at(target: Target, x: Points) -> tuple[Vector, Vector]:
     values, log_prior, _ = target.constrain(x)
-    return log_prior, target.likelihood(values, np.zeros((len(x), 2)))[0]
+    return log_prior, target.likelihood.fingerprint(values)

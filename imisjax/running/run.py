@@ -70,6 +70,7 @@ def sample(
         raise ValueError(
             "The paper's methods always start from the prior. Leave start out, or use Auto."
         )
+    method = method.for_model(model)
     store = None if checkpoint is None else Checkpoint(checkpoint, model, settings)
 
     with setting(model, settings["method"], progress, executor) as (line, workers):

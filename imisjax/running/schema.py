@@ -12,17 +12,23 @@ import numpy as np
 
 from imisjax.climbing.marquardt import Lanes
 from imisjax.evaluation.particles import Particles
+from imisjax.evaluation.subjects.guide import Guide
+from imisjax.evaluation.subjects.sites import Sites
 from imisjax.evaluation.target import Target
 from imisjax.methods.auto_state import AutoState, Tempered
 from imisjax.methods.base import Estimate
+from imisjax.methods.basins import Basin
 from imisjax.methods.island import Island, Trace
 from imisjax.methods.paper import PaperState
+from imisjax.methods.population import PopulationState
 from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.network import Network
 from imisjax.numerics.soap import Soap
 from imisjax.running.probes import Probe
 from imisjax.sampling.flow import Flow
+from imisjax.sampling.gibbs import Path, Walkers
 from imisjax.sampling.ladder import Ladder
+from imisjax.sampling.nested import Weighed
 from imisjax.sampling.proposal import Archive, Proposal
 from imisjax.sampling.reference import Reference
 from imisjax.sampling.tempering import Pool, Round
@@ -31,6 +37,7 @@ from imisjax.search.modes import Search
 from imisjax.search.multistart import Multistart
 from imisjax.search.optima import Optima
 from imisjax.search.peaks import Peaks
+from imisjax.search.populations import Tops
 from imisjax.search.table import Climbs
 
 FORMAT_VERSION = 4
@@ -91,6 +98,14 @@ RECORDS: dict[str, type] = {
     "race": Race,
     "group": Group,
     "climbs": Climbs,
+    "population": PopulationState,
+    "basin": Basin,
+    "tops": Tops,
+    "walkers": Walkers,
+    "path": Path,
+    "weighed": Weighed,
+    "guide": Guide,
+    "sites": Sites,
 }
 _NAMES = {kind: name for name, kind in RECORDS.items()}
 

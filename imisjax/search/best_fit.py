@@ -6,12 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from imisjax.climbing.climbs import polish, quasi_newton
+from imisjax.climbing.climbs import polish
 from imisjax.climbing.marquardt import Lanes
 from imisjax.evaluation.crew import Crew
 from imisjax.evaluation.target import Points, Target, Vector
+from imisjax.search import populations
 from imisjax.search.effort import Effort
-from imisjax.search.firing import fire_all
+from imisjax.search.firing import fire_all, given
+from imisjax.search.modes import EARLIER
 from imisjax.search.multistart import (
     N_LANES,
     PRIOR,
@@ -22,7 +24,7 @@ from imisjax.search.multistart import (
     usual_lanes,
 )
 from imisjax.search.objective import Objective
-from imisjax.search.populations import STRATEGY, climb_population, good_starts
+from imisjax.search.populations import Tops
 from imisjax.search.starts import nothing_finite, spread_out, survey_prior
 from imisjax.search.table import Climbs
 from imisjax.strategies import Newton
@@ -31,7 +33,6 @@ SEARCH = "search"
 FINISH = "finish"
 DONE = "done"
 _SURVEY = 256
-_POPULATION_STARTS = 6
 _SEARCH_SHARE = 0.93
 """Of a limit. The rest is for finishing the best climbs."""
 _FEWEST_CLIMBS = 24
@@ -78,6 +79,10 @@ class Race:
     top: float = -np.inf
     """At the last news."""
     n_steps: int = 1
+    tops: Tops | None = None
+    """Of a population: at each finite end, and in the end the best alone."""
+    error: float = 0.0
+    """Of the height of that."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +95,8 @@ class Course:
     n_starts: int | None
     n_islands: int
     crew: Crew
+    guesses: Points
+    """The user's own starts."""
 
 
 def same_value(target: Target) -> float:
@@ -101,14 +108,15 @@ def start(course: Course, rng: np.random.Generator) -> Race:
     plain = course.plain
     n_starts = course.n_starts
     if plain.model.population:
-        objective = Objective.of(plain, course.objective)
-        return _start_a_population(objective, n_starts or _POPULATION_STARTS, rng)
+        return _start_a_population(course, rng)
     jobs = []
     for index, own in enumerate(rng.spawn(min(course.n_islands, n_starts or course.n_islands))):
         most = len(range(index, n_starts, course.n_islands)) if n_starts else np.inf
         jobs.append(partial(_founded, course.objective, index % 2 == 1, most, own))
     with plain.budget.up_to(_SEARCH_SHARE):
         groups = course.crew.map(plain, jobs)
+    first = groups[0].pool.queued(given(plain, course.guesses, EARLIER, rng))
+    groups[0] = replace(groups[0], pool=first)
     return Race(SEARCH, Multistart.none(plain.dimension), tuple(groups))
 
 
@@ -282,33 +290,47 @@ class _Climber:
         return replace(group, pool=pool, n_finished=len(ends), top_before_finishing=top)
 
 
-def _start_a_population(objective: Objective, n: int, rng: np.random.Generator) -> Race:
-    """Climbs on the stand-in for the likelihood."""
-    exact = objective.exact
-    with exact.budget.up_to(_SEARCH_SHARE / 2):
-        starts = good_starts(objective.rough, n, rng)
-        rough_ends = climb_population(objective.rough, starts, rng)[0]
-        found = climb_population(exact, rough_ends.x, rng)[0]
-    ends = Climbs.at(starts, STRATEGY, rng).ending_at(found)
-    ends = replace(ends, log_posterior=objective.from_height(ends.x, found.value))
-    return Race(FINISH, Multistart.none(exact.dimension).with_ends(ends))
+def _start_a_population(course: Course, rng: np.random.Generator) -> Race:
+    n = populations.N_STARTS
+    if course.n_starts:
+        n = -(-course.n_starts // course.n_islands)
+    job = partial(_population_climbs, course.objective, n, course.guesses)
+    with course.plain.budget.up_to(_SEARCH_SHARE / 2):
+        ends, tops = populations.search_population(
+            course.plain, course.crew, job, course.n_islands, rng, 1 if course.n_starts else 3
+        )
+    objective = Objective.of(course.plain, course.objective)
+    ends = replace(ends, log_posterior=objective.from_height(ends.x, ends.log_posterior))
+    return Race(FINISH, Multistart.none(course.plain.dimension).with_ends(ends), tops=tops)
+
+
+def _population_climbs(
+    name: str, n: int, guesses: Points, plain: Target, is_first: bool, rng: np.random.Generator
+) -> tuple[Climbs, Tops]:
+    """The prior keeps the first climb off plateaus, and the second goes on without it."""
+    objective = Objective.of(plain, name)
+    rough = populations.climbs(objective.rough, n, guesses if is_first else guesses[:0], rng)[0]
+    ends, tops = populations.climbs(objective.exact, 0, rough.x, rng)
+    return replace(ends, strategy=rough.strategy, start=rough.start), tops
 
 
 def _finish_a_population(objective: Objective, race: Race, rng: np.random.Generator) -> Race:
-    """From the best end, a climb on the estimate itself, with its draws held."""
-    exact = objective.exact
-    climbs = race.pool.ends
-    if not np.isfinite(climbs.top):
+    """The best few tops are taken to those of the likelihood itself, with the climbs that led there.
+    The other ends keep their approximate distance below the best."""
+    tops = race.tops
+    if not tops:
         return replace(race, stage=DONE)
-    best = climbs.x[[climbs.log_posterior.argmax()]]
-    x = climbs.x.copy()
-    near = best + 0.02 * exact.scale * exact.continuous * rng.standard_normal((32, exact.dimension))
-    with exact.budget.up_to(_SEARCH_SHARE):
-        focused = exact.focused(near)
-        top = quasi_newton(focused, best, exact.scale * exact.continuous, None, 20)
-    if np.isfinite(top.value[0]):
-        x[climbs.log_posterior > climbs.top - 0.1] = top.x
-    value = replace(objective, exact=focused).value(x, rng)
-    if np.isfinite(value).any():  # Or else a limit has left no time for it.
-        climbs = replace(climbs, x=x, log_posterior=value)
-    return replace(race, stage=DONE, pool=replace(race.pool, ends=climbs))
+    ends = race.pool.ends[np.arange(len(race.pool.ends))]
+    rows = np.flatnonzero(np.isfinite(ends.log_posterior))
+    head = tops.heads()
+    leading = [
+        row for row in np.unique(head) if tops.height[row] > tops.height.max() - _WORTH_FINISHING
+    ]
+    with objective.exact.budget.up_to(_SEARCH_SHARE):
+        found = [populations.exact_top(objective.exact, tops[[row]], rng) for row in leading]
+    best, error = max(found, key=lambda pair: pair[0].height[0])
+    ends.log_posterior[:] += best.height[0] - tops.height.max()
+    for row, (top, _) in zip(leading, found, strict=True):
+        ends.x[rows[head == row]] = top.x
+        ends.log_posterior[rows[head == row]] = objective.from_height(top.x, top.height)
+    return replace(race, stage=DONE, pool=replace(race.pool, ends=ends), tops=best, error=error)

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from imisjax.climbing import curvature
-from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Matrices, Points, Target, Vector
 from imisjax.numerics.gaussian import cholesky, squared_distances
+from imisjax.numerics.keys import new_seeds
 from imisjax.numerics.optimum import CONVERGED, FAILED, STALLED, Optimum
 from imisjax.numerics.weights import log_sum, normalise
 from imisjax.search.crests import on_one_crest

@@ -1,201 +1,255 @@
-"""The search for a population's shared parameters, on a smooth stand-in for its likelihood.
+"""The search for a population's shared parameters, on Laplace's approximation to its likelihood.
 
-Each subject's posterior is taken as normal, and follows the climb. The stand-in is the variational
-bound that those normals give, whose gradient needs no derivative of the normals themselves.
+A climb linearises every subject, maximises the integral of that, and moves the effects along, by
+turns (Lindstrom and Bates, 1990). Only the first of those needs solves.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.optimize import minimize
 
-from imisjax.evaluation.subjects import laplace
-from imisjax.evaluation.subjects.integral import weighed
-from imisjax.evaluation.subjects.joint import Densities, Draws
-from imisjax.evaluation.subjects.laplace import Normals
-from imisjax.evaluation.subjects.proposals import Proposals
-from imisjax.evaluation.target import Points, Target, Vector, finite
+from imisjax.evaluation.crew import Crew
+from imisjax.evaluation.subjects import sites as sites_of
+from imisjax.evaluation.subjects.guide import adapted
+from imisjax.evaluation.subjects.integral import Integral
+from imisjax.evaluation.subjects.joint import Effects
+from imisjax.evaluation.target import Matrices, Points, Target, Vector, finite
 from imisjax.numerics.gaussian import cholesky, invert_precision, squared_distances
-from imisjax.numerics.lbfgs import lbfgs
-from imisjax.numerics.optimum import STALLED, Optimum
-from imisjax.search.modes import Search
-from imisjax.search.peaks import Peaks
+from imisjax.numerics.keys import new_seeds
+from imisjax.numerics.optimum import CONVERGED, FAILED, UNFINISHED, Optimum
+from imisjax.numerics.rows import Rows
+from imisjax.numerics.weights import log_sum
+from imisjax.search.modes import EARLIER
 from imisjax.search.table import Climbs
 
 STRATEGY = "Laplace"
-_STARTS, _CANDIDATES, _MOST_ROUNDS = 4, 3, 4
-"""Climbs in a round, and the prior draws that each one's start is the best of."""
-_DRAWS, _HELD, _MOST_TURNS, _PATIENCE = 192, 8, 40, 4
-"""For each subject in a turn of expectation-maximisation. It ends when so many turns gain no more
-than `_AS_HIGH` nats."""
-_AS_HIGH = 1.0
-_NUDGE, _PROBE = 1e-4, 0.02
-"""In the prior's spreads: for a gradient, and for a Hessian from gradients."""
-_SAME_PEAK, _NO_MASS = 9.0, 25.0
-"""In squared standard deviations, beyond one for each parameter; and in nats below the top."""
+N_STARTS = 4
+"""Of an island, in a round."""
+_MOST_TURNS = 40
+_LONGEST_STEP = 0.6
+"""In the prior's spreads."""
+_FRESH_EFFECTS = 8
+"""The turn at which the subjects are climbed from new starts, since some may be trapped."""
+
+Surface = Callable[[Points], Vector]
 
 
-class _Bound:
-    """The stand-in for the log posterior, with each lane's normals at its best point so far."""
+@dataclass(frozen=True)
+class Tops(Rows):
+    """Ends of climbs, with the normal about each."""
 
-    def __init__(self, target: Target, x: Points, rng: np.random.Generator) -> None:
-        self.target = target
-        self.joint = target.likelihood.integral.joint
-        self.normals = laplace.climbed(self.joint, target.constrain(x).values, rng)
-        self.best = np.full(len(x), -np.inf)
+    x: Points
+    height: Vector
+    covariance: Matrices
 
-    def __call__(self, x: Points, threshold: Vector, lanes: np.ndarray) -> tuple[Vector, Points]:
-        normals = self.normals.at(lanes)
-        values = self.target.constrain(x).values
-        for _ in range(2 * bool(self.target.budget.left())):
-            normals = laplace.improved(self.joint, values, normals, carefully=True)
-        q = normals.mean.shape[-1]
-        u = normals.placed(np.sqrt(q) * np.r_[np.eye(q), -np.eye(q)])
-        entropy = (np.linalg.slogdet(normals.factor)[1] + q / 2 * (np.log(2 * np.pi) + 1)).sum(1)
-        value, gradient = _mean_height(self.target, u, x, threshold - entropy, np.arange(len(x)))
-        value = finite(value + entropy)
-        rises = value > self.best[lanes]
-        for kept, new in zip((self.best, *self.normals), (value, *normals), strict=True):
-            kept[lanes[rises]] = new[rises]
-        return value, gradient
+    @property
+    def log_mass(self) -> Vector:
+        return self.height + np.linalg.slogdet(2 * np.pi * self.covariance)[1] / 2
 
-    def covariance(self, x: np.ndarray, lane: int) -> np.ndarray:
-        target = self.target
-        m = self.target.n_integers
-        steps = _PROBE * np.diag(target.scale)[m:]
-        best = self.best.copy()
-        self.best[:] = np.inf
-        lanes = np.full(2 * len(steps), lane)
-        with target.budget.in_full():
-            found = self(np.r_[x - steps, x + steps], np.full(len(lanes), -np.inf), lanes)
-        slopes = found[1][:, m:]
-        precision = np.subtract(*np.split(slopes, 2)) / (2 * _PROBE * target.scale[m:, None])
-        covariance = np.diag(target.scale**2)
-        self.best = best
-        covariance[m:, m:] = invert_precision((precision + precision.T) / 2, target.scale[m:])[0]
-        return covariance
+    def heads(self) -> np.ndarray:
+        """For each, the highest whose normal it lies within."""
+        head = np.full(len(self), -1)
+        for row in np.argsort(-self.height, kind="stable"):
+            if head[row] < 0:
+                is_near = is_within(self.x, self.x[row], self.covariance[row])
+                head[is_near & (head < 0)] = row
+        return head
 
 
-def _mean_height(
-    target: Target, u: Draws, x: Points, threshold: Vector, lanes: np.ndarray
-) -> tuple[Vector, Points]:
-    """The log density of the parameters and their lane's effects, averaged over those."""
-
-    def at(x: Points, rows: np.ndarray) -> Vector:
-        values, log_prior, _ = target.constrain(x)
-        each = target.likelihood.integral.joint(values, u[lanes[rows]]).mean(1)
-        return finite(log_prior + each.sum(1))
-
-    n, d = x.shape
-    value = np.full(n, -np.inf)
-    gradient = np.zeros((n, d))
-    if target.budget.spend(n) < n:
-        return value, gradient
-    value = at(x, np.arange(n))
-    steps = _NUDGE * target.scale
-    if len(rows := np.flatnonzero(value > threshold)):
-        nudged = (x[rows, None] + np.diag(steps * target.continuous)).reshape(-1, d)
-        gradient[rows] = (at(nudged, rows.repeat(d)).reshape(-1, d) - value[rows, None]) / steps
-    return value, gradient
+def is_within(x: Points, centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return squared_distances(x, centre, cholesky(covariance)) < 9 + x.shape[1]
 
 
-def climb_population(
-    target: Target, starts: Points, rng: np.random.Generator
-) -> tuple[Optimum, _Bound]:
-    bound = _Bound(target, starts, rng)
-    scale = target.scale * target.continuous
-    found = lbfgs(bound, starts, scale, max_iterations=80, tolerance=0.01, floor=-np.inf)
-    if ((found.ended == STALLED) & (found.value < found.value.max() - _AS_HIGH)).any():
-        found, bound.normals = _expect_maximise(target, found, bound.normals, rng)
-    return found, bound
+def climbs(
+    target: Target, n: int, guesses: Points, rng: np.random.Generator
+) -> tuple[Climbs, Tops]:
+    """From the `guesses`, and from `n` more starts."""
+    starts = np.r_[guesses, _good_starts(target, n, rng)] if n else guesses
+    names = np.array([EARLIER] * len(guesses) + [STRATEGY] * n)
+    ends = Optimum.at(starts, np.full(len(starts), -np.inf))
+    covariance = np.tile(np.diag(target.scale**2), (len(starts), 1, 1))
+    for i, start in enumerate(starts):
+        if i and not target.budget.allows_more():
+            break
+        ends.x[i], ends.value[i], ends.ended[i], surface = _climb(target, start, rng)
+        if np.isfinite(ends.value[i]):
+            covariance[i] = covariance_of(target, surface, ends.x[i])
+    return Climbs.at(starts, names, rng).ending_at(ends), Tops(ends.x, ends.value, covariance)
 
 
-def _expect_maximise(
-    target: Target, found: Optimum, normals: Normals, rng: np.random.Generator
-) -> tuple[Optimum, Normals]:
-    """Weigh draws of the effects, climb with a few of them held, and so on by turns.
-
-    A kink in a subject's posterior, such as a lag's, makes the bound so rough that its climbs stall
-    far from the top. Weighted draws take no notice of it.
-    """
+def _good_starts(target: Target, n: int, rng: np.random.Generator) -> Points:
+    """Each is the best of three prior draws, by how well some draws of the effects fit."""
     joint = target.likelihood.integral.joint
-    n = len(found.x)
-    trail = list[Vector]()
-    while len(trail) < _MOST_TURNS and target.budget.spend(n) == n:
-        values, log_prior, _ = target.constrain(found.x)
-        proposals = Proposals(*normals.shaped(n, 1)[:2], np.ones((n, 1, joint.shape[0])))
-        u, log_weights = weighed(joint, proposals, values, _DRAWS, rng.spawn(n))
-        found.value[:] = log_prior + logsumexp(log_weights, 1, 1 / _DRAWS).sum(1)
-        trail.append(found.value.copy())
-        if len(trail) > 2 * _PATIENCE:
-            earlier, later = np.median(np.reshape(trail[-2 * _PATIENCE :], (2, _PATIENCE, n)), 1)
-            if not (later > earlier + _AS_HIGH).any():
-                break
-        normals = normals.matched(u, log_weights)
-        held = _resampled(u, log_weights, rng)
-        slope = partial(_mean_height, target, held)
-        found.x[:] = lbfgs(slope, found.x, target.scale * target.continuous, max_iterations=6).x
-    return found, normals
-
-
-def _resampled(u: Draws, log_weights: Densities, rng: np.random.Generator) -> Draws:
-    totals = np.nan_to_num(softmax(log_weights, 1), nan=1 / u.shape[1]).cumsum(1)
-    levels = (np.arange(_HELD)[:, None, None] + rng.random(totals.shape[2])) / _HELD
-    rows = (totals[:, None, :-1] < levels).sum(2)
-    return np.take_along_axis(u, rows[..., None], 1)
-
-
-def good_starts(target: Target, n: int, rng: np.random.Generator) -> Points:
-    """Each is the best of a few prior draws, by how well some draws of the effects fit."""
-    joint = target.likelihood.integral.joint
-    x = target.draw_prior(rng, _CANDIDATES * n)
+    x = target.draw_prior(rng, 3 * n)
     values = target.constrain(x).values
-    with_data, alone = joint.with_the_prior(values, joint.some_draws(values, 16, rng))
-    fit = np.nan_to_num(with_data - alone, nan=-1e300).max(1).sum(1).reshape(n, _CANDIDATES)
-    return x.reshape(n, _CANDIDATES, -1)[np.arange(n), fit.argmax(1)]
+    u = joint.draws(values, 4, rng)
+    fit = np.nan_to_num(joint(values, u) - joint.place(values, u)[1], nan=-1e300, neginf=-1e300)
+    return x.reshape(n, 3, -1)[np.arange(n), fit.max(1).sum(1).reshape(n, 3).argmax(1)]
 
 
 def search_population(
-    target: Target, guesses: Points | None, effort: float, rng: np.random.Generator
-) -> Search:
-    """Rounds of climbs, until several have reached each peak that matters."""
-    search = Search.none(target.dimension)
-    for _ in range(_MOST_ROUNDS):
-        starts = good_starts(target, int(np.ceil(effort * _STARTS)), rng)
-        if guesses is not None and not search.rounds:
-            starts = np.r_[guesses[:2], starts]
-        found, bound = climb_population(target, starts, rng)
-        peaks = search.peaks
-        for lane in np.argsort(-found.value, kind="stable"):
-            if found.value[lane] > peaks.top - _NO_MASS:
-                peaks = _joined(peaks, found.x[lane], found.value[lane], bound, lane)
-        ends = Climbs.at(starts, STRATEGY, rng).ending_at(found)
-        search = replace(
-            search,
-            peaks=peaks,
-            candidates=search.candidates + ends,
-            pool=search.pool.with_ends(ends),
-        )
-        if len(peaks) and not search.has_rare_mode(target):
-            break
+    target: Target,
+    crew: Crew,
+    job: Callable[..., tuple[Climbs, Tops]],
+    n_islands: int,
+    rng: np.random.Generator,
+    most_rounds: int = 3,
+) -> tuple[Climbs, Tops]:
+    """Rounds of `job` on each island, until several climbs have reached the highest top."""
+    ends = Climbs.none(target.dimension)
+    tops = Tops(ends.x, ends.log_posterior, np.empty((0, target.dimension, target.dimension)))
+    for round_ in range(most_rounds):
+        jobs = [
+            partial(job, is_first=not (round_ or i), rng=own)
+            for i, own in enumerate(rng.spawn(n_islands))
+        ]
+        for more_ends, more_tops in crew.map(target, jobs):
+            ends += more_ends
+            tops += more_tops[np.isfinite(more_tops.height)]
         if not target.budget.allows_more():
-            return replace(search, limited=True)
-    return search
+            break
+        if len(tops) and (tops.heads() == tops.height.argmax()).sum() > 1:
+            break
+    return ends, tops
 
 
-def _joined(peaks: Peaks, x: np.ndarray, height: float, bound: _Bound, lane: int) -> Peaks:
-    for row, covariance in enumerate(peaks.covariance):
-        if squared_distances(x[None], peaks.x[row], cholesky(covariance))[0] < _SAME_PEAK + len(x):
-            return replace(peaks, hits=peaks.hits + (np.arange(len(peaks)) == row))
-    new = x, height, len(peaks), bound.covariance(x, lane), False, 1, STRATEGY
-    old = (
-        peaks.x,
-        peaks.height,
-        peaks.head,
-        peaks.covariance,
-        peaks.smooth,
-        peaks.hits,
-        peaks.found_by,
-    )
-    return Peaks(*(np.concatenate([known, [one]]) for known, one in zip(old, new, strict=True)))
+def _climb(
+    target: Target, start: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, float, str, Surface]:
+    joint = target.likelihood.integral.joint
+    x = start[None]
+    values, log_prior, _ = target.constrain(x)
+    u = sites_of.best_of(joint, values, joint.draws(values, 8, rng))
+    spread = sites_of.spreads(joint, values, rng)
+    radius = _LONGEST_STEP
+    last = -np.inf
+    best = start, -np.inf, FAILED, target.log_posterior
+    for turn in range(_MOST_TURNS):
+        if turn == _FRESH_EFFECTS:
+            spread = sites_of.spreads(joint, values, rng)
+            starts = np.r_[u, sites_of.fresh_starts(joint, values, 2, rng)]
+            u = sites_of.best_of(
+                joint, values, sites_of.climbed(joint, values, starts, spread).u[None]
+            )
+        sites = sites_of.linearised(joint, x, values, u, spread)
+        normals = sites.masses(joint, x, values)
+        surface = partial(_laplace, target, sites)
+        height = float(finite(log_prior + (normals.log_mass - normals.gain).sum())[0])
+        if height > best[1]:
+            best = x[0], height, UNFINISHED, surface
+        if turn > _FRESH_EFFECTS and (abs(height - last) < 0.03 or radius < 0.02):
+            return best[0], best[1], CONVERGED, best[3]
+        if not (target.budget.spend(1) or best[1] == -np.inf):
+            break
+        radius = min(1.3 * radius, _LONGEST_STEP) if height >= last else radius / 2
+        last = height
+        if turn > 1 and np.isfinite(height):  # At first the effects are far from their own tops.
+            x = maximised(target, surface, x[0], radius)[None]
+            values, log_prior, _ = target.constrain(x)
+        u = _moved(target, values, u, normals.mean[0], sites.masses(joint, x, values).mean[0])
+    return best
+
+
+def _moved(
+    target: Target, values: np.ndarray, u: Effects, before: Effects, after: Effects
+) -> Effects:
+    """Each subject follows the shared parameters, and takes as much of Newton's step as helps."""
+    carried = u + np.nan_to_num(after - before)
+    shares = np.array([1, 0.3, 0.05])[:, None, None]
+    options = np.r_[carried + shares * np.nan_to_num(before - u), u][None]
+    return sites_of.best_of(target.likelihood.integral.joint, values, options)
+
+
+def _laplace(target: Target, sites: sites_of.Sites, x: Points) -> Vector:
+    values, log_prior, _ = target.constrain(x)
+    joint = target.likelihood.integral.joint
+    pieces = np.array_split(np.arange(len(x)), -(-len(x) // 64))
+    each = [sites.masses(joint, x[rows], values[rows]).log_mass for rows in pieces]
+    return finite(log_prior + np.concatenate(each, 1).sum((0, 2)))
+
+
+def _widths(target: Target, surface: Surface, x: np.ndarray) -> np.ndarray:
+    """In each coordinate, with the others held."""
+    steps = 0.01 * target.scale
+    here, *around = surface(x + np.r_[[0 * x], np.diag(steps), -np.diag(steps)])
+    bend = np.nan_to_num(2 * here - np.reshape(around, (2, -1)).sum(0), posinf=0) / steps**2
+    return target.continuous / np.sqrt(np.maximum(abs(bend), target.scale**-2.0))
+
+
+def maximised(target: Target, surface: Surface, start: np.ndarray, radius: float) -> np.ndarray:
+    """Within `radius` of the prior's spreads, and with the integers held."""
+    widths = _widths(target, surface, start)
+    nudges = np.r_[[0 * start], 1e-3 * np.eye(len(start))]
+
+    def descent(z: np.ndarray) -> tuple[float, np.ndarray]:
+        here, *ahead = np.maximum(surface(start + (z + nudges) * widths), -1e30)
+        return -here, (here - np.array(ahead)) / 1e-3
+
+    reach = radius * target.scale / np.where(widths > 0, widths, np.inf)
+    options = {"maxfun": 15, "gtol": 0.02}
+    found = minimize(descent, 0 * start, jac=True, bounds=np.c_[-reach, reach], options=options)
+    return start + np.nan_to_num(found.x) * widths
+
+
+def covariance_of(target: Target, surface: Surface, x: np.ndarray) -> np.ndarray:
+    """From second differences. An integer has the prior's variance."""
+    m = target.n_integers
+    steps = np.diag(0.05 * _widths(target, surface, x))[m:]
+    rows, columns = np.triu_indices(len(steps))
+    here, *alone = surface(x + np.r_[[0 * x], steps])
+    ahead = np.array(alone)
+    bends = np.zeros((len(steps), len(steps)))
+    if len(steps):
+        both = surface(x + steps[rows] + steps[columns])
+        bends[rows, columns] = bends[columns, rows] = ahead[rows] + ahead[columns] - both - here
+    covariance = np.diag(target.scale**2)
+    lengths = steps.sum(1)
+    covariance[m:, m:] = invert_precision(bends / np.outer(lengths, lengths), target.scale[m:])[0]
+    return covariance
+
+
+def exact_top(target: Target, top: Tops, rng: np.random.Generator) -> tuple[Tops, float]:
+    """The top of the likelihood itself, and the standard error of its height.
+
+    What the approximation misses changes slowly, so a plane through a few estimates stands for it.
+    """
+    joint = target.likelihood.integral.joint
+    x = top.x
+    covariance = top.covariance[0]
+    m = target.n_integers
+    for _ in range(2):
+        guide = adapted(joint, x, rng)
+        integral = Integral(joint, (guide,), 32)
+
+        def surface(x: Points, tilt: Vector = 0 * x[0], integral: Integral = integral) -> Vector:
+            values, log_prior, _ = target.constrain(x)
+            rough = integral.guides[0].log_likelihood(joint, x, values)
+            return finite(log_prior + rough + x @ tilt)
+
+        axes = np.pad(cholesky(covariance[m:, m:]).T / 2, [(0, 0), (m, 0)])
+        axes /= np.maximum(2 * abs(axes / target.scale).max(1, keepdims=True), 1)
+        around = np.r_[x + axes, x - axes]
+        if target.budget.spend(len(around)) < len(around):
+            break
+        same = np.tile(new_seeds(rng, 1), (len(around), 1))
+        missed = _estimated(target, integral, around, same) - surface(around)
+        rises = np.nan_to_num(np.subtract(*np.split(missed, 2)), posinf=0, neginf=0) / 2
+        tilted = partial(surface, tilt=np.linalg.lstsq(axes, rises)[0])
+        for _ in range(3):
+            x = maximised(target, tilted, x[0], _LONGEST_STEP / 3)[None]
+        covariance = covariance_of(target, tilted, x[0])
+
+    n = 16 if target.budget.has_time() else 2
+    integral = replace(integral, n_draws=4 * n)
+    heights = _estimated(target, integral, x.repeat(n, 0), new_seeds(rng, n))
+    height = log_sum(heights) - np.log(n)
+    error = np.exp(heights - height).std(ddof=1) / np.sqrt(n)
+    return Tops(x, np.array([height]), covariance[None]), float(error)
+
+
+def _estimated(target: Target, integral: Integral, x: Points, seeds: np.ndarray) -> Vector:
+    values, log_prior, _ = target.constrain(x)
+    return log_prior + integral.estimates(values, seeds, x).log_likelihood.sum(1)

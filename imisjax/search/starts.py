@@ -4,8 +4,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from imisjax.evaluation.filtering import row_by_row
-from imisjax.evaluation.likelihood import Status, new_seeds
+from imisjax.evaluation.likelihood import Status
 from imisjax.evaluation.target import Assessment, Points, Target
+from imisjax.numerics.keys import new_seeds
 
 SURVEY = 1024
 """Prior draws to pick starts from."""

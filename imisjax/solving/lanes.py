@@ -112,6 +112,8 @@ def advance(
     left = xp.maximum(goal - origin - lane.elapsed, 0.0)
     unbounded = stop >= inf if style.endless else False
     wanted = xp.minimum(lane.h, xp.where(unbounded, inf, control.longest * lane.span))
+    if method.is_exact:  # `stiffness` then says whether a step has been refused.
+        wanted = xp.where(lane.stiffness > 0, lane.h, inf)
     wanted = xp.minimum(wanted, lane.aim) if lane.levels else wanted
     h = xp.minimum(wanted, left)
 
@@ -177,6 +179,8 @@ def advance(
         stiffness = xp.where(limited, stiffness + 1, xp.maximum(stiffness - 1, 0.0))
         slow = lane.span - lane.elapsed > lane.h * (_IMPLICIT_COST + 4 * steps)
         phase = xp.where((stiffness >= _STIFF_RUN) & slow, Phase.STIFF, phase)
+    if method.is_exact:
+        stiffness = xp.where(accepted, stiffness, 1.0)
     phase = xp.where(at_stop | (accepted & crossed), Phase.ARRIVED, phase)
     failed = xp.where(accurate, False, cornered | (left <= 0))
     y = lane.y

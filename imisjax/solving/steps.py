@@ -55,6 +55,8 @@ class Method:
     error_order: int
     weights: tuple[Polynomial, ...]
     """The state at a share s of the step is y plus each stage times its weight at s."""
+    is_exact: bool = False
+    """If so, it tries each stretch in one step."""
 
     def within(self, share: Any, y: Parts, stages: list[Parts]) -> Parts:
         weights = [reduce(lambda a, b: a * share + b, w.coef[::-1].tolist()) for w in self.weights]

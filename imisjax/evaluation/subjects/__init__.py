@@ -1,4 +1,4 @@
-"""A population's likelihood: each subject's effects, integrated out by importance sampling.
+"""A population's subjects: the joint density of their effects and data, and approximations to it.
 
-Arrays are by point, then by draw, then by subject. `u` holds effects, unconstrained.
+`u` holds effects, unconstrained. Its axes are point, draw, subject and effect.
 """

@@ -8,57 +8,109 @@ from jaxtyping import Float
 
 from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.budget import Budget
+from imisjax.evaluation.coordinates import Coordinates
 from imisjax.evaluation.executors import Workers
-from imisjax.models.capabilities import Population
+from imisjax.models.capabilities import Cells, Population
+from imisjax.tracing.traced import array_shape
 
 Values = Float[np.ndarray, "n values"]
+Effects = Float[np.ndarray, "n subjects effects"]
 Draws = Float[np.ndarray, "n draws subjects effects"]
 Densities = Float[np.ndarray, "n draws subjects"]
 
 
+def nudge() -> float:
+    """For a difference, in a prior's spreads: well above the solver's noise."""
+    return max(1e-3, 30 * float(np.finfo(array_shape().dtype).eps) ** 0.5)
+
+
+def _placed(place: Any, _: Any, u: Any, __: Any) -> Any:
+    return place(u)
+
+
 class Joint:
-    """Attributes:
-    has_time: Whether to go on improving the draws' proposal. Any proposal gives unbiased weights.
-    """
+    """`coordinates` are those of the shared parameters."""
 
     def __init__(
-        self, population: Population, workers: Workers | None = None, budget: Budget | None = None
+        self,
+        population: Population,
+        coordinates: Coordinates,
+        workers: Workers | None = None,
+        budget: Budget | None = None,
     ) -> None:
-        self.has_time = (budget or Budget()).has_time
         self.population = population
+        self.coordinates = coordinates
+        self.budget = budget or Budget()
+        """Nothing is charged to it. Approximations stop improving when its time is up."""
+        self.n_subjects = population.n_subjects
+        self.n_effects = population.layout.dimension
         self._workers = workers
-        self.shape = population.n_subjects, population.layout.dimension
-        self._place = Runner(population.place)
         self._draw = Runner(population.draw)
 
     @cached_property
     def _score(self) -> Runner[Any]:
         return Runner(self.population.score, self._workers)
 
-    def __call__(self, values: Values, u: Draws) -> Densities:
-        return self.with_the_prior(values, u)[0]
+    @cached_property
+    def _cells(self) -> Runner[Cells]:
+        return Runner(self.population.cells, self._workers)
 
-    def with_the_prior(self, values: Values, u: Draws) -> tuple[Densities, Densities]:
-        """The joint log density, and that of the effects alone. Both are -inf where they fail."""
-        whole, log_prior = self.place(values, u)
-        # A solve at nonsense could take long, so a usable draw stands in for it.
-        usable = np.isfinite(log_prior) & np.isfinite(whole).all(-1)
-        whole[~usable] = whole[usable][0] if usable.any() else 1.0
-        fit = self._score(whole.reshape(-1, *whole.shape[2:]))[0].reshape(log_prior.shape)
-        joint = log_prior + fit
-        return np.where(usable & np.isfinite(joint), joint, -np.inf), np.where(
-            usable, log_prior, -np.inf
-        )
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """For differences in the shared parameters."""
+        steps = nudge() * self.coordinates.scale
+        steps[: self.coordinates.layout.n_integers] = 1
+        return steps
+
+    @cached_property
+    def reaching(self) -> np.ndarray:
+        """The coordinates whose change moves some row's density, with the effects held."""
+        x = np.r_[self.coordinates.centre[None], self.coordinates.sample[:1]]
+        n, d = x.shape
+        u = self.draws(self.coordinates.constrain(x).values, 1, np.random.default_rng(0))[:, 0]
+        nudged = x[:, None] + np.r_[np.zeros((1, d)), np.diag(self.steps)]
+        values = self.coordinates.constrain(nudged.reshape(-1, d)).values
+        terms = self.cells(values, u.repeat(d + 1, 0)).log_density.reshape(n, d + 1, -1)
+        return np.flatnonzero((abs(terms[:, 1:] - terms[:, :1]) > 0).any((0, 2)))
+
+    def prepare(self) -> None:
+        """Start to compile the programs that solve."""
+        self._cells, self._score  # noqa: B018
+
+    def over_subjects(
+        self, function: Any, values: Values, more: np.ndarray, u: Effects, table: Any = ()
+    ) -> list[np.ndarray]:
+        program = self.population.over_subjects(function, more.shape[1], table)
+        return Runner(program)(values, more, u)[0]
+
+    def __call__(self, values: Values, u: Draws) -> Densities:
+        """It is -inf where either part fails."""
+        whole, log_prior = self._usable(values, u)
+        total = log_prior + self._score(whole)[0].reshape(log_prior.shape)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def cells(self, values: Values, u: Effects) -> Cells:
+        return self._cells(self._usable(values, u[:, None])[0])[0]
 
     def place(self, values: Values, u: Draws) -> tuple[np.ndarray, Densities]:
         """Each subject's parameters, the shared ones first, and the log density of its effects."""
-        whole, log_prior = self._place(values.repeat(u.shape[1], 0), u.reshape(-1, *self.shape))[0]
+        values = values.repeat(u.shape[1], 0)
+        flat = u.reshape(-1, *u.shape[2:])
+        effects, log_prior = self.over_subjects(_placed, values, values[:, :0], flat)
+        shared = np.broadcast_to(values[:, None], (*flat.shape[:2], values.shape[1]))
+        whole = np.concatenate([shared, effects], 2)
         return whole.reshape(*u.shape[:3], whole.shape[-1]), log_prior.reshape(u.shape[:3])
 
-    def draw(self, values: Values, seeds: Float[np.ndarray, "n draws 2"]) -> Draws:
+    def draws(self, values: Values, n: int, rng: np.random.Generator) -> Draws:
         """From the effects' own distributions."""
-        u = self._draw(values.repeat(seeds.shape[1], 0), seeds.reshape(-1, 2))[0]
-        return np.nan_to_num(u, posinf=700, neginf=-700).reshape(*seeds.shape[:2], *self.shape)
+        seeds = rng.integers(2**32, size=(len(values) * n, 2), dtype=np.uint32)
+        u = np.nan_to_num(self._draw(values.repeat(n, 0), seeds)[0], posinf=700, neginf=-700)
+        return u.reshape(len(values), n, self.n_subjects, self.n_effects)
 
-    def some_draws(self, values: Values, n: int, rng: np.random.Generator) -> Draws:
-        return self.draw(values, rng.integers(2**32, size=(len(values), n, 2), dtype=np.uint32))
+    def _usable(self, values: Values, u: Draws) -> tuple[np.ndarray, Densities]:
+        """A solve at nonsense could take long, so a usable draw stands in for it."""
+        whole, log_prior = self.place(values, u)
+        is_usable = np.isfinite(log_prior + whole.sum(-1))
+        if not is_usable.all():
+            whole[~is_usable] = whole[is_usable][0] if is_usable.any() else 1.0
+        return whole.reshape(-1, *whole.shape[2:]), np.where(is_usable, log_prior, -np.inf)

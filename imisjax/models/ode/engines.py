@@ -183,7 +183,7 @@ class Solver:
             for method in methods
         )
         try:
-            return Engine(self.equations, styles)
+            return Engine(self.equations, styles, may_be_exact=self.options.solver is None)
         except Unsupported as reason:
             if engine != "auto":
                 raise ValueError(
@@ -252,6 +252,8 @@ class Solver:
         native = self._native
         options = self.options
         named = self.methods or self._diffrax_solvers()
+        if isinstance(native, Engine):
+            named = [style.method for style in native.styles]
         engine = "native" if self.is_native else "jax" if self.methods else "diffrax"
         reason = native if isinstance(native, str) else "the model lowers to vector code"
         if options.engine == "cuda":

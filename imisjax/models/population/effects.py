@@ -2,26 +2,26 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from imisjax.models.base import block_for, require_callable
-from imisjax.models.capabilities import Population, Program
+from imisjax.models.base import require_callable
+from imisjax.models.capabilities import Cells, Population, Program
 from imisjax.models.distributions import settled
 from imisjax.models.observation.rows import Observer
 from imisjax.models.ode.engines import Solver
 from imisjax.models.ode.native_programs import NativePrograms
 from imisjax.models.ode.schedule import Schedule, as_covariate
+from imisjax.models.population.subjects import OverSubjects
 from imisjax.models.priors.charts import Chart, chart_for
 from imisjax.models.priors.families import with_exact_tails
 from imisjax.models.priors.prior import Layout, Point, Prior
-from imisjax.solving.choosing import take
 from imisjax.solving.lanes import Phase
 from imisjax.tables.tabulation import flat_columns
 from imisjax.tracing.dependence import reaching
@@ -35,7 +35,7 @@ from imisjax.tracing.traced import (
     trace_user,
 )
 
-_IN_A_BLOCK = 8192
+_IN_A_BLOCK = 512
 """Draws times subjects that one core takes at once."""
 
 
@@ -64,11 +64,9 @@ class Effects:
         u = array_shape(self.layout.dimension)
         self._place = trace_user("effects", self._placed, values, u, one)
         self._draw = trace(self._drawn, values, KEY_DATA, one)
-        self._locate = trace(self._located, array_shape(self.whole.layout.n_values), one)
         self._shapes = one
-        placed, density = reaching(self._place, "values", "u", {k: f"p {k}" for k in one})
-        self._is_anchored = "values" not in placed
-        self.read: set[str] = placed | density
+        labels = {k: f"p {k}" for k in one}
+        self.read: set[str] = set().union(*reaching(self._place, "values", "u", labels))
         """Labels, with "p <name>" for each covariate that the distributions read."""
 
     def population(
@@ -78,38 +76,29 @@ class Effects:
         given = _covariates(schedules)
         n = len(schedules)
         covariates = {name: self._as_fitted(name, given, n) for name in self._shapes}
-        each = _Subjects(self._place, self._draw, self._locate, covariates, np.arange(n))
+        each = _Subjects(self._draw, covariates, np.arange(n))
         values = array_shape(self._shared.layout.n_values)
         u = array_shape(n, self.layout.dimension)
         whole = array_shape(n, self.whole.layout.n_values)
-        block = max(_IN_A_BLOCK // n, 1)
+        block = int(np.clip(2 ** round(np.log2(_IN_A_BLOCK / n)), 1, 32))
 
         native = NativePrograms(observer, solver.equations.state_shapes)
 
-        def solving(function: Callable[..., Any]) -> Program:
-            without_xla = native.of_subjects if function is _score else lambda: None
-            program = solver.program(function, observer, (whole,), 0, without_xla)
+        def solving(function: Callable[..., Any], shared: Any, *without_xla: Any) -> Program:
+            program = solver.program(function, shared, (whole,), 0, *without_xla)
             return replace(program, block=min(program.block, block))
 
-        def rescore(u: np.ndarray, states: Any) -> Program:
-            size = u.shape[1] * max(len(observer.rows.time), n)
-            widths = values, array_shape(dtype="int32")
-            return Program(
-                _rescore, ((each, observer, u, states),), widths, block_for(32, 32 * size)
-            )
-
-        reaches = solver.reach()[:, : values.size].any()
+        places = _Places.of(observer, n)
         names = [schedule.name or str(i) for i, schedule in enumerate(schedules, first)]
         shown = {k: v for k, v in given.items() if not k.startswith(" ") and k != "name"}
         return Population(
             self.layout,
             pd.DataFrame({"name": names} | flat_columns(shown)),
-            place=Program(_place, (each,), (values, u), block, "small"),
-            locate=Program(_locate, (each,), (whole,), block, "light"),
+            over_subjects=OverSubjects(self._place, covariates, values, u, block),
             draw=Program(_draw, (each,), (values, KEY_DATA), block, "small"),
-            score=solving(_score),
-            solve=solving(_solve) if self._is_anchored and not reaches else None,
-            rescore=rescore,
+            score=solving(_score, observer, native.of_subjects),
+            cells=solving(_cells, (observer, places)),
+            counts=(places.cells >= 0).sum(2),
         )
 
     def _as_fitted(self, name: str, given: dict[str, np.ndarray], n: int) -> np.ndarray:
@@ -159,11 +148,6 @@ class Effects:
         keys = jax.random.split(as_key(seed), len(charts))
         return jnp.concatenate([jnp.ravel(c.draw(k)) for c, k in zip(charts, keys, strict=True)])
 
-    def _located(self, whole: Array, covariates: Point) -> Array:
-        p = self.whole.layout.unpack(whole)
-        charts = self._charts(whole[: self._shared.layout.n_values], covariates)
-        return jnp.concatenate([jnp.ravel(c.locate(p[name])) for name, c in charts.items()])
-
 
 def _covariates(schedules: Sequence[Schedule]) -> dict[str, np.ndarray]:
     """Those that are plain numbers for all, as they are at each subject's start."""
@@ -176,20 +160,9 @@ def _covariates(schedules: Sequence[Schedule]) -> dict[str, np.ndarray]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Subjects:
-    place: Traced
     draw: Traced
-    locate: Traced
     covariates: Point
     index: Any
-
-
-def _place(each: _Subjects, values: Array, u: Array) -> tuple[tuple[Array, Array], bool]:
-    effects, density = jax.vmap(each.place, (None, 0, 0))(values, u, each.covariates)
-    return (jnp.hstack([jnp.tile(values, (len(u), 1)), effects]), density), False
-
-
-def _locate(each: _Subjects, whole: Array) -> tuple[Array, bool]:
-    return jax.vmap(each.locate)(whole, each.covariates), False
 
 
 def _draw(each: _Subjects, values: Array, seed: Array) -> tuple[Array, bool]:
@@ -197,32 +170,57 @@ def _draw(each: _Subjects, values: Array, seed: Array) -> tuple[Array, bool]:
     return jax.vmap(each.draw, (None, 0, 0))(values, seeds, each.covariates), False
 
 
-def _solve(shared: tuple[Observer, Any], whole: Array, *solved: Array) -> tuple[Any, Array]:
-    observer, source = shared
+class _Places(NamedTuple):
+    """Each subject's rows, and its cells by column, as places in those lists; -1 beyond them."""
+
+    rows: Int[np.ndarray, "subjects 1 rows"]
+    cells: Int[np.ndarray, "subjects columns cells"]
+
+    @classmethod
+    def of(cls, observer: Observer, n: int) -> "_Places":
+        subject = observer.rows.experiment
+        rows = _padded(subject, np.zeros_like(subject), n)
+        if observer.regression is None or observer.moments is None:
+            return cls(rows, np.full((n, 1, 1), -1))
+        row, column = np.divmod(observer.regression.cells, observer.moments.shapes[0].size)
+        return cls(rows, _padded(subject[row], column, n))
+
+
+def _padded(subject: np.ndarray, column: np.ndarray, n: int) -> np.ndarray:
+    items = pd.DataFrame({"subject": subject, "column": column})
+    place = items.groupby(["subject", "column"]).cumcount().to_numpy()
+    table = np.full((n, column.max(initial=0) + 1, place.max(initial=0) + 1), -1)
+    table[subject, column, place] = np.arange(len(subject))
+    return table
+
+
+def _solved(observer: Observer, source: Any, whole: Array, *solved: Array) -> tuple[Any, ...]:
+    """The states and the log density at each row, and whether the solver gave up."""
     states, phase = source.states(whole, *solved)
-    found = observer.at_rows(states), phase == Phase.DONE.value
-    return found, (phase >= Phase.OUT_OF_STEPS.value).any()
-
-
-def _by_subject(observer: Observer, whole: Array, states: Any, is_solved: Array) -> Array:
+    states = observer.at_rows(states)
     terms = observer.each_row(observer.log_density, whole, states, observer.observations)
     by_row = sum(term.reshape(len(term), -1).sum(1) for term in terms.values())
-    total = jax.ops.segment_sum(
-        by_row, observer.rows.experiment, len(whole), indices_are_sorted=True
-    )
-    return jnp.where(is_solved, total, jnp.nan)
+    is_solved = (phase == Phase.DONE.value)[observer.rows.experiment]
+    return states, jnp.where(is_solved, by_row, jnp.nan), (phase >= Phase.OUT_OF_STEPS.value).any()
 
 
 def _score(shared: tuple[Observer, Any], whole: Array, *solved: Array) -> tuple[Array, Array]:
-    found, unfinished = _solve(shared, whole, *solved)
-    return _by_subject(shared[0], whole, *found), unfinished
+    _, by_row, gave_up = _solved(*shared, whole, *solved)
+    subject = shared[0].rows.experiment
+    return jax.ops.segment_sum(by_row, subject, len(whole), indices_are_sorted=True), gave_up
 
 
-def _rescore(shared: Any, values: Array, block: Array) -> tuple[Array, bool]:
-    each, observer, *stored = shared
+def _cells(shared: Any, whole: Array, *solved: Array) -> tuple[Cells, Array]:
+    (observer, places), source = shared
+    states, by_row, gave_up = _solved(observer, source, whole, *solved)
+    miss = log_spread = jnp.zeros(1)
+    if observer.moments is not None:
+        moments = observer.each_row(observer.moments, whole, states)
+        centre, log_spread = (part.ravel()[observer.regression.cells] for part in moments)
+        miss = centre - observer.regression.response
 
-    def one(u: Array, solved: Any) -> Array:
-        whole, density = _place(each, values, u)[0]
-        return density + _by_subject(observer, whole, *solved)
+    def by_subject(flat: Array, where: Array) -> Array:
+        return jnp.where(where >= 0, flat[where], 0)
 
-    return jax.vmap(one)(*jax.tree.map(lambda table: take(table, block), stored)), False
+    of_cells = (by_subject(part, places.cells) for part in (miss, log_spread))
+    return Cells(by_subject(by_row, places.rows), *of_cells), gave_up

@@ -8,8 +8,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from imisjax.evaluation.likelihood import new_seeds
 from imisjax.evaluation.target import Points, Target, Vector
+from imisjax.numerics.keys import new_seeds
 from imisjax.sampling.reference import Reference
 
 GRADIENT = 3

@@ -14,7 +14,7 @@ from imisjax.solving.cuda.card import Card
 from imisjax.solving.cuda.threads import around_solve, form_for
 from imisjax.solving.equations import Control, Equations
 from imisjax.solving.lanes import Style
-from imisjax.solving.native import machine_code
+from imisjax.solving.native import linear, machine_code
 from imisjax.solving.native.batches import Job, Links, Routine
 from imisjax.solving.native.driver import Driver
 from imisjax.solving.native.emitting import Module, final
@@ -29,12 +29,23 @@ Written = tuple[Routine, list[Table]]
 class Engine:
     """Raises `Unsupported` if the equations cannot be lowered. Writes each part on first use."""
 
-    def __init__(self, equations: Equations, styles: tuple[Style, ...]) -> None:
+    def __init__(self, equations: Equations, styles: tuple[Style, ...], may_be_exact: bool) -> None:
         self._code = _code_for(equations)
         self._n_legs = len(equations.legs.end)
         self.model = self._code.model
         self.readings = equations.readings
         self.styles = styles
+        # An event is found between a step's stages, and a state at rest by an implicit method.
+        is_plain = not (self.model.levels.outputs or equations.endless)
+        is_plain &= equations.readings.count.max() <= linear.MOST_READINGS
+        n = self.model.n_states
+        if (
+            may_be_exact
+            and is_plain
+            and n <= linear.MOST_STATES
+            and linear.is_linear(self.model.slope, n)
+        ):
+            self.styles = (Style(linear.EXACT, False, False, False, False),)
         leaves = (np.array(leaf, float).ravel() for leaf in jax.tree.leaves(equations.legs))
         self._tables = {s.table: leaf for s, leaf in zip(self.model.stored, leaves, strict=True)}
 

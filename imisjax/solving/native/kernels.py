@@ -173,11 +173,16 @@ class _Field:
     def __call__(self, t: Any, y: Parts) -> Parts:
         return self.model.slope(t, *y, *self.constants)
 
+    def slope_and_jacobian(self, t: Any, y: Parts) -> tuple[Parts, sparse.Matrix]:
+        outputs = self.model.linear(t, *y, *self.constants)
+        entries = iter(outputs[2 * len(y) :])
+        jacobian = [{j: next(entries) for j in columns} for columns in self.model.pattern]
+        return outputs[: len(y)], jacobian
+
     def linearise(self, t: Any, y: Parts) -> Linearisation:
         n = len(y)
-        outputs = self.model.linear(t, *y, *self.constants)
-        entries = iter(outputs[2 * n :])
-        jacobian = [{j: next(entries) for j in columns} for columns in self.model.pattern]
+        slope, jacobian = self.slope_and_jacobian(t, y)
+        drift = self.model.linear(t, *y, *self.constants)[n : 2 * n]
 
         def flux(sizes: Parts) -> Parts:
             return sparse.times([{j: abs(v) for j, v in row.items()} for row in jacobian], sizes)
@@ -200,4 +205,4 @@ class _Field:
             smallest = reduce(Nodes.minimum, map(abs, pivots))
             return with_tangent if self.tangents else solve, smallest, sign < 0.0
 
-        return Linearisation(outputs[:n], outputs[n : 2 * n], flux, solver)
+        return Linearisation(slope, drift, flux, solver)

@@ -336,6 +336,33 @@ def _dot(a: np.ndarray, b: np.ndarray, dimension_numbers: Any, **_: Any) -> np.n
     return np.stack(products).reshape(leading + products[0].shape)
 
 
+def _triangular_solve(
+    a: np.ndarray,
+    b: np.ndarray,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    unit_diagonal: bool,
+    **_: Any,
+) -> np.ndarray:
+    if transpose_a == left_side:
+        a = a.swapaxes(-1, -2)
+        lower = not lower
+    x = np.array(b if left_side else b.swapaxes(-1, -2))
+    order = np.arange(a.shape[-1])[:: 1 if lower else -1]
+    for place, i in enumerate(order):
+        for j in order[:place]:
+            x[..., i, :] -= a[..., i, j, None] * x[..., j, :]
+        if not unit_diagonal:
+            x[..., i, :] *= _each(partial(make, "div", 1.0), a[..., i, i, None])
+    return x if left_side else x.swapaxes(-1, -2)
+
+
+def _for_the_cpu(platforms: Sequence[Sequence[str] | None]) -> float:
+    """The branch of `lax.platform_dependent`, which `jnp.diag` uses. None is the default."""
+    return float(next(i for i, names in enumerate(platforms) if names is None or "cpu" in names))
+
+
 def _pad(array: np.ndarray, value: np.ndarray, padding_config: Any) -> np.ndarray:
     for axis, (low, high, gap) in enumerate(padding_config):
         places = low + np.arange(array.shape[axis]) * (gap + 1)
@@ -362,6 +389,8 @@ _ARRAYS: dict[str, Any] = (
         "reshape": _reshape,
         "slice": _slice,
         "pad": _pad,
+        "platform_index": _for_the_cpu,
+        "triangular_solve": _triangular_solve,
         "squeeze": lambda a, dimensions: a.squeeze(tuple(dimensions)),
         "transpose": lambda a, permutation: a.transpose(permutation),
         "rev": lambda a, dimensions: np.flip(a, tuple(dimensions)),

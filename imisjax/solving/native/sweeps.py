@@ -119,7 +119,10 @@ class Sweep:
     def __call__(
         self, points: Float[np.ndarray, "n ..."], records: Any = None
     ) -> list[Float[np.ndarray, "n rows outputs"]]:
-        """The outputs of each loop. It runs where the `records` are: here, or on a card."""
+        """The outputs of each loop. It runs where the `records` are: here, or on a card.
+
+        A flat record serves all the points.
+        """
         n = len(points)
         width = self._width
         points = np.ascontiguousarray(points, float)
@@ -305,7 +308,11 @@ def _kernel(stores: dict[Node, Any]) -> Kernel:
 def _sizes(points: Any, records: Any, headers: list[list[int]], outputs: list[Any]) -> np.ndarray:
     """`%sizes`, followed by `%tables`."""
     n = len(points)
-    words = [n, points.size // max(n, 1), records.size // max(n, 1)]
+    words = [
+        n,
+        points.size // max(n, 1),
+        records.size // max(n, 1) if len(records.shape) > 1 else 0,
+    ]
     for header, output in zip(headers, outputs, strict=True):
         words += [*header, machine_code.address_of(output)]
     return np.array(words, np.int64)
