@@ -23,23 +23,17 @@ from imisjax.tuning import Tuning
 IN_PLAY = {
     "scouts": "needle_unseen:4 scattered_unseen:4 scattered_unseen:8",
     "misfit_starts": "scattered_black_box:3 scattered_black_box:5",
-    "crests": "Perelson Boehm",
-    "broad_starts": "Bruno Blasi Boehm",
     "bend_check": "curved:4 curved:6 ring",
     "wall_check": "Perelson Boehm",
     "flow": "sums_of_rates:10 bent_sheet:4 curved:10",
-    "pretraining": "Rahman Liu",
-    "boxed_coordinates": "sums_of_rates:4 bent_sheet:4 Perelson Boehm",
     "twins": "sums_of_rates:4 sums_of_rates:10 Boehm",
     "exchange": "sums_of_rates:4 sums_of_rates:10 Boehm",
     "multiple_try": "skewed:40 sums_of_rates:4 Perelson",
     "rough_solver": "Boehm Liu",
-    "sparse differences": "skewed:40 sums_of_rates:4 integer_ridge:3",
     "crank-nicolson": "skewed:40 integer_ridge:3 Perelson",
     "hamiltonian": "skewed:40 two_skewed:40 sums_of_rates:4",
     "trajectories": "skewed:40 curved:10 sums_of_rates:10",
     "manifold": "Perelson Boehm Liu",
-    "long manifold": "Perelson Boehm Liu",
     "quantiles": "sums_of_rates:10 bent_sheet:4 curved:10",
 }
 
@@ -65,6 +59,7 @@ def run(tuning, name, seed, max_seconds):
     """Whether it was right, whether it was converged and wrong, and its CPU seconds."""
     model, truth = problem(name, seed)
     method = type("Auto", (imis.Auto,), {"tuning": tuning})()
+    imis.sample(model, method, seed=seed, max_seconds=3)  # Most of the compiling.
     began = time.process_time()
     result = imis.sample(model, method, n_draws=1000, seed=seed, max_seconds=max_seconds)
     seconds = time.process_time() - began

@@ -21,7 +21,7 @@ from benchmarks.reporting import publish
 from imisjax.evaluation import crew
 from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.executors import Workers
-from imisjax.methods import island, islands
+from imisjax.methods import advancing, islands
 from imisjax.numerics import threads
 from imisjax.running.setting import setting
 from imisjax.sampling.kernels import Scene
@@ -38,7 +38,7 @@ def rounds_of(model, n_rounds):
     kept, plain = [], crew.Crew.map
 
     def keeping(self, target, jobs):
-        if jobs[0].func is island.advance:
+        if jobs[0].func is advancing.advance:
             kept.append((target, copy.deepcopy(jobs)))
         if len(kept) == n_rounds:
             raise Enough

@@ -120,8 +120,8 @@ def step_cost(options):
 
 def particle_mcmc(options):
     """With our filter, started from our draws, and with their covariance for its random walk."""
-    from imisjax.numerics.keys import new_seeds
     from imisjax.evaluation.target import Target
+    from imisjax.numerics.keys import new_seeds
 
     began, result = time.process_time(), imis.sample(problems.consett(), seed=100)
     yield {

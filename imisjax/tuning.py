@@ -13,14 +13,9 @@ class Tuning:
 
     scouts: bool = True
     misfit_starts: bool = True
-    crests: bool = True
-    broad_starts: bool = True
-    warm_start: bool = True
     bend_check: bool = True
     wall_check: bool = True
     flow: bool = True
-    pretraining: bool = True
-    boxed_coordinates: bool = True
     twins: bool = True
     exchange: bool = True
     multiple_try: bool = True

@@ -40,7 +40,7 @@ class Crew:
         self._workers = workers
         self._own_pool: Any = None
         self._seconds_lost = 0.0
-        """By threads that wait for each other. Processes start once that would have paid for them."""
+        """By threads that wait for each other. Processes start once that would have paid."""
         self._seconds_to_start = np.inf
         self._stays_here = workers is not None and isinstance(workers.given, ThreadPoolExecutor)
 

@@ -148,13 +148,10 @@ def _refitted(
     flow = reference.flow
     optimisers = island.optimisers
     if flow is None:
-        if island.n_rounds % 3 == 1 and target.tuning.boxed_coordinates:
-            flat = target.layout.marked("flat")
-            reference = reference.in_best_coordinates(pool.x, pool.log_posterior, flat, rng)
         reference = reference.fitted(pool.x, pool.log_posterior, rng)
         if not wants_a_flow(target, charter, island):
             return replace(island, reference=reference)
-        flow, optimisers = training.pretrained(target, pool, rng)
+        flow, optimisers = training.untrained(target, pool.x, rng)
     work = target.tuning.training * charter.next_round(target, island.work)
     flow, optimisers = training.trained(flow, optimisers, target, pool, work, rng)
     return replace(island, reference=replace(reference, flow=flow), optimisers=optimisers)

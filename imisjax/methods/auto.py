@@ -68,8 +68,8 @@ class Auto(Method):
         if self.n_chains is not None:
             require_count(_FEWEST_CHAINS, n_chains=self.n_chains)
 
-    def for_model(self, model: AbstractModel) -> Method:
-        if model.population is None:
+    def for_model(self, model: AbstractModel, stored: Any) -> Method:
+        if model.population is None or isinstance(stored, AutoState):
             return self
         return OfAPopulation(self.n_islands, self.n_chains, self.effort)
 
@@ -177,7 +177,7 @@ class Auto(Method):
         draws = state.prior_draws
         peaks = with_a_peak(target, search.peaks, draws.x, draws.log_posterior, rng)
         mixture = on_peaks(peaks, target.n_integers, TAIL)
-        if context.start and target.tuning.warm_start:
+        if context.start:
             mixture = reshaped(mixture, peaks, context.start, rng)
         search = replace(search, peaks=peaks)
         state = replace(state, search=search, proposal=Proposal(mixture))

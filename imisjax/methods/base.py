@@ -85,8 +85,8 @@ class Method(ABC):
     has_islands: ClassVar[bool] = False
     tuning: ClassVar[Tuning] = Tuning()
 
-    def for_model(self, model: AbstractModel) -> "Method":
-        """The steps that it takes for this kind of model."""
+    def for_model(self, model: AbstractModel, stored: Any) -> "Method":
+        """The steps that it takes for this kind of model, and from this `stored` state, if any."""
         return self
 
     @abstractmethod

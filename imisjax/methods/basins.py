@@ -80,7 +80,9 @@ def settle(
     x = np.where(np.isfinite(heights[rows, None]), pool[rows], top.x)
     integral = Integral(joint, (guide,), FEWEST_DRAWS if joint.budget.has_time() else 1)
     u = integral.estimates(target.constrain(x).values, new_seeds(rng, n_chains), x).u
-    path = Path(np.zeros(1, int), x[None], np.float32(u[None]), walkers.surrogate(target, x)[None])
+    path = Path(
+        np.zeros(1, int), x[None], u[None].astype(np.float32), walkers.surrogate(target, x)[None]
+    )
     return replace(walkers, x=x, u=u), path
 
 

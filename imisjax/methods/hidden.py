@@ -61,7 +61,7 @@ def refocused(context: Context, state: AutoState) -> AutoState:
     sample = particles.x[resample(log_weights, 16 * _TYPICAL, context.rng)]
     if is_hopeless and state.adaptations >= _PILOTS_BEFORE_GIVING_UP:
         return replace(state, final=None).then(DONE, "the likelihood is too noisy")
-    is_first = state.adaptations == 1 and context.target.model.particle_filter
+    is_first = state.adaptations == 1
     if state.stage != Stage.TEMPER and (is_hopeless or is_first or _has_moved(state.focus, sample)):
         return replace(state, focus=context.rng.permutation(sample)[:_TYPICAL])
     return state

@@ -134,9 +134,9 @@ def conclude(context: Context, state: AutoState, so_far: Outcome) -> Outcome:
     assert best.reference is not None
     particles = so_far.estimate.particles
     sample = particles[resample(particles.log_weights, 4000, context.rng)]
-    in_scores = best.reference.with_boxed(np.zeros(target.dimension, bool))
-    if best.reference.boxed.any() or best.reference.flow:
-        in_scores = in_scores.fitted(sample.x, sample.log_posterior, context.rng)
+    reference = best.reference
+    if reference.flow:  # Its mixture is of an early round.
+        reference = reference.fitted(sample.x, sample.log_posterior, context.rng)
 
     doubts = []
     if faults := "; ".join(state.tempered.faults):
@@ -151,7 +151,7 @@ def conclude(context: Context, state: AutoState, so_far: Outcome) -> Outcome:
         so_far,
         candidates=sum((search.candidates for search in others), first.candidates),
         peaks=peaks,
-        mixture=in_scores.mixture,
+        mixture=reference.mixture,
         doubts=doubts,
         tried=best.rounds[-1].tried,
     )

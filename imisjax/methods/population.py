@@ -4,7 +4,7 @@ Chains seldom pass between modes of the shared parameters, since every subject w
 So each mode that may matter has chains of its own, and the evidence gives it its share.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -92,7 +92,7 @@ class OfAPopulation(Method):
             raise nothing_finite(target, ends.start, np.zeros(len(ends), int))
 
         heads, hits = np.unique(tops.heads(), return_counts=True)
-        doubts = ()
+        doubts: tuple[str, ...] = ()
         if hits[tops.height[heads].argmax()] < 2:
             doubts = (
                 "Only one climb reached the highest mode, so others may be missing. Pass "
@@ -138,7 +138,7 @@ class OfAPopulation(Method):
             )
         basins = _distinct(basins)
         if basins[0].n_sweeps > 2 * _FIRST_SWEEPS and not basins[0].weighed:
-            basins = _weighed(context, basins, [_FIRST_POINTS] * len(basins))
+            basins = _weighed(context, basins, np.full(len(basins), _FIRST_POINTS))
             heaviest = max(basin.log_evidence for basin in basins)
             basins = [basin for basin in basins if basin.log_evidence > heaviest - _LIGHT]
 
@@ -160,9 +160,13 @@ class OfAPopulation(Method):
 
     def report(self, before: PopulationState | None, after: PopulationState) -> dict[str, Any]:
         has_moved_on = before is not None and after.stage != before.stage
-        row = {"reason": after.reason if has_moved_on else "", "faults": "; ".join(after.faults)}
-        basin = max(after.basins, key=lambda basin: basin.log_evidence)
-        row |= {"n_sweeps": basin.n_sweeps, "r_hat": after.estimate.r_hat}
+        basin = _heaviest(after.basins)
+        row = {
+            "reason": after.reason if has_moved_on else "",
+            "faults": "; ".join(after.faults),
+            "n_sweeps": basin.n_sweeps,
+            "r_hat": after.estimate.r_hat,
+        }
         return row | {f"acceptance of {k}": v for k, v in (basin.acceptances or {}).items()}
 
     def conclude(self, context: Context, state: PopulationState) -> Outcome:
@@ -176,7 +180,7 @@ class OfAPopulation(Method):
         particles = state.estimate.particles
         sizes = [basin.path.height.size for basin in basins]
         of_particle = np.repeat(np.arange(len(basins)), sizes)
-        masses = normalise(np.array([basin.log_evidence for basin in basins]))
+        masses = _masses(basins)
         order = np.argsort(-masses, kind="stable")
         modes = [_mode(context, particles[of_particle == i], masses[i]) for i in order]
         mixture = basins[order[0]].islands[0].reference.mixture
@@ -192,13 +196,21 @@ class OfAPopulation(Method):
         )
 
 
+def _masses(basins: Sequence[Basin]) -> np.ndarray:
+    return normalise(np.array([basin.log_evidence for basin in basins]))
+
+
+def _heaviest(basins: Sequence[Basin]) -> Basin:
+    return max(basins, key=lambda basin: basin.log_evidence)
+
+
 def _wanted(context: Context) -> int:
     return max(context.n_draws, context.target.tuning.least_ess)
 
 
-def _wanted_in(context: Context, basins: Any) -> np.ndarray:
+def _wanted_in(context: Context, basins: Sequence[Basin]) -> np.ndarray:
     """A light basin needs only enough draws to show that its chains have mixed."""
-    masses = normalise(np.array([basin.log_evidence for basin in basins]))
+    masses = _masses(basins)
     return np.maximum(masses, 0.03) * _wanted(context)
 
 
@@ -208,14 +220,14 @@ def _climbs(
     return populations.climbs(target, n, guesses if is_first else guesses[:0], rng)
 
 
-def _map(context: Context, jobs: list[list[Callable[..., Any]]]) -> list[list[Any]]:
+def _map(context: Context, jobs: Sequence[Sequence[Callable[..., Any]]]) -> list[list[Any]]:
     """Each basin's jobs, all at once."""
     flat = [partial(job, rng=context.rng.spawn(1)[0]) for own in jobs for job in own]
     found = iter(context.crew.map(context.target, flat) if flat else [])
     return [[next(found) for _ in own] for own in jobs]
 
 
-def _side_by_side(paths: Any) -> Path:
+def _side_by_side(paths: Sequence[Path]) -> Path:
     """A limit may have stopped some sooner than others."""
     n = min(map(len, paths))
     parts = ([getattr(path, name)[:n] for path in paths] for name in ("x", "u", "height"))
@@ -253,7 +265,9 @@ def _distinct(basins: list[Basin]) -> list[Basin]:
     return kept
 
 
-def _weighed(context: Context, basins: Any, sizes: Any) -> list[Basin]:
+def _weighed(
+    context: Context, basins: Sequence[Basin], sizes: np.ndarray, adds: bool = False
+) -> list[Basin]:
     """With fresh points. Each counts only in the basin whose chains it lies nearest to."""
     jobs = [
         [partial(weighed, walkers=own, n=int(n), n_draws=basin.n_draws) for own in basin.islands]
@@ -264,7 +278,8 @@ def _weighed(context: Context, basins: Any, sizes: Any) -> list[Basin]:
         own: Weighed = sum(others, first)
         nearest = np.argmax([b.islands[0].reference.log_density(own.x) for b in basins], 0)
         own = replace(own, log_weights=np.where(nearest == i, own.log_weights, -np.inf))
-        found.append(replace(basins[i], weighed=own or basins[i].weighed))
+        old = basins[i].weighed
+        found.append(replace(basins[i], weighed=old + own if adds and old else own or old))
     return found
 
 
@@ -273,21 +288,15 @@ def _weigh(context: Context, state: PopulationState) -> PopulationState:
     basins = state.basins
     n_islands = len(basins[0].islands)
     aim = min(2 / np.sqrt(_wanted(context)), _MOST_ERROR)
-    masses = normalise(np.array([basin.log_evidence for basin in basins]))
+    masses = _masses(basins)
     if not state.faults:
-        basins = tuple(_weighed(context, basins, [_FIRST_POINTS // 2] * len(basins)))
+        basins = tuple(_weighed(context, basins, np.full(len(basins), _FIRST_POINTS // 2)))
         sizes = np.maximum(masses * 1.5 / aim**2 / n_islands, _FIRST_POINTS)
         basins = tuple(_weighed(context, basins, sizes))
     else:
         more = np.clip(1.1 * (_error(basins) / aim) ** 2 - 1, 0.2, 1) / n_islands
-        sizes = [np.ceil(more * len(basin.weighed)) for basin in basins if basin.weighed]
-        fresh = _weighed(context, basins, sizes)
-        basins = tuple(
-            replace(old, weighed=old.weighed + new.weighed)
-            if new.weighed is not old.weighed
-            else old
-            for old, new in zip(basins, fresh, strict=True)
-        )
+        sizes = np.ceil(more * np.array([len(basin.weighed or ()) for basin in basins]))
+        basins = tuple(_weighed(context, basins, sizes, adds=True))
 
     error = _error(basins)
     n_points = sum(len(basin.weighed) for basin in basins if basin.weighed)
@@ -305,24 +314,24 @@ def _weigh(context: Context, state: PopulationState) -> PopulationState:
     return state
 
 
-def _variance(basins: Any) -> float:
+def _variance(basins: Sequence[Basin]) -> float:
     """Of the log likelihood in the heaviest basin."""
-    basin = max(basins, key=lambda basin: basin.log_evidence)
+    basin = _heaviest(basins)
     return basin.weighed.variances.sum() / basin.n_draws if basin.weighed else 0.0
 
 
-def _error(basins: Any) -> float:
-    masses = normalise(np.array([basin.log_evidence for basin in basins]))
+def _error(basins: Sequence[Basin]) -> float:
+    masses = _masses(basins)
     errors = [basin.weighed.error if basin.weighed else np.inf for basin in basins]
     return float(np.linalg.norm(np.where(masses > 1e-3, masses * errors, 0)))
 
 
-def _pareto_k(basins: Any) -> float:
-    basin = max(basins, key=lambda basin: basin.log_evidence)
+def _pareto_k(basins: Sequence[Basin]) -> float:
+    basin = _heaviest(basins)
     return pareto_k(basin.weighed.log_weights) if basin.weighed else np.nan
 
 
-def _estimate(target: Target, basins: Any, wanted: int = 1) -> Estimate:
+def _estimate(target: Target, basins: Sequence[Basin], wanted: int = 1) -> Estimate:
     """Each basin's draws weigh alike, and together as much as its evidence."""
     parts = []
     for basin in basins:
@@ -331,7 +340,7 @@ def _estimate(target: Target, basins: Any, wanted: int = 1) -> Estimate:
         own = Particles.of(target, basin.path.x.reshape(len(height), -1), height, status)
         log_cover = own.log_posterior - basin.log_evidence + np.log(len(height))
         parts.append(replace(own, log_cover=log_cover))
-    masses = normalise(np.array([basin.log_evidence for basin in basins]))
+    masses = _masses(basins)
     has_paths = min(len(basin.path) for basin in basins) > 3
     ess = 1 / (masses**2 / [basin.mixing.ess for basin in basins]).sum() if has_paths else 1.0
     return Estimate(
@@ -355,9 +364,9 @@ def _mode(context: Context, draws: Particles, mass: float) -> Mode:
     return Mode(target.layout.one(values[0]), float(mass), height, (STRATEGY,))
 
 
-def _advice(target: Target, basins: Any) -> str:
+def _advice(target: Target, basins: Sequence[Basin]) -> str:
     """A subject whose guide is poor slows the chains and the weights alike."""
-    basin = max(basins, key=lambda basin: basin.log_evidence)
+    basin = _heaviest(basins)
     assert target.model.population is not None
     if basin.weighed is None or not (is_poor := basin.weighed.variances > basin.n_draws / 4).any():
         return "Allow it longer, narrow those priors, or fix parameters."

@@ -39,7 +39,7 @@ class Program(Generic[Answer]):
         use: How hard it will be run, which decides how long its compiling may take.
         host: What runs first, outside JAX, on a whole batch.
         without_xla: Gives a function to run in place of `function` on a whole batch, or None.
-        n_step_limits: How many limits on the solver's steps it can be run under. The highest is the default.
+        n_step_limits: How many limits on the solver's steps it has. The highest is the default.
         step_limits: For each attempt, the least of those at which it is made.
     """
 

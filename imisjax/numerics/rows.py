@@ -16,7 +16,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self._columns[0])
 
-    def __getitem__(self, rows: slice | np.ndarray) -> Self:
+    def __getitem__(self, rows: slice | np.ndarray | list[int]) -> Self:
         return type(self)(*(column[rows] for column in self._columns))
 
     def __setitem__(self, rows: slice | np.ndarray, other: Self) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpyro.distributions import transforms
+from scipy.stats import norm
 
 from imisjax.evaluation.coordinates import Coordinates, Points
 from imisjax.evaluation.particles import Particles
@@ -15,6 +16,8 @@ from imisjax.methods.paper import PaperState
 from imisjax.models.priors.charts import Chart, chart_for
 from imisjax.models.priors.families import Ordered
 from imisjax.models.priors.prior import Prior, Visit
+from imisjax.numerics.mixture import Mixture
+from imisjax.running.probes import best_of
 from imisjax.running.schema import Snapshot, decode, encode
 from imisjax.sampling.proposal import Archive
 from imisjax.search.modes import Search
@@ -43,6 +46,8 @@ _VERSION_3_FIELDS = {
     "powers": "betas",
 }
 _STEP = 1e-5
+_NOISE = 3.0
+"""Nats by which the highest of many estimates of a population's likelihood may be too high."""
 
 
 def migrated(run: Any, arrays: dict[str, np.ndarray], version: int, target: Target) -> Snapshot:
@@ -55,6 +60,8 @@ def migrated(run: Any, arrays: dict[str, np.ndarray], version: int, target: Targ
         _from_version_3(run, arrays)
     is_plain = run["fields"].pop("plain", version == 1)
     snapshot = decode(run, arrays)
+    if version < 4 and target.model.population:
+        return _with_a_present_probe(snapshot, target)
     return _in_present_coordinates(snapshot, target) if is_plain else snapshot
 
 
@@ -94,6 +101,10 @@ def _from_version_3(run: Any, arrays: dict[str, np.ndarray]) -> None:
     _rename(run)
     for round_ in _records(run, "round"):
         round_.pop("n_sweeps", None)
+    for reference in _records(run, "reference"):
+        boxed = arrays[reference.pop("boxed")["array"]]
+        mixture = _in_normal_scores(decode(reference["mixture"], arrays), boxed)
+        reference["mixture"] = encode(mixture, arrays, f"migrated {len(arrays)}")
     for tempered in _records(run, "tempered"):
         tempered["plans"] = ["keep" if plan == "settle" else plan for plan in tempered["plans"]]
     for climbs in _records(run, "climbs"):
@@ -109,6 +120,29 @@ def _from_version_3(run: Any, arrays: dict[str, np.ndarray]) -> None:
         n_at_the_news = len(ends) // (1 + n_quiet)
         pool = Multistart(ends, ends[:0], ends[:0], None, n_at_the_news)
         search["pool"] = encode(pool, arrays, f"migrated {len(arrays)}")
+
+
+def _with_a_present_probe(snapshot: Snapshot, target: Target) -> Snapshot:
+    """A population was known by random estimates that cannot be made again, so new ones must come
+    near those of its best draws. Its run goes on by importance sampling, as it began."""
+    state = snapshot.state
+    best = best_of(state.archive.particles if isinstance(state, AutoState) else state.particles)
+    values = target.constrain(best.x).values
+    seeds = np.arange(2 * len(best)).reshape(-1, 2)
+    change = target.focused(best.x).likelihood(values, seeds)[0] - best.log_likelihood
+    if abs(np.median(change)) > _NOISE:
+        return snapshot  # Its old probe then has it refused.
+    probe = snapshot.probe
+    log_likelihood = target.likelihood.fingerprint(target.constrain(probe.x).values)
+    return replace(snapshot, probe=replace(probe, log_likelihood=log_likelihood))
+
+
+def _in_normal_scores(mixture: Mixture, boxed: np.ndarray) -> Mixture:
+    """It took these coordinates as shares of the way from wall to wall."""
+    scores = norm.ppf(np.clip(mixture.means, 1e-4, 1 - 1e-4))
+    slopes = np.where(boxed, 1 / norm.pdf(scores), 1)
+    means = np.where(boxed, scores, mixture.means)
+    return replace(mixture, means=means, factors=slopes[..., None] * mixture.factors)
 
 
 def _rename(node: Any) -> None:

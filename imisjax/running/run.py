@@ -70,7 +70,6 @@ def sample(
         raise ValueError(
             "The paper's methods always start from the prior. Leave start out, or use Auto."
         )
-    method = method.for_model(model)
     store = None if checkpoint is None else Checkpoint(checkpoint, model, settings)
 
     with setting(model, settings["method"], progress, executor) as (line, workers):
@@ -78,6 +77,7 @@ def sample(
         sends_batches = workers is None or not method.has_islands or takes_batches(model)
         target = Target(model, budget, workers if sends_batches else None, tuning=method.tuning)
         resumed = store.read(target) if store else None
+        method = method.for_model(model, resumed and resumed.state)
         method.prepare(target)
         if model.derived:  # Fail now, and not after the run.
             derive(model, target.constrain(target.centre[None])[0])

@@ -25,6 +25,7 @@ from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.network import Network
 from imisjax.numerics.soap import Soap
 from imisjax.running.probes import Probe
+from imisjax.sampling.correction import Correction
 from imisjax.sampling.flow import Flow
 from imisjax.sampling.gibbs import Path, Walkers
 from imisjax.sampling.ladder import Ladder
@@ -102,6 +103,7 @@ RECORDS: dict[str, type] = {
     "basin": Basin,
     "tops": Tops,
     "walkers": Walkers,
+    "correction": Correction,
     "path": Path,
     "weighed": Weighed,
     "guide": Guide,

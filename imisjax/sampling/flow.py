@@ -1,4 +1,8 @@
-"""A network's density over the sampler's coordinates."""
+"""A normalising flow: a network's density over the sampler's coordinates.
+
+A parameter that is uniform on some scale has normal scores as its coordinate. Those bend a sheet
+that is flat between the prior's walls, so the network takes such a parameter on its own scale.
+"""
 
 from dataclasses import dataclass
 

@@ -75,7 +75,7 @@ def kernels_of(target: Target) -> dict[str, Kernel]:
     if target.continuous.any():
         kernels["crank-nicolson"] = _Turns()
     if target.n_integers:
-        kernels |= {"differences": Differences(in_all=False), "integer steps": IntegerSteps()}
+        kernels |= {"differences": Differences(), "integer steps": IntegerSteps()}
     return kernels
 
 

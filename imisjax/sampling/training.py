@@ -39,7 +39,6 @@ _DRAWS = (256, 2048)
 _KEPT = 8
 """Epochs that each is used in."""
 _FEWEST_EPOCHS = 12
-_FIRST_BETAS = (0.15, 0.3, 0.6)
 _CEILING = 6.0
 """A draw pulls in proportion to its weight, up to about this many nats above the mean. A lower one
 fits the bulk more closely, but what holds chains up is the part that is fitted worst."""
@@ -81,15 +80,6 @@ def untrained(target: Target, x: Points, rng: np.random.Generator) -> tuple[Flow
     return Flow(network, boxed), tuple(map(Soap.like, network.weights))
 
 
-def pretrained(target: Target, pool: Pool, rng: np.random.Generator) -> tuple[Flow, Optimisers]:
-    """A network shrinks onto a sheet sooner than it grows along one. So one that is to fit
-    residuals first learns thicker sheets, with the likelihood raised to small betas."""
-    state = untrained(target, pool.x, rng)
-    for beta in _FIRST_BETAS if target.least_squares and target.tuning.pretraining else ():
-        state = trained(*state, target, pool, 0, rng, beta)
-    return state
-
-
 def trained(
     flow: Flow,
     optimisers: Optimisers,
@@ -97,7 +87,6 @@ def trained(
     pool: Pool,
     work: float,
     rng: np.random.Generator,
-    beta: float = 1.0,
 ) -> tuple[Flow, Optimisers]:
     """After epochs of about this much work. The rate falls to nothing over their later half."""
     n, each = _epoch(target)
@@ -106,15 +95,13 @@ def trained(
     recent = list[_Examples]()
     known = inward(pool.x, boxed)
     height = pool.log_posterior - log_volume(pool.x, boxed)
-    height -= (1 - beta) * (pool.log_posterior - target.constrain(pool.x).log_prior)
     n_epochs = max(round(work / each), _FEWEST_EPOCHS)
     rough = target.roughly(pool.x)
     for epoch in range(n_epochs):
         y = network.place(rng.random((target.dimension, 2, n)))
         x = outward(y, boxed)
         log_q = np.nan_to_num(network.log_density(y))
-        log_prior, log_likelihood, _ = rough.assess(x)
-        log_w = log_prior + beta * log_likelihood - log_volume(x, boxed) - log_q
+        log_w = rough.log_posterior(x) - log_volume(x, boxed) - log_q
         if target.budget.exhausted:
             break
         log_w = np.where(np.isfinite(log_w), log_w, -np.inf)

@@ -315,8 +315,8 @@ def _population_climbs(
 
 
 def _finish_a_population(objective: Objective, race: Race, rng: np.random.Generator) -> Race:
-    """The best few tops are taken to those of the likelihood itself, with the climbs that led there.
-    The other ends keep their approximate distance below the best."""
+    """The best few tops are taken to those of the likelihood itself, with the climbs that led
+    there. The other ends keep their approximate distance below the best."""
     tops = race.tops
     if not tops:
         return replace(race, stage=DONE)

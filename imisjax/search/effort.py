@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -31,12 +30,6 @@ _SCOUTING_WORK = 4e8
 _FEWEST_SCOUTS = 256
 _MOST_SCOUTS = 2**16
 MOST_BOOST = 8
-_ORDINARY_DECADES = 1.5
-"""That one parameter's central 68% may span, before a prior counts as broad."""
-_DECADES_FOR_A_BOOST = 6.0
-"""Beyond that, summed over the parameters."""
-_BROAD_WORK = 4e7
-"""The cost of a curvature, times the boost, that a broad prior may run to."""
 
 
 @dataclass(frozen=True)
@@ -58,24 +51,6 @@ class Effort:
     def most_calls(self) -> float:
         each = self.curvature_cost if self.target.differentiable else self.target.model.cost
         return self.factor * self.target.tuning.search_work / max(each, 1)
-
-    @cached_property
-    def breadth(self) -> float:
-        """How many times the usual starts a prior earns by spanning many orders of magnitude.
-
-        Over most of such a prior the model fits nothing, so most climbs end on one plateau, and
-        their agreement says little.
-        """
-        target = self.target
-        if not (target.has_curvature and target.model.is_expensive and target.tuning.broad_starts):
-            return 1.0
-        ends = target.constrain(
-            np.quantile(target.prior_sample, [0.16, 0.84], axis=0, method="nearest")
-        )[0]
-        low, high = ends[:, (ends > 0).all(0)]
-        excess = np.maximum(abs(np.log10(high / low)) - _ORDINARY_DECADES, 0).sum()
-        most = min(MOST_BOOST / 2, _BROAD_WORK / self.curvature_cost)
-        return float(max(1, min(excess / _DECADES_FOR_A_BOOST, most)))
 
     @property
     def n_scouts(self) -> int:

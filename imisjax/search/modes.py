@@ -158,10 +158,9 @@ def search_round(
 def _boost(effort: Effort, search: Search) -> float:
     """The more modes, the smaller their basins; and a mode seldom reached calls for more starts."""
     if not len(search.peaks):
-        return effort.breadth
-    boost = max(1, effort.breadth / 2)
-    if search.has_rare_mode(effort.target) and effort.target.has_curvature:
-        boost = effort.breadth * 2**search.rounds
+        return 1
+    is_rare = search.has_rare_mode(effort.target) and effort.target.has_curvature
+    boost = 2**search.rounds if is_rare else 1
     return min(max(len(search.peaks.substantial) // 4, boost), MOST_BOOST)
 
 

@@ -12,15 +12,11 @@ from imisjax.numerics.gaussian import cholesky, squared_distances
 from imisjax.numerics.keys import new_seeds
 from imisjax.numerics.optimum import CONVERGED, FAILED, STALLED, Optimum
 from imisjax.numerics.weights import log_sum, normalise
-from imisjax.search.crests import on_one_crest
 
 SUBSTANTIAL = 1e-3
 """A mode with this share of the mass, by Laplace's approximation, is a substantial mode."""
 _LEADING = 8
 _NEAR = 20.0
-_ON_A_CREST = 10.0
-"""Nats below the top, within which peaks are tried for a bent path to a higher one."""
-_MOST_SEEKERS = 64
 _JAGGED = 2.5
 _MOST_LOW_PEAKS = 8
 _MOST_NEW_PEAKS = 256
@@ -155,7 +151,7 @@ def absorb(
         hits=np.pad(peaks.hits, (0, len(founders))) + np.bincount(rows[rows >= 0], minlength=n),
         found_by=np.array([",".join(sorted(names - {""})) for names in found_by], str),
     )
-    linked = _link_crests(target, _link(target, grown, len(peaks), rng), len(peaks))
+    linked = _link(target, grown, len(peaks), rng)
     return _shape_heads(target, linked, rng), rows
 
 
@@ -214,32 +210,6 @@ def _link(target: Target, peaks: Peaks, n_old: int, rng: np.random.Generator) ->
             if height[lower] < height[seekers[pair]] + tolerance:
                 head[head == lower] = upper
                 risen[pair] = height[upper] > height[seekers[pair]] + tolerance
-    return replace(peaks, head=head)
-
-
-def _link_crests(target: Target, peaks: Peaks, n_old: int) -> Peaks:
-    """Fits of an ODE end all along bent sheets. Join the high ones that share a crest."""
-    if target.least_squares is None or target.n_integers or not target.tuning.crests:
-        return peaks
-    x = peaks.x / target.scale
-    height = peaks.height
-    head = peaks.head.copy()
-    high = np.flatnonzero(height > peaks.top - _ON_A_CREST)
-    seekers = high[(head[high] == high)]
-    seekers = seekers[np.argsort(-height[seekers], kind="stable")][:_MOST_SEEKERS]
-    distance = cdist(x[seekers], x[high])
-    distance[
-        (height[high] < height[seekers, None]) | (np.maximum(seekers[:, None], high) < n_old)
-    ] = np.inf
-    for nearest in np.argsort(distance, axis=1, kind="stable")[:, :2].T:
-        others = high[nearest]
-        ask = np.isfinite(distance[np.arange(len(seekers)), nearest])
-        ask &= (head[seekers] == seekers) & (head[others] != seekers)
-        lower = seekers[ask]
-        upper = others[ask]
-        joined = on_one_crest(target, peaks.x[lower], peaks.x[upper], height[lower])
-        for one, other in zip(lower[joined], upper[joined], strict=True):
-            head[head == head[one]] = head[other]
     return replace(peaks, head=head)
 
 

@@ -63,7 +63,7 @@ def test_a_long_run_moves_to_processes_of_its_own_and_a_short_one_does_not(monke
     target, own = Target(known.decay()), crew.Crew()
     (process, values), _ = own.map(target, [where_and_what] * 2)
     assert process == os.getpid()
-    monkeypatch.setattr(crew, "_BEFORE_PROCESSES", 0)
+    own._seconds_lost = 60.0
     try:
         (process, again), _ = own.map(target, [where_and_what] * 2)
     finally:

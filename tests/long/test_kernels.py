@@ -21,13 +21,11 @@ from tests.sampling.test_kernels import (
     ("model", "name", "beta", "size"),
     [
         (bent, "differences", 0.7, 0.4),
-        (bent, "sparse differences", 0.7, 0.6),
         (bent, "integer steps", 0.7, 0.5),
         (bent, "crank-nicolson", 0.7, 0.6),
         (bent, "hamiltonian", 0.7, 0.25),
         (bent, "trajectories", 1.0, 0.2),
-        (bent_ode, "manifold", 0.7, 1.0),
-        (bent_ode, "long manifold", 1.0, 1.0),
+        (bent_ode, "manifold", 1.0, 1.0),
         (bent_ode, "quantiles", 0.7, 0.4),
     ],
 )
@@ -39,6 +37,6 @@ def test_a_kernel_moves_and_keeps_its_target(model, name, beta, size):
     start, other = exact_draws(scene, beta, N), exact_draws(scene, beta, N)
     chains, kernel = scene.evaluate(start.copy()), kernels_for(scene.target, has_flow)[name]
     with np.errstate(all="ignore"):
-        for _ in range({"manifold": 6, "long manifold": 1}.get(name, 15)):
+        for _ in range(1 if name == "manifold" else 15):
             kernel(scene, chains, np.full(N, beta), np.full(N, size))
     assert_moved_and_exact(scene, chains, start, other)

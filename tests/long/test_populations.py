@@ -1,6 +1,7 @@
 """Fits of populations, against closed forms and quadrature."""
 
 import json
+import shutil
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +55,7 @@ def fitted():
 @pytest.mark.parametrize("centred", [True, False])
 def test_the_posterior_and_the_effects_are_the_closed_forms(centred, fitted):
     result = fitted[1] if centred else imis.sample(lines(False), n_draws=2000)
-    assert result.converged and result.settings["bank"] == centred
+    assert result.converged
     assert list(result.draws) == ["mu", "omega"] and result.effects["rate"].shape == (2000, 8)
     known.assert_evidence(result, logsumexp(LOGS) + np.log(0.02 * 0.01))
     for name, grid in (("mu", MU), ("omega", OMEGA)):
@@ -68,6 +69,16 @@ def test_the_posterior_and_the_effects_are_the_closed_forms(centred, fitted):
     assert (abs(rates.mean(0) - mean) < 0.13 * sd).all() and (
         abs(rates.std(0) / sd - 1) < 0.15
     ).all()
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_checkpoint_resumes_and_knows_its_model(tmp_path, version):
+    path = shutil.copy(known.STORED / f"checkpoint-{version}-population.npz", tmp_path)
+    with pytest.raises(ValueError, match="another model"):
+        imis.sample(lines(noise=1.0), n_draws=500, checkpoint=path)
+    result = imis.sample(lines(), n_draws=500, checkpoint=path)
+    assert result.converged and result.effects["rate"].shape == (500, 8)
+    known.assert_evidence(result, logsumexp(LOGS) + np.log(0.02 * 0.01))
 
 
 def test_correlated_effects_enter_the_start_the_doses_and_the_observation():
@@ -91,7 +102,7 @@ def test_correlated_effects_enter_the_start_the_doses_and_the_observation():
 
 def test_a_subject_whose_weights_are_poor_is_named(monkeypatch):
     """Its data confine two effects to a thin ring, which no few draws can follow."""
-    monkeypatch.setattr("imisjax.evaluation.subjects.integral._MOST_DRAWS", 32)  # To be quick.
+    monkeypatch.setattr("imisjax.evaluation.subjects.integral.MOST_DRAWS", 32)  # To be quick.
     model = imis.ODEModel(
         {"mu": dist.Normal(0, 0.1)},
         lambda t, y, p: {"x": 0.0},

@@ -12,7 +12,8 @@ from scipy import stats
 import imisjax as imis
 from benchmarks import limits
 from imisjax.evaluation.target import Target
-from imisjax.methods.island import Island, Orders, Plan, advance
+from imisjax.methods.advancing import advance
+from imisjax.methods.island import Island, Orders, Plan
 from tests import known
 from tests.methods.test_islands import CHARTER, in_a_funnel
 
@@ -91,13 +92,13 @@ def test_a_basin_of_the_stated_size_is_found_nineteen_times_in_twenty():
     assert sum(found) >= stats.binom.ppf(0.002, 20, 0.95)
 
 
-def test_a_far_higher_peak_without_mass_does_not_void_what_a_half_has_learnt():
+def test_a_far_higher_peak_without_mass_does_not_void_what_an_island_has_learnt():
     """A funnel's density has no top, so each new search finds a higher peak in its neck."""
     (model, truth), rng = limits.funnel(10), np.random.default_rng(0)
     target = Target(model)
     with np.errstate(all="ignore"):
         own = advance(target, CHARTER, Island(in_a_funnel(target, 0.5)), Orders(Plan.REFIT), rng)
         assert (neck := in_a_funnel(target, 1e-12)).peaks.top > own.top + 100
-        later = advance(replace(own, search=neck), target, Plan.EXPLORE, None, 1000, rng)
+        later = advance(target, CHARTER, replace(own, search=neck), Orders(Plan.EXPLORE), rng)
     assert later.rounds[-1].log_evidences.mean() == pytest.approx(truth, abs=0.5)
     assert np.isin(own.pool.x[:, 0], later.pool.x[:, 0]).any()

@@ -12,16 +12,18 @@ import imisjax as imis
 from benchmarks import limits
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.methods.island import Charter, Island, Orders, Plan, Trace, advance, wants_a_flow
+from imisjax.methods.advancing import advance, wants_a_flow
+from imisjax.methods.island import Charter, Island, Orders, Plan, Trace
 from imisjax.methods.islands import has_stalled
 from imisjax.methods.policy import direct
 from imisjax.methods.verdict import Verdict
 from imisjax.sampling import spreading
+from imisjax.sampling.ladder import Ladder
 from imisjax.sampling.reference import Reference
-from imisjax.sampling.tempering import Ladder, Pool, Round
-from imisjax.search.peaks import Peaks
-from imisjax.search.restarts import Ends
+from imisjax.sampling.tempering import Pool, Round
 from imisjax.search.modes import Search
+from imisjax.search.optima import Optima
+from imisjax.search.peaks import Peaks
 from tests import known
 
 CHARTER = Charter(n_chains=50, wanted=1000)
@@ -55,7 +57,7 @@ def island(
     ]
     past = Trace(1.6, rng.normal(burn_in, 5, 50), rng.normal(0, 1, 50)), *past
     peaks = replace(peaks, height=peaks.height + top)
-    return Island(Search(peaks, None), rounds=rounds, past=past, n_settled=10)
+    return Island(Search(peaks, None, None), rounds=rounds, past=past, n_settled=10)
 
 
 @pytest.mark.parametrize(
@@ -80,20 +82,20 @@ def test_the_verdict_names_each_way_in_which_the_islands_can_fail(other, both, f
 
 
 @pytest.mark.parametrize(
-    ("height", "log_mass", "n_climbs", "fault"),
+    ("height", "log_mass", "is_searching", "fault"),
     [
-        (30.0, 3.0, 1000, "stay away from a far better fit"),
-        (30.0, -9.0, 1000, None),
-        (2.0, 3.0, 1000, None),
-        (2.0, 0.0, 20, "searches for a better fit are not over"),
+        (30.0, 3.0, False, "stay away from a far better fit"),
+        (30.0, -9.0, False, None),
+        (2.0, 3.0, False, None),
+        (2.0, 0.0, True, "searches for a better fit are not over"),
     ],
 )
 def test_islands_that_agree_must_also_answer_for_what_the_climbs_found(
-    height, log_mass, n_climbs, fault
+    height, log_mass, is_searching, fault
 ):
-    x = np.zeros((1, 2))
-    ends = Ends(x, np.array([height]), x, n_climbs, 0, np.array([log_mass]))
-    faults = Verdict((island(0), replace(island(1), ends=ends)), 1000).faults(["first", "second"])
+    optima = Optima(np.zeros((1, 2)), np.array([height]), np.array([log_mass]))
+    other = replace(island(1), optima=optima, is_searching=is_searching)
+    faults = Verdict((island(0), other), 1000).faults(["first", "second"])
     assert fault in "; ".join(faults) if fault else faults == []
 
 

@@ -15,10 +15,11 @@ from imisjax.evaluation.target import Target
 from imisjax.numerics import chains as statistics
 from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.weights import effective_sample_size, resample
-from imisjax.sampling.multiple_try import MultipleTry
 from imisjax.sampling.kernels import IntegerSteps, Scene, kernels_for
+from imisjax.sampling.ladder import Ladder
+from imisjax.sampling.multiple_try import MultipleTry
 from imisjax.sampling.reference import Reference
-from imisjax.sampling.tempering import Ladder, run_round
+from imisjax.sampling.tempering import run_round
 
 N = 3000
 
@@ -45,13 +46,13 @@ def bent_ode(last=0.35):
 
 
 def scene_of(model, rng):
-    """With a poor reference: two components, and one parameter taken between its walls."""
+    """With a poor reference of two components."""
     target = Target(model)
     pool = target.draw_prior(rng, 1000)
     factors = np.tile(np.diag(target.scale) @ [[1, 0, 0], [0.3, 0.8, 0], [0, -0.4, 0.7]], (2, 1, 1))
     mixture = Mixture(np.array([0.7, 0.3]), pool[:2] * 0.3, factors, target.n_integers, 0.1)
     mixture = replace(mixture, means=mixture.means + 0.7 * target.centre)
-    return Scene(target, Reference.of(mixture).with_boxed(np.arange(3) == 1), pool, rng)
+    return Scene(target, Reference.of(mixture), pool, rng)
 
 
 def exact_draws(scene, beta, n):
@@ -70,7 +71,7 @@ def test_a_path_that_follows_a_wrong_solver_still_keeps_the_true_target():
     chains = scene.evaluate(start.copy())
     with np.errstate(all="ignore"):
         for _ in range(2):
-            kernels_for(scene.target)["long manifold"](scene, chains, np.ones(N), np.ones(N))
+            kernels_for(scene.target)["manifold"](scene, chains, np.ones(N), np.ones(N))
     assert_moved_and_exact(scene, chains, start, other)
 
 
@@ -119,7 +120,7 @@ def assert_moved_and_exact(scene, chains, start, other):
     assert stats.ks_2samp(after, before).statistic.max() < 2.3 * np.sqrt(2 * 1.33 / N)
 
 
-def test_a_round_from_a_poor_reference_that_spills_over_a_wall_gets_the_evidence():
+def test_a_round_from_a_poor_reference_gets_the_evidence():
     scene = scene_of(bent(), np.random.default_rng(1))
     grid = (np.arange(500) + 0.5) / 250
     n, product = np.arange(1, 7)[:, None, None], np.outer(grid, grid)
@@ -139,7 +140,7 @@ def test_a_round_has_an_evidence_although_one_call_of_a_kernel_outlasts_it(monke
         return np.zeros(len(beta))
 
     monkeypatch.setattr(IntegerSteps, "__call__", costly)
-    monkeypatch.setattr("imisjax.sampling.tempering.kernels_for", lambda *_: {"": IntegerSteps()})
+    monkeypatch.setattr("imisjax.sampling.explorer.kernels_for", lambda *_: {"": IntegerSteps()})
     x = exact_draws(scene, 1.0, 20)
     ladder = Ladder.at(x, scene.target.log_posterior(x)).with_betas((1.0,))
     with np.errstate(all="ignore"):

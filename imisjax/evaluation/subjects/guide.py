@@ -147,8 +147,8 @@ class Guide:
     def learnt(
         self, joint: Joint, x: Points, u: Effects, weights: np.ndarray, rng: np.random.Generator
     ) -> "Guide":
-        """Refitted to weighted draws by expectation-maximisation, after each site is made again from
-        the draws that it owns. `weights` are by draw and subject."""
+        """Refitted to weighted draws by expectation-maximisation, after each site is made again
+        from the draws that it owns. `weights` are by draw and subject."""
         values = joint.coordinates.constrain(x).values
         weights = weights / (weights.sum(0) + 1e-300)
         owned, standard = self._owned(joint, x, values, u, weights)

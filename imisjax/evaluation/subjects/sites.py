@@ -31,7 +31,7 @@ class Masses(NamedTuple):
 
 @dataclass(frozen=True)
 class Sites:
-    """Some for each subject, all made at the point `x`. The rest is as in `Site`, by site and subject."""
+    """All made at the point `x`. The rest is as in `Site`, by site and subject."""
 
     x: Float[np.ndarray, "1 dimension"]
     u: np.ndarray

@@ -75,7 +75,7 @@ class OverSubjects:
         return run
 
     def _lowered(self, job: _Job, n_more: int) -> tuple[Sweep, list[tuple[int, ...]]] | None:
-        """Whatever depends only on the point, such as a covariance's inverse, is worked out once."""
+        """What depends only on the point, such as a covariance's inverse, is worked out once."""
         n_subjects, q = self._u.shape
         rows = jax.tree.map(lambda a: array_shape(*a.shape[1:], dtype=a.dtype), job.covariates)
         row = jax.tree.map(lambda a: array_shape(*a.shape[1:]), job.table)

@@ -3,7 +3,7 @@
 from imisjax.evaluation.target import Target
 from imisjax.sampling.kernels.base import Chains, Kernel, Scene
 from imisjax.sampling.kernels.differences import Differences, IntegerSteps
-from imisjax.sampling.kernels.manifold import LongManifold, Manifold
+from imisjax.sampling.kernels.manifold import Manifold
 from imisjax.sampling.kernels.quantiles import Quantiles
 from imisjax.sampling.kernels.rotations import CrankNicolson, Hamiltonian
 from imisjax.sampling.kernels.trajectories import Trajectories
@@ -16,15 +16,13 @@ def kernels_for(target: Target, has_flow: bool = False) -> dict[str, Kernel]:
     has_reals = target.dimension > target.n_integers
     has_gradient = has_reals and target.has_cheap_gradient
     offered = {
-        "differences": (Differences(in_all=True), True),
-        "sparse differences": (Differences(in_all=False), target.dimension > 2),
+        "differences": (Differences(), True),
         "integer steps": (IntegerSteps(), target.n_integers > 0),
         "quantiles": (Quantiles(), has_flow),
         "crank-nicolson": (CrankNicolson(), has_reals and not has_flow),
         "hamiltonian": (Hamiltonian(), has_gradient and not has_flow),
         "trajectories": (Trajectories(), has_gradient),
-        "manifold": (Manifold(), has_reals and target.least_squares is not None and not has_flow),
-        "long manifold": (LongManifold(), has_reals and target.least_squares is not None),
+        "manifold": (Manifold(), has_reals and target.least_squares is not None),
     }
     return {
         name: kernel

@@ -62,10 +62,6 @@ class Scene:
     work: float = 0.0
 
     @cached_property
-    def charted_pool(self) -> Points:
-        return self.reference.inward(self.pool)
-
-    @cached_property
     def root_of_the_pool(self) -> np.ndarray:
         """Its columns move the real coordinates as they vary when the integers are held."""
         normal = Reference.normal(self.pool, self.target).mixture

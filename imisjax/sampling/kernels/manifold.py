@@ -12,12 +12,10 @@ would need second derivatives, and Metropolis's test puts it back.
 
 A path is followed with a rough solver where one will do, and a second test at its end makes up the
 difference (Liu, 2001; Christen and Fox, 2005).
-
-Below the posterior's level, the offsets from one of the reference's components are residuals too.
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +24,7 @@ from imisjax.models.capabilities import Linearisation
 from imisjax.sampling.kernels.base import Chains, Kernel, Scene
 
 _STEP = 0.35
+_N_STEPS = 24
 _PERSISTENCE = 0.995
 _ITERATIONS = 8
 _SOLVED = 0.03
@@ -53,29 +52,31 @@ class _Spot(NamedTuple):
 
 
 class Manifold(Kernel):
-    """Momentum persists from step to step (Horowitz, 1991), and a refusal reverses it.
+    """Other kernels move a point further for their cost, but only this one carries it along a thin
+    arm, which is what takes longest.
 
-    So does the slack in Metropolis's test (Neal, 2020), which lets errors of either sign cancel.
+    Momentum persists from step to step (Horowitz, 1991), and a refusal reverses it. So does the
+    slack in Metropolis's test (Neal, 2020), which lets errors of either sign cancel.
     """
 
     acceptance = 0.7
     largest = 2.0
-    n_steps: ClassVar[int] = 3
+    only_at_the_posterior = True
+    claim = 0.7
 
     def __call__(self, scene: Scene, chains: Chains, beta: Vector, size: Vector) -> np.ndarray:
         rng = scene.rng
         n = len(beta)
         m = scene.target.n_integers
         units = (size * rng.lognormal(0, 0.6, n))[:, None] * scene.target.scale[m:]
-        k = None if self.only_at_the_posterior else chains.components(rng)
-        surface = _Surface(scene, units, beta, k)
+        surface = _Surface(scene, units)
         h = _STEP * rng.uniform(0.5, 1.2, (n, 1))
         here = surface.spot(everyone := np.arange(n), chains.x.copy())
         accepted = np.zeros(n)
         error = chains.log_posterior - here.log_posterior
         z = rng.standard_normal(units.shape)
         slack = rng.standard_exponential(n)
-        for _ in range(self.n_steps):
+        for _ in range(_N_STEPS):
             z = _PERSISTENCE * z + np.sqrt(1 - _PERSISTENCE**2) * rng.standard_normal(z.shape)
             push = h * (z + h / 2 * _times(here.whitener, here.force))
             x, solved = surface.project(everyone, here, push)
@@ -102,20 +103,11 @@ class Manifold(Kernel):
             slack[taken] = slack[taken] + gain[kept]
             for part, new in zip(here, there, strict=True):
                 part[taken] = new[returned]
-            accepted[taken] += 1 / self.n_steps
+            accepted[taken] += 1 / _N_STEPS
         end = scene.evaluate(here.x)
-        gain = beta * (end.log_posterior - here.log_posterior - error)
+        gain = end.log_posterior - here.log_posterior - error
         chains.take(end, (accepted > 0) & (-rng.standard_exponential(n) < gain))
         return accepted
-
-
-class LongManifold(Manifold):
-    """Other kernels move a point further for their cost, but only this one carries it along a thin
-    arm, which is what takes longest."""
-
-    only_at_the_posterior = True
-    n_steps = 24
-    claim = 0.7
 
 
 @dataclass(frozen=True)
@@ -124,29 +116,14 @@ class _Surface:
 
     scene: Scene
     units: np.ndarray
-    beta: Vector
-    k: np.ndarray | None
-    """Each chain's component; or None if all are at the posterior's level."""
 
     def spot(self, rows: np.ndarray, x: Points) -> _Spot:
-        scene = self.scene
         target = self.scene.rough
         m = self.scene.target.n_integers
         assert target.least_squares
         value, force, r, jacobian = target.run(target.least_squares.linearisation, x, _standardised)
         self._charge(len(x), 1 + target.dimension / 2)
-        height = value = np.where(np.isfinite(value), value, -np.inf)
-        if self.k is not None:
-            placed = scene.place(x, value)
-            k = self.k[rows]
-            beta = self.beta[rows, None]
-            height = placed.log_tempered(beta[:, 0]) + placed.log_owned[np.arange(len(k)), k]
-            z = scene.reference.offsets(x, k)
-            slopes = scene.reference.offset_slopes(x, k)
-            pull = -_times(slopes.mT, z) - x * scene.reference.boxed
-            force = beta * force + (1 - beta) * pull
-            r = self._joined(rows, r, z)
-            jacobian = self._joined(rows, jacobian, slopes)
+        height = np.where(np.isfinite(value), value, -np.inf)
         force = force[:, m:] * self.units[rows]
         jacobian = jacobian[..., m:] * self.units[rows, None]
         usable = np.isfinite(height + force.sum(1)) & (abs(jacobian).max((1, 2)) < _STEEPEST)
@@ -157,11 +134,10 @@ class _Surface:
         metric += np.eye(force.shape[1]) * (1 + 1e-14 * np.einsum("nii->n", metric))[:, None, None]
         root = np.linalg.cholesky(metric)
         energy = np.where(usable, np.log(np.einsum("nii->ni", root)).sum(1) - height, np.inf)
-        return _Spot(x, value, energy, force, r, jacobian, np.linalg.inv(root))
+        return _Spot(x, height, energy, force, r, jacobian, np.linalg.inv(root))
 
     def project(self, rows: np.ndarray, start: _Spot, push: Points) -> tuple[Points, np.ndarray]:
         """Where a whitened push leads, by Broyden's method; and whether that converged."""
-        scene = self.scene
         target = self.scene.rough
         m = self.scene.target.n_integers
         hasty = replace(target, step_limit=min(1, target.n_step_limits - 1))
@@ -180,10 +156,6 @@ class _Surface:
         for _ in range(_ITERATIONS if n else 0):
             r = hasty.residuals(x[left]).standardised
             self._charge(len(left), 1)
-            if self.k is not None:
-                r = self._joined(
-                    rows[left], r, scene.reference.offsets(x[left], self.k[rows[left]])
-                )
             miss = _times(whitener, u) + _times(pulled, r - start.r[left]) - push[left]
             if step is not None:
                 turned = _times(inverse.mT, step)
@@ -205,10 +177,6 @@ class _Surface:
 
     def _charge(self, n: int, passes: float) -> None:
         self.scene.charge(n, passes * (_ROUGH_COST if self.scene.rough.is_rough else 1))
-
-    def _joined(self, rows: np.ndarray, of_data: np.ndarray, of_q: np.ndarray) -> np.ndarray:
-        beta = self.beta[rows].reshape(-1, *[1] * (of_q.ndim - 1))
-        return np.concatenate([np.sqrt(beta) * of_data, np.sqrt(1 - beta) * of_q], axis=1)
 
 
 def _standardised(at: Linearisation) -> tuple[np.ndarray, ...]:

@@ -11,8 +11,8 @@ from typing import ClassVar
 import numpy as np
 
 from imisjax.evaluation.target import Matrices, Points, Vector
+from imisjax.numerics.mixture import Mixture
 from imisjax.sampling.kernels.base import GRADIENT, Chains, Kernel, Scene
-from imisjax.sampling.reference import Reference
 
 _DEGREES = 4.0
 _TURN = 1.3
@@ -25,11 +25,9 @@ _GATHERED = 2**18
 class _Frame:
     """Each chain's real coordinates `z` in its own component. Integers are held."""
 
-    def __init__(self, of: Reference, k: np.ndarray, x: Points, rng: np.random.Generator) -> None:
-        mixture = of.mixture
-        self.of = of
-        self.m = of.mixture.n_integers
-        self.y = of.inward(x)
+    def __init__(self, mixture: Mixture, k: np.ndarray, x: Points, rng: np.random.Generator):
+        self.m = mixture.n_integers
+        self.y = x.copy()
         factors = mixture.factors[:, self.m :, self.m :]
         self.spread = _times(factors, k)
         self.gather = _times(factors.mT, k)
@@ -46,18 +44,18 @@ class _Frame:
         self.momentum = self.momentum * np.cos(angle) - self.z * np.sin(angle)
         self.z = self.z + change
         self.y[:, self.m :] += self.spread(change)
-        return self.of.outward(self.y)
+        return self.y.copy()
 
     def force(self, x: Points, gradient: Points) -> Points:
         """The gradient of the log of the posterior over the t."""
-        slope = self.gather(self.of.slope_inward(x, gradient)[:, self.m :])
+        slope = self.gather(gradient[:, self.m :])
         force = self.width**2 * (slope + self.degrees * self.z / self._reach())
         return np.where(abs(force) < 1e100, force, 0)
 
     def log_extra(self, x: Points) -> Vector:
         """The density of width and momentum given the point, and the volume, up to a constant."""
         energy = (self.z**2 + self.momentum**2).sum(1) / (2 * self.width[:, 0] ** 2)
-        return self.degrees / 2 * np.log(self._reach()[:, 0]) - energy - self.of.log_volume(x)
+        return self.degrees / 2 * np.log(self._reach()[:, 0]) - energy
 
 
 class CrankNicolson(Kernel):
@@ -70,7 +68,7 @@ class CrankNicolson(Kernel):
     def __call__(self, scene: Scene, chains: Chains, beta: Vector, size: Vector) -> np.ndarray:
         k = chains.components(scene.rng)
         rows = np.arange(len(beta))
-        frame = _Frame(scene.reference, k, chains.x, scene.rng)
+        frame = _Frame(scene.reference.mixture, k, chains.x, scene.rng)
         before = frame.log_extra(chains.x) + chains.log_owned[rows, k]
         new = self._travel(scene, frame, chains, beta, size)
         after = frame.log_extra(new.x) + new.log_owned[rows, k]

@@ -29,7 +29,7 @@ LINES = (1 + 0.6 * RNG.normal(size=8) * DOSES)[:, None] * TIMES + NOISE * RNG.no
 LINES[0, 1:] = LINES[1] = np.nan  # One subject is sparse, and one has no data at all.
 
 
-def lines(centred=True, **options):
+def lines(centred=True, noise=NOISE, **options):
     """Each subject rises at a normal rate, whose spread is `omega` times its covariate."""
     subjects = [
         imis.Experiment({"time": TIMES, "x": x}, covariates={"dose": dose}, name=f"<{i}>")
@@ -39,7 +39,7 @@ def lines(centred=True, **options):
         {"mu": dist.Normal(0, 2), "omega": dist.HalfNormal(1)},
         lambda t, y, p: {"x": p["rate"] + (0 if centred else p["mu"])},
         lambda p: {"x": 0.0},
-        lambda t, y, p: {"x": dist.Normal(y["x"], NOISE)},
+        lambda t, y, p: {"x": dist.Normal(y["x"], noise)},
         subjects,
         t0=0,
         effects=lambda p: {"rate": dist.Normal(p["mu"] * centred, p["omega"] * p["dose"])},
