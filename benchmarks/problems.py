@@ -338,3 +338,54 @@ def consett(n_particles=None):
         incidence=["R"],
         n_particles=n_particles,
     )
+
+
+def age_seir(walk=False, n_steps=16, data=None, **options):
+    """Three ages, and a weekly random walk on transmission, written as its steps or as a `walk`.
+    Data with a column of admissions get a second stream."""
+    people = np.array([2e5, 6e5, 2e5])
+    contacts = np.array([[0.7, 0.5, 0.06], [0.17, 0.8, 0.1], [0.06, 0.3, 0.25]])
+    knots = 7.0 * np.arange(n_steps + 1)
+    if data is None:
+        table = imis.read_table(DATA / "age_seir.csv")
+        data = imis.by_group(table, ["child", "adult", "old"], "cases")
+    prior = {"R0": dist.LogNormal(np.log(2), 0.3), "step_sd": dist.HalfNormal(0.2)}
+    if walk:
+        prior["path"] = lambda p: dist.GaussianRandomWalk(p["step_sd"], n_steps)
+    else:
+        prior["z"] = dist.Normal(np.zeros(n_steps), 1)
+    prior["seed"] = dist.LogNormal(np.log(100), 1)
+    prior["size"] = dist.LogNormal(np.log(20), 1)
+    prior["report"] = dist.Beta(np.array([4.0, 12, 24]), np.array([36.0, 28, 16]))
+    if "admissions" in data:
+        prior["admitted"] = dist.LogNormal(np.log(0.02), 1)
+
+    def reproduction(t, p):
+        path = p["path"] if walk else jnp.cumsum(p["step_sd"] * p["z"])
+        return p["R0"] * jnp.exp(jnp.interp(t, knots, jnp.append(0.0, path)))
+
+    def field(t, y, p):
+        infections = reproduction(t, p) / 4 * y["S"] * (contacts @ (y["I"] / people))
+        onsets = y["E"] / 3
+        passed = 0.6 * y["waiting"]
+        return {
+            "S": -infections,
+            "E": infections - onsets,
+            "I": onsets - y["I"] / 4,
+            "waiting": jnp.vstack([onsets, passed[:-1]]) - passed,
+            "C": passed[-1],
+        }
+
+    def start(p):
+        seeded = p["seed"] * people / people.sum()
+        empty = {"waiting": jnp.zeros((3, 3)), "C": jnp.zeros(3)}
+        return {"S": people - 2 * seeded, "E": seeded, "I": seeded} | empty
+
+    def observe(t, y, p):
+        seen = {"cases": dist.NegativeBinomial2(p["report"] * y["C"] + 0.01, p["size"])}
+        if "admissions" in data:
+            seen["admissions"] = dist.Poisson(p["admitted"] * y["C"].sum() + 0.01)
+        return seen
+
+    options.setdefault("outputs", lambda t, y, p: {"R": reproduction(t, p)})
+    return imis.ODEModel(prior, field, start, observe, data, t0=0, incidence={"C": 1}, **options)

@@ -18,8 +18,11 @@ if "JAX_ENABLE_X64" not in os.environ:
 if TYPE_CHECKING:
     from imisjax import examples, plot, random, strategies
     from imisjax.diagnostics.warnings import NotConvergedWarning
+    from imisjax.evaluation.goodness import goodness_of_fit
     from imisjax.evaluation.points import evaluate
     from imisjax.evaluation.prediction import Prediction, predict
+    from imisjax.evaluation.scenarios import Scenarios, scenarios
+    from imisjax.evaluation.trials import trial
     from imisjax.formats.petab.model import from_petab
     from imisjax.formats.sbml.model import from_sbml
     from imisjax.methods.auto import Auto
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
     from imisjax.running.run import sample
     from imisjax.running.shotgun import shotgun
     from imisjax.tables import read_table
+    from imisjax.tables.groups import by_group
 
 _MODULES = {
     "examples": "examples",
@@ -72,14 +76,17 @@ _HOMES = {
     "Profiles": "results.profiles",
     "Resampling": "methods.paper",
     "Result": "results.result",
+    "Scenarios": "evaluation.scenarios",
     "ShOpt": "methods.paper",
     "SimulatorModel": "models.simulator",
     "StateSpaceModel": "models.state_space.model",
+    "by_group": "tables.groups",
     "compare": "results.comparison",
     "evaluate": "evaluation.points",
     "from_numpyro": "models.probabilistic",
     "from_petab": "formats.petab.model",
     "from_sbml": "formats.sbml.model",
+    "goodness_of_fit": "evaluation.goodness",
     "interrupted": "running.interruption",
     "load": "results.result",
     "optimize": "running.optimizing",
@@ -87,18 +94,19 @@ _HOMES = {
     "profile_likelihood": "running.profiling",
     "read_table": "tables",
     "sample": "running.run",
+    "scenarios": "evaluation.scenarios",
     "shotgun": "running.shotgun",
     "to_petab": "running.exporting",
+    "trial": "evaluation.trials",
 }
 
 __all__ = [
     "IMIS", "Auto", "Best", "BlackBoxModel", "BlackBoxSimulator", "Dose", "Event", "Experiment",
     "Fit", "Mode", "Model", "NotConvergedWarning", "ODEModel", "Opt", "Ordered", "Prediction",
-    "Profiles", "Resampling", "Result", "ShOpt", "SimulatorModel", "StateSpaceModel", "compare",
-    "evaluate",
-    "examples", "from_numpyro", "from_petab", "from_sbml", "interrupted", "load", "optimize",
-    "plot", "predict", "profile_likelihood", "random", "read_table", "sample", "shotgun",
-    "strategies", "to_petab",
+    "Profiles", "Resampling", "Result", "Scenarios", "ShOpt", "SimulatorModel", "StateSpaceModel",
+    "by_group", "compare", "evaluate", "examples", "from_numpyro", "from_petab", "from_sbml",
+    "goodness_of_fit", "interrupted", "load", "optimize", "plot", "predict", "profile_likelihood",
+    "random", "read_table", "sample", "scenarios", "shotgun", "strategies", "to_petab", "trial",
 ]  # fmt: skip
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 
 from imisjax import plot
 from imisjax.models.base import AbstractModel
@@ -60,11 +61,11 @@ def write_report(
 def _pictures(
     result: Result | Fit, model: AbstractModel | None, profiles: Profiles | None
 ) -> Iterator[tuple[str, str, Any]]:
-    if isinstance(result, Result) and result.effects:
+    if result.effects:
         yield from _of_a_population(result, model)
     elif model is not None and (model.time_courses or model.n_summaries):
         yield "Fit", "The data should look like the model's predictions.", plot.fit(model, result)
-    if model is not None and model.time_courses:
+    if model is not None and model.time_courses and not result.effects:
         caption = "Each observation among its predictions. Expect no pattern, and most in the band."
         yield "Residuals", caption, plot.residuals(model, result)
     if profiles:
@@ -89,12 +90,21 @@ def _pictures(
     )
 
 
-def _of_a_population(result: Result, model: AbstractModel | None) -> Iterator[tuple[str, str, Any]]:
+def _of_a_population(
+    result: Result | Fit, model: AbstractModel | None
+) -> Iterator[tuple[str, str, Any]]:
     if model is not None:
         caption = "The first subjects' own fits, and what their covariates alone predict."
         yield "Individual and population fits", caption, plot.individuals(model, result)
+        caption = "Points should scatter about the black lines, and residuals mostly in the band."
+        yield "Goodness of fit", caption, plot.goodness_of_fit(model, result)
         caption = "The data's percentiles should stay within the bands of simulated studies."
         yield "Visual predictive check", caption, plot.vpc(model, result)
+        assert model.time_courses is not None
+        if np.isfinite(model.time_courses.after_dose).any():
+            caption = "The same from each last dose, and scaled to a typical prediction."
+            drawn = plot.vpc(model, result, corrected=True, after_dose=True)
+            yield "Prediction-corrected check", caption, drawn
     caption = "A trend that the model does not already hold suggests a covariate to add."
     yield "Effects against covariates", caption, plot.effects(result)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 class Tuning:
     # Mechanisms
 
+    centring: bool = True
     scouts: bool = True
     misfit_starts: bool = True
     bend_check: bool = True
@@ -77,7 +78,6 @@ class Tuning:
     """Of chains. Below this, the diagnostics themselves are too noisy to trust."""
     fewest_rounds: int = 3
     """That make the answer, with no reference fitted to its own chains."""
-    rounds_for_a_neck: int = 10
     standard_errors: float = 2.5
     """By which islands may differ."""
     close_evidence: float = 0.05

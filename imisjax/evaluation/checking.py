@@ -43,7 +43,7 @@ def replicates(
     model: AbstractModel, result: Any, n: int | None, seed: int = 0, noise: bool = True
 ) -> Arrays:
     """Predictive draws at all the rows of all the experiments."""
-    drawn = simulate(model, result, None, None, n, seed)[1]
+    drawn = simulate(model, result, None, None, n, seed).drawn
     return drawn.observations if noise else drawn.observables
 
 

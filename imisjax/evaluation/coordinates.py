@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from imisjax.evaluation.blocks import Runner
-from imisjax.models.capabilities import Program
+from imisjax.models.base import block_for
+from imisjax.models.capabilities import Program, Quadratic
 from imisjax.models.priors.prior import Prior
 from imisjax.numerics.keys import new_seeds
 from imisjax.tracing.traced import KEY_DATA, Traced, array_shape
@@ -43,6 +45,17 @@ class Coordinates:
         values, log_prior, log_jacobian = self._constrain(x)[0]
         possible = np.isfinite(log_prior) & np.isfinite(values).all(1)
         return Placement(values, np.where(possible, log_prior, -np.inf), log_jacobian)
+
+    def curvature(self, x: Points) -> Quadratic:
+        """Of the log prior."""
+        return self._curvature(x)[0]
+
+    @cached_property
+    def _curvature(self) -> Runner[Quadratic]:
+        x = array_shape(self.layout.dimension)
+        return Runner(
+            Program(_expanded, (self.prior.constrain,), (x,), block_for(16, x.size**2), "small")
+        )
 
     def locate(self, points: Mapping[str, Any]) -> Points:
         values = array_shape(self.layout.n_values)
@@ -95,6 +108,15 @@ class Coordinates:
 def _mended(x: Points) -> Points:
     """A draw can round onto the edge of its support, which is infinitely far away here."""
     return np.nan_to_num(x, nan=0.0, posinf=700, neginf=-700)
+
+
+def _expanded(constrain: Traced, x: Any) -> tuple[Quadratic, bool]:
+    def slope(x: Any) -> Any:
+        value, gradient = jax.value_and_grad(lambda x: constrain(x)[1])(x)
+        return -gradient, (value, gradient)
+
+    precision, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+    return Quadratic(value, gradient, precision), False
 
 
 def _apply(function: Traced, argument: Any) -> tuple[Any, bool]:

@@ -22,6 +22,7 @@ from imisjax.evaluation.budget import Allowance, Budget, Spending
 from imisjax.evaluation.executors import Workers
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.models.base import AbstractModel
+from imisjax.models.priors.centring import Centring
 from imisjax.numerics import threads
 from imisjax.tuning import Tuning
 
@@ -110,6 +111,7 @@ class Crew:
         site = _Site(
             target.model.recipe,
             target.model.settings(),
+            target.model.prior.centrings,
             jax.config.values["jax_enable_x64"],
             self._workers.cores_each,
             (x, _fingerprint(Target(target.model), x)),
@@ -149,6 +151,7 @@ class _Site:
 
     recipe: Callable[[], AbstractModel]
     settings: dict[str, Any]
+    centrings: tuple[Centring, ...]
     x64: bool
     n_cores: int
     probes: tuple[Points, Vector]
@@ -167,7 +170,7 @@ class _Site:
     @cached_property
     def _target(self) -> Target:
         with warnings.catch_warnings(action="ignore"):  # The user has seen them.
-            target = Target(self.recipe().tuned_as(self.settings))
+            target = Target(self.recipe().tuned_as(self.settings)).recentred(self.centrings)
             x, expected = self.probes
             found = _fingerprint(target, x)
         if not np.allclose(found, expected, 1e-6, 1e-6, equal_nan=True):

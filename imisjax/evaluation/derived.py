@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from imisjax.evaluation.blocks import Runner
+from imisjax.evaluation.blocks import Runner, run
 from imisjax.models.base import AbstractModel, block_for
 from imisjax.models.capabilities import Program
 from imisjax.models.priors.prior import Layout
@@ -15,9 +15,13 @@ from imisjax.tracing.traced import Traced, array_shape
 
 def derive(model: AbstractModel, values: Float[np.ndarray, "n values"]) -> dict[str, np.ndarray]:
     found = deriving(model)(values)
+    along = model.along(values, run)
+    for name in along.keys() & found.keys():
+        raise ValueError(f'derived() and trajectory() both return "{name}". Rename one.')
+    found |= along
     effects = model.population.layout.shapes if model.population else {}
     for name in found.keys() & (model.prior.layout.shapes | effects).keys():
-        raise ValueError(f'derived() returns "{name}", which is a parameter. Rename it.')
+        raise ValueError(f'The derived quantity "{name}" is a parameter too. Rename it.')
     return found
 
 

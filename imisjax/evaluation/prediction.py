@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ class Prediction:
         dates: `times` as dates, if the experiment has a calendar.
         observables: Each observed column without its noise: the distribution's location, or
             its mean if it has none. A log-normal gives its median.
+        outputs: The model's `outputs`, at `times`.
+        derived: Its `trajectory`'s quantities, from `t0` to the last of `times`.
     """
 
     times: Any = None
@@ -42,6 +44,8 @@ class Prediction:
     summaries: Any = None
     dates: pd.DatetimeIndex | None = None
     observables: dict[str, np.ndarray] = field(default_factory=dict)
+    outputs: dict[str, np.ndarray] = field(default_factory=dict)
+    derived: dict[str, np.ndarray] = field(default_factory=dict)
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each draw and time, with dates as dates. For a simulator, its summaries.
@@ -77,10 +81,11 @@ class Prediction:
         return self.times if self.dates is None else self.dates
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        taken = {*self.observations, "draw", "time"}
-        return self.observations | {
-            f"{k} state" if k in taken else k: v for k, v in self.states.items()
-        }
+        arrays = dict(self.observations)
+        for kind, own in (("output", self.outputs), ("state", self.states)):
+            taken = {*arrays, "draw", "time"}
+            arrays |= {f"{k} {kind}" if k in taken else k: v for k, v in own.items()}
+        return arrays
 
 
 def predict(
@@ -121,25 +126,64 @@ def predict(
         return Prediction(data=data, summaries=summaries)
     if not hasattr(experiment, "covariates"):
         experiment = index_of(model.time_courses, experiment)
-    forecast, drawn = simulate(model, result, experiment, times, n_draws, seed)
+    return predicted(simulate(model, result, experiment, times, n_draws, seed))
+
+
+class Simulation(NamedTuple):
+    forecast: Forecast
+    values: np.ndarray
+    """As `forecast.draw` took them."""
+    drawn: Drawn
+
+    def along(self) -> dict[str, np.ndarray]:
+        return self.forecast.along(run, self.values) if self.forecast.along else {}
+
+
+def predicted(simulation: Simulation) -> Prediction:
+    forecast, _, drawn = simulation
     dated = forecast.origin is not None and np.isfinite(forecast.times).all()
-    dates = as_calendar(forecast.times, forecast.origin) if dated else None
     return Prediction(
-        forecast.times, drawn.states, drawn.observations, dates=dates, observables=drawn.observables
+        forecast.times,
+        drawn.states,
+        drawn.observations,
+        dates=as_calendar(forecast.times, forecast.origin) if dated else None,
+        observables=drawn.observables,
+        outputs=drawn.outputs,
+        derived=simulation.along(),
     )
 
 
 def simulate(
-    model: AbstractModel, result: Any, experiment: Any, times: Any, n: int | None, seed: int
-) -> tuple[Forecast, Drawn]:
-    """An experiment, old or new; or with None, all the rows of all of them."""
-    values = _values(model, result, n, rng := np.random.default_rng(seed))
+    model: AbstractModel,
+    result: Any,
+    experiment: Any,
+    times: Any,
+    n: int | None,
+    seed: int,
+    effects: Literal["own", "new", "typical"] = "own",
+    stream: int = 0,
+) -> Simulation:
+    """As `AbstractModel.forecast` takes `experiment`. A population's subjects get these `effects`.
+
+    Another `stream` has the same shared parameters and walks, and other subjects and noise.
+    """
+    rng = np.random.default_rng(seed)
+    shared = _values(model, result, n, rng)
+    if effects == "new" and n:  # A draw can serve again, with other subjects.
+        shared = shared[np.arange(n) % len(shared)]
     forecast = model.tuned_as(getattr(result, "settings", {})).forecast(experiment, times)
     assert forecast is not None
-    rng = np.random.default_rng([seed, forecast.stream]) if forecast.stream else rng
+    of_the_future = new_seeds(rng.spawn(1)[0], len(shared))
+    if forecast.stream or stream:
+        rng = np.random.default_rng([seed, forecast.stream, stream])
+    values = shared
     if forecast.subjects is not None:
-        values = _with_effects(model, forecast, result, values, rng)
-    return forecast, run(forecast.program, values, new_seeds(rng, len(values)))
+        values = _with_effects(model, forecast, result, shared, effects, rng)
+    if forecast.future:
+        steps = forecast.future(run, shared, of_the_future)
+        steps = steps if values.ndim == 2 else steps[:, None].repeat(values.shape[1], 1)
+        values = np.concatenate([values, steps], -1)
+    return Simulation(forecast, values, forecast.draw(run, values, new_seeds(rng, len(values))))
 
 
 def _with_effects(
@@ -147,16 +191,18 @@ def _with_effects(
     forecast: Forecast,
     result: Any,
     values: np.ndarray,
+    effects: str,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Each subject's parameters: with the fit's own effects if it has them, or else new ones."""
+    """Each subject's parameters. One that has no effects of its own gets new ones."""
     subjects = forecast.subjects
     n = len(values)
     assert subjects is not None and model.population is not None
     known = getattr(result, "effects", result if isinstance(result, Mapping) else {})
-    if forecast.is_new or not subjects.layout.shapes.keys() <= known.keys():
+    if effects != "own" or forecast.is_new or not subjects.layout.shapes.keys() <= known.keys():
         joint = Joint(subjects, Coordinates(model.prior))
-        return joint.place(values, joint.draws(values, 1, rng))[0][:, 0]
+        u = joint.typical(values, rng) if effects == "typical" else joint.draws(values, 1, rng)
+        return joint.place(values, u)[0][:, 0]
     places = _places(subjects, _fitted_subjects(result, model.population))
     columns = [values[:, None].repeat(subjects.n_subjects, 1)]
     for p in subjects.layout.parameters:
@@ -171,9 +217,7 @@ def _with_effects(
 def _fitted_subjects(result: Any, population: Population) -> list[str]:
     """Their names, in the order of the effects. Plain points are in the model's own order."""
     table: Any = getattr(result, "experiments", ())
-    if len(table):
-        return list(table["name"])
-    return getattr(result, "subjects", None) or list(population.table["name"])
+    return list((table if len(table) else population.table)["name"])
 
 
 def _places(subjects: Population, fitted: list[str]) -> np.ndarray:

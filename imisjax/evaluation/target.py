@@ -1,7 +1,8 @@
 """The posterior as strategies and samplers see it: NumPy in, NumPy out, every call counted."""
 
+import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -24,7 +25,8 @@ from imisjax.models.capabilities import (
     Residuals,
     Slope,
 )
-from imisjax.models.priors.prior import Layout, Point
+from imisjax.models.priors.centring import Centring
+from imisjax.models.priors.prior import Layout, Point, Prior
 from imisjax.tuning import Tuning
 
 __all__ = ["Assessment", "Matrices", "Points", "Target", "Vector"]
@@ -175,6 +177,13 @@ class Target:
             self._kept["focus"] = typical.tobytes(), likelihood
         return replace(self, likelihood=self._kept["focus"][1], focus=typical)
 
+    def recentred(self, centrings: Iterable[Centring]) -> "Target":
+        prior = functools.reduce(Prior.recentred, centrings, self.model.prior)
+        if prior is self.model.prior:
+            return self
+        model = self.model.with_prior(prior)
+        return replace(self, model=model, coordinates=Coordinates(prior), _kept={})
+
     def no_slower_than(self, typical: Points) -> "Target":
         """A target on which a solve fails if it needs far more steps than most of `typical` do.
 
@@ -292,6 +301,11 @@ class Target:
         """Adds the prior's curvature, and that which a wall gives a slope that runs into it."""
         own = self.model.prior.firmness / self.scale**2
         walls = self.layout.marked("bounded") * np.maximum(x * (gradient + own * x), 0)
+        if self.model.prior.is_dependent:
+            information += np.nan_to_num(
+                self.coordinates.curvature(x).precision, posinf=0, neginf=0
+            )
+            own = 0
         np.einsum("nii->ni", information)[:] += own + walls
         return information
 

@@ -159,15 +159,14 @@ def _refitted(
 
 def wants_a_flow(target: Target, charter: Charter, island: Island) -> bool:
     """For residuals, once the run has proved long. Otherwise, once the levels that it could save
-    have cost as much as its first training; or on a bent ridge, if there are no gradients; or in a
-    funnel, whose neck no mixture follows."""
+    have cost as much as its first training; or on a bent ridge, if there are no gradients."""
     assert island.pool and island.ladder
     if not (island.work and training.can_train(target)):
         return False
     if target.least_squares:
         return charter.is_long(target, island.work)
     on_lower_levels = island.work * (len(island.ladder.betas) - 1)
-    if island.has_a_neck or on_lower_levels >= training.least_work(target):
+    if on_lower_levels >= training.least_work(target):
         return True
     return not target.has_cheap_gradient and island.search.peaks.bends_away(island.pool.x)
 
@@ -195,7 +194,7 @@ def _after_a_round(
     rounds = _later_half((*island.rounds, latest), total)
     if n_settled >= target.tuning.fewest_rounds:
         rounds = rounds[-n_settled:]
-    trace = Trace(total - scene.work / 2, latest.log_evidences, latest.log_posterior.mean(0))
+    trace = Trace(total - scene.work / 2, latest.log_evidences)
     return replace(
         island,
         past=tuple(own for own in (*island.past, trace) if own.work > total / 4),

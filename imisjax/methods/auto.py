@@ -20,7 +20,7 @@ from imisjax.sampling.fitting import on_peaks
 from imisjax.sampling.kernels.base import work_of
 from imisjax.sampling.proposal import TAIL, Archive, Proposal
 from imisjax.sampling.warm import reshaped
-from imisjax.search import firing
+from imisjax.search import firing, hierarchies
 from imisjax.search.effort import Effort
 from imisjax.search.modes import Search, search_round
 from imisjax.search.peaks import with_a_peak
@@ -75,6 +75,10 @@ class Auto(Method):
 
     def prepare(self, target: Target) -> None:
         firing.prepare(target, [strategy for strategy, _ in self._effort(target).plan(0)])
+
+    def centred(self, target: Target, rng: np.random.Generator) -> Target:
+        with target.budget.up_to(_SURVEY_SHARE):
+            return hierarchies.centred(target, rng) if target.tuning.centring else target
 
     def aim(self, target: Target, state: AutoState) -> Target:
         return target if state.focus is None else target.focused(state.focus)

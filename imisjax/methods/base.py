@@ -93,6 +93,10 @@ class Method(ABC):
     def prepare(self, target: Target) -> None:
         """Check the settings against the model, and start compiling."""
 
+    def centred(self, target: Target, rng: np.random.Generator) -> Target:
+        """In the coordinates that the whole run is to use."""
+        return target
+
     def aim(self, target: Target, state: Any) -> Target:
         """The target as the method evaluates it in this state."""
         return target

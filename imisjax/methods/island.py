@@ -69,8 +69,6 @@ class Trace:
     work: float
     """Halfway through the round."""
     log_evidences: Vector
-    heights: Vector
-    """Its mean log posterior."""
 
 
 @dataclass(frozen=True)
@@ -101,15 +99,10 @@ class Island:
         return max(self.search.peaks.top, self.optima.top if self.optima else -np.inf)
 
     @property
-    def has_a_neck(self) -> bool:
-        """Whether a peak lies far above the chains, as at the end of a funnel."""
-        return bool(self.rounds) and self.top > self.rounds[-1].top + FAR_BELOW
-
-    @property
     def has_a_funnel(self) -> bool:
-        """Whether that peak also lies beyond all the draws in some coordinate. Heavy tails and many
-        dimensions put a peak far above the draws too, but in their midst."""
-        if not self.has_a_neck:
+        """Whether a peak lies far above the draws, and beyond them all in some coordinate. Heavy
+        tails and many dimensions put a peak far above the draws too, but in their midst."""
+        if not self.rounds or self.top < self.rounds[-1].top + FAR_BELOW:
             return False
         peaks = self.search.peaks
         highest = peaks.x[peaks.height.argmax()]

@@ -23,7 +23,7 @@ def direct(verdict: Verdict) -> tuple[str, ...]:
 
     if not have_met or (abs(gaps) > far).any() or verdict.strays.any():
         plan = Plan.REFIT
-    elif verdict.shortfall < tuning.in_sight and n_rounds > 1 and not verdict.has_a_neck:
+    elif verdict.shortfall < tuning.in_sight and n_rounds > 1:
         plan = Plan.KEEP
     else:
         plan = Plan.EXCHANGE

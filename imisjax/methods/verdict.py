@@ -3,7 +3,7 @@
 Each island is compared with all the others together. The chains are the independent units.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -70,18 +70,8 @@ class Verdict:
     @cached_property
     def drift(self) -> float:
         """How far the log evidence moves as the work doubles, less what noise alone would give."""
-        slope, error = _trend([self.islands[i] for i in self.used], lambda own: own.log_evidences)
+        slope, error = _trend([self.islands[i] for i in self.used])
         return float(np.copysign(np.sqrt(max(slope**2 - error**2, 0)), slope))
-
-    @property
-    def has_a_neck(self) -> bool:
-        return any(island.has_a_neck for island in self.islands)
-
-    @property
-    def _fills_a_neck(self) -> bool:
-        """The evidence can stand still meanwhile, and yet be too low."""
-        slope, error = _trend(self.islands, lambda own: own.heights)
-        return self.has_a_neck and slope > 2 * error
 
     @cached_property
     def paths(self) -> list[tuple[Paths, np.ndarray]]:
@@ -158,8 +148,6 @@ class Verdict:
             faults.append("their searches for a better fit are not over")
         if self.strays.any():
             faults.append("the chains stay away from a far better fit, which may hold more mass")
-        if self._fills_a_neck:
-            faults.append("the chains are still moving into a narrow neck, as of a funnel")
         if self.masses_differ:
             faults.append("they share the mass differently among the modes")
         faults += self.mixing.faults(labels, self.wanted, self.tuning.most_r_hat)
@@ -167,8 +155,7 @@ class Verdict:
             faults.append(f"the log evidence still moves by {self.drift:+.2f} as the work doubles")
         if self.mixing.ess >= self.wanted and self.shortfall > 1:
             faults.append(f"the log evidence still has an error of {self.error:.2f}")
-        fewest = self.tuning.rounds_for_a_neck if self.has_a_neck else self.tuning.fewest_rounds
-        if min(island.n_settled for island in self.islands) < fewest:
+        if min(island.n_settled for island in self.islands) < self.tuning.fewest_rounds:
             return faults or ["too few rounds have been run since they came to agree"]
         return faults
 
@@ -186,12 +173,12 @@ def _trust(values: np.ndarray, work: Vector) -> Vector:
     return np.minimum(_POORER * noise[-1] / noise, 1)
 
 
-def _trend(islands: Sequence[Island], of: Callable[[Trace], Vector]) -> tuple[float, float]:
+def _trend(islands: Sequence[Island]) -> tuple[float, float]:
     """The chains' mean slope for each doubling of the work, and its standard error."""
 
     def slopes(past: tuple[Trace, ...]) -> Vector:
         work = np.array([own.work for own in past])
-        values = np.array(list(map(of, past)))
+        values = np.array([own.log_evidences for own in past])
         weights = _trust(values, work) / (values.var(1) + 1e-12)
         time = np.log2(work) - np.average(np.log2(work), weights=weights)
         return (weights * time) @ values / (weights @ time**2)

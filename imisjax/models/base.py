@@ -141,8 +141,13 @@ class AbstractModel:
         return None
 
     def forecast(self, experiment: Any, times: Any = None) -> Forecast | None:
-        """What would be observed at `times` in an experiment, old or new; or at all rows."""
+        """What would be observed at `times` in an experiment, old or new, or in a list of them;
+        or with None, at all the rows."""
         return None
+
+    def along(self, values: np.ndarray, run: Run) -> dict[str, np.ndarray]:
+        """Derived quantities that take a solve."""
+        return {}
 
     def pointwise(self) -> Program[dict[str, Any]] | None:
         """Takes `values`, and gives the log likelihood of each observation, by name."""

@@ -32,7 +32,7 @@ class BlackBoxModel(AbstractModel):
         derived: Callable[[Point], Mapping[str, Any]] | None = None,
     ) -> None:
         require_callable(log_likelihood=log_likelihood)
-        self._set_prior(Prior.independent(prior), derived)
+        self._set_prior(Prior.of(prior), derived)
         self.log_likelihood = log_likelihood
         self.vectorized = vectorized
         self.python_likelihood = PythonLikelihood(AsBuilt(log_likelihood), vectorized)

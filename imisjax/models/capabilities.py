@@ -113,9 +113,12 @@ class LeastSquares:
         same = self.column[:, None] == np.unique(self.column)
         mean_square = at.residuals.standardised**2 @ (same / same.sum(0)) @ same.T
         # Fisher's 2 for a log spread would overshoot wildly far from a fit.
-        stiffness = ~self.is_count * np.sqrt(2 * np.maximum(1, mean_square))
+        stiffness = np.sqrt(2 * np.maximum(1, mean_square))
         centres = at.miss_jacobian * np.exp(-at.residuals.log_spread)[..., None]
         spreads = at.log_spread_jacobian * stiffness[..., None]
+        if self.is_count.any():  # Only what moves a count's spread and not its mean tells more.
+            along = (spreads * centres).sum(2) / ((centres**2).sum(2) + 1e-300)
+            spreads -= (self.is_count * along)[..., None] * centres
         return centres.mT @ centres + spreads.mT @ spreads
 
 
@@ -201,20 +204,34 @@ class Drawn(NamedTuple):
     """The observations without their noise."""
     censored: dict[str, tuple[Any, Any]]
     """The side on which the true value lies, as in NONMEM's CENS, and that side's other end."""
+    noise: dict[str, tuple[Any, Any]]
+    """Its standard deviation, and whether that is of the log."""
+    outputs: dict[str, Any]
+
+
+class Changed(NamedTuple):
+    """A fitted experiment with further changes. It shares that one's noise."""
+
+    base: int
+    changes: Any
 
 
 class Forecast(NamedTuple):
-    program: Program[Drawn]
-    """Takes `values` and a seed."""
+    draw: Callable[[Run, np.ndarray, np.ndarray], Drawn]
+    """Takes `values` and seeds."""
     times: np.ndarray
     origin: Any
     """The date of time 0, or None."""
     stream: int = 0
     """Differs between experiments, so that they do not share their noise."""
     subjects: Population | None = None
-    """For a population, those that it is of. The program then takes their `whole`."""
+    """For a population, those that it is of. `draw` then takes their `whole`."""
     is_new: bool = False
     """Whether its subject is none of the model's own."""
+    future: Callable[[Run, np.ndarray, np.ndarray], np.ndarray] | None = None
+    """From `values` and seeds, further steps of the model's random walks, to append to those."""
+    along: Callable[[Run, np.ndarray], dict[str, np.ndarray]] | None = None
+    """The quantities of the whole trajectory, up to the last of the `times`."""
 
 
 class PythonLikelihood(NamedTuple):
@@ -244,6 +261,10 @@ class TimeCourses:
     """Whether a prediction at other times than the rows' can be set beside the data."""
     why_not_smooth: str | None
     """Why a smooth curve through the data would not follow the states, if it would not."""
+    after_dose: Any = None
+    """For each row, the time since the last dose, or NaN."""
+    covariates: Any = None
+    """For each experiment, those that it starts with."""
     has_residuals: bool = False
     """If so, the rest are given."""
     response: Any = None

@@ -94,7 +94,7 @@ class Model(AbstractModel):
         derived: Callable[[Point], Mapping[str, Any]] | None = None,
     ) -> None:
         require_callable(log_likelihood=log_likelihood)
-        self._set_prior(Prior.independent(prior), derived)
+        self._set_prior(Prior.of(prior), derived)
 
         def checked(p: Point) -> Array:
             with strict_arguments():

@@ -148,7 +148,7 @@ class SimulatorModel(_Synthetic):
     ) -> None:
         require_callable(simulate=simulate, summarize=summarize)
         ridge = self._set_size(n_simulations, ridge)
-        self._set_prior(Prior.independent(prior), derived)
+        self._set_prior(Prior.of(prior), derived)
         layout = self.prior.layout
 
         def summaries(data: Any) -> Array:
@@ -225,7 +225,7 @@ class BlackBoxSimulator(_Synthetic):
     ) -> None:
         require_callable(simulate=simulate, summarize=summarize)
         ridge = self._set_size(n_simulations, ridge)
-        self._set_prior(Prior.independent(prior), derived)
+        self._set_prior(Prior.of(prior), derived)
         self.observed_summaries = np.array(summarize(copy.deepcopy(observed)), float).ravel()
         self._check(self.n_summaries, bool(ridge.all()))
         self._functions = (AsBuilt(simulate), AsBuilt(summarize))

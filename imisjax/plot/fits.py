@@ -34,6 +34,10 @@ class _Cells(NamedTuple):
     high: np.ndarray
     """Between which the true value lies. Both are `seen`, unless it is censored."""
 
+    @property
+    def side(self) -> np.ndarray:
+        return (self.low < self.seen).astype(int) - (self.high > self.seen)
+
 
 def fit(
     model: AbstractModel,
@@ -67,7 +71,7 @@ def fit(
         (index, label)
         for index in chosen
         for label, seen in flat_columns(courses.observed(index)[1]).items()
-        if len(chosen) == 1 or not np.isnan(seen).all()
+        if not np.isnan(seen if len(chosen) > 1 else flat_columns(courses.columns)[label]).all()
     ]
     if len(panels) > _MOST_PANELS and len(chosen) > 1 and times is None:
         return _side_by_side(courses, _cells(model, result, noise), figure, noise)
@@ -84,21 +88,16 @@ def fit(
         )
         for index in dict(panels)
     }
-    at_rows = None
+    at_rows = _cells(model, result, noise)
     for ax, (index, label) in zip(axes, panels, strict=True):
-        seen_at, columns = courses.observed(index)
         prediction = predictions[index]
         shown = prediction.observations if noise else prediction.observables
-        drawn = _by_scalar(columns, shown)[label]
+        drawn = _by_scalar(courses.columns, shown)[label]
+        cells = _Cells(*(part[..., at_rows[label].experiment == index] for part in at_rows[label]))
         if times is None and _differs_within_a_time(courses, index, label):
-            at_rows = at_rows or _cells(model, result, noise)
-            own = at_rows[label].experiment == index
-            _row_by_row(
-                ax, _Cells(*(part[..., own] for part in at_rows[label])), courses.origins[index]
-            )
+            _row_by_row(ax, cells, courses.origins[index])
         else:
-            seen = flat_columns(columns)[label]
-            _over_time(ax, prediction.times, drawn, seen_at, seen, courses.origins[index])
+            _over_time(ax, prediction.times, drawn, cells, courses.origins[index])
         ax.set_ylabel(style.literal(label))
         if len(courses.names) > 1:
             name = courses.names[index]
@@ -137,7 +136,7 @@ def residuals(
         ax.axhspan(-2, 2, color=style.GREY, alpha=0.12, lw=0)
         ax.axhline(0, color=style.GREY, lw=0.8)
         origins = [courses.origins[i] for i in cells.experiment]
-        at = _placed(ax, cells.time, cells.time, origins[0] if len(set(origins)) == 1 else None)
+        at = placed(ax, cells.time, cells.time, origins[0] if len(set(origins)) == 1 else None)
         for k, index in enumerate(np.unique(cells.experiment)):
             own = cells.experiment == index
             ax.scatter(at[own], scores[own], s=12, lw=0, **style.look(k))
@@ -176,9 +175,9 @@ def _row_by_row(ax: Axes, cells: _Cells, origin: Any) -> None:
     count -= first
     gap = min(np.diff(finite).min(), np.ptp(finite) / 12) if len(finite) > 1 else 1.0
     shifts = 0.8 * gap * ((np.arange(len(times)) - first + 0.5) / count - 0.5)
-    at = _placed(ax, times + shifts, times, origin)
+    at = placed(ax, times + shifts, times, origin)
     _bars(ax, at, np.nanquantile(cells.drawn[:, order], _LEVELS, 0), 4)
-    ax.plot(at, cells.seen[order], "o", color="black", ms=2.5, label="data")
+    style.readings(ax, at, cells.seen[order], cells.side[order])
 
 
 def _by_scalar(
@@ -193,10 +192,16 @@ def _by_scalar(
     return found
 
 
+def by_draw_and_time(by_name: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """From draws by rows by cells, to draws by rows under each cell's label."""
+    flat = flat_columns({k: v.reshape(-1, *v.shape[2:]) for k, v in by_name.items()})
+    return {label: v.reshape(len(next(iter(by_name.values()))), -1) for label, v in flat.items()}
+
+
 def _cells(model: AbstractModel, result: Result | Fit, noise: bool = True) -> dict[str, _Cells]:
     courses = model.time_courses
     assert courses is not None
-    simulated = simulate(model, result, None, None, _N_DRAWS, 0)[1]
+    simulated = simulate(model, result, None, None, _N_DRAWS, 0).drawn
     drawn = _by_scalar(courses.columns, simulated.observations if noise else simulated.observables)
     sides, ends = (
         _by_scalar(courses.columns, {name: own[i][:1] for name, own in simulated.censored.items()})
@@ -214,7 +219,7 @@ def _cells(model: AbstractModel, result: Result | Fit, noise: bool = True) -> di
     return found
 
 
-def _placed(ax: Axes, times: np.ndarray, every: np.ndarray, origin: Any) -> Any:
+def placed(ax: Axes, times: np.ndarray, every: np.ndarray, origin: Any) -> Any:
     """`times` as the axis shows them: as dates, or with a steady state just past the last time."""
     finite = every[np.isfinite(every)]
     if origin is not None and len(finite) == len(every):
@@ -230,17 +235,10 @@ def _placed(ax: Axes, times: np.ndarray, every: np.ndarray, origin: Any) -> Any:
     return np.where(np.isfinite(times), times, rest)
 
 
-def _over_time(
-    ax: Axes,
-    times: np.ndarray,
-    drawn: np.ndarray,
-    seen_at: np.ndarray,
-    seen: np.ndarray,
-    origin: Any,
-) -> None:
+def _over_time(ax: Axes, times: np.ndarray, drawn: np.ndarray, cells: _Cells, origin: Any) -> None:
     order = np.argsort(times)
-    every = np.r_[times, seen_at]
-    at = _placed(ax, times[order], every, origin)
+    every = np.r_[times, cells.time]
+    at = placed(ax, times[order], every, origin)
     quantiles = np.nanquantile(drawn[:, order], _LEVELS, 0)
     joined = np.isfinite(times[order]) & (np.isfinite(times).sum() > 1)
     if joined.any():
@@ -252,7 +250,7 @@ def _over_time(
         ax.plot(at[joined], middle, color=style.BLUE, lw=1.2, label="median")
     if not joined.all():
         _bars(ax, at[~joined], quantiles[:, ~joined], 8)
-    ax.plot(_placed(ax, seen_at, every, origin), seen, "o", color="black", ms=2.5, label="data")
+    style.readings(ax, placed(ax, cells.time, every, origin), cells.seen, cells.side)
 
 
 def _bars(ax: Axes, at: Any, quantiles: np.ndarray, width: float) -> None:
@@ -278,7 +276,7 @@ def _side_by_side(
         at = np.arange(len(order))
         owners = cells.experiment[order]
         _bars(ax, at, np.nanquantile(cells.drawn[:, order], _LEVELS, 0), min(8, 150 / len(at)))
-        ax.plot(at, cells.seen[order], "o", color="black", ms=2.5, label="data")
+        style.readings(ax, at, cells.seen[order], cells.side[order])
         for edge in np.flatnonzero(np.diff(owners)):
             ax.axvline(edge + 0.5, color=style.GREY, lw=0.5)
         n = len(np.unique(owners))

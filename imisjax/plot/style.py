@@ -93,6 +93,24 @@ def legend_above(figure: Figure, axes: Sequence[Axes]) -> None:
     figure.legend(entries.values(), list(entries), loc=where, ncols=across, frameon=False)
 
 
+def readings(
+    ax: Axes,
+    at: Any,
+    seen: np.ndarray,
+    side: Any,
+    size: float = 2.5,
+    colour: str = "black",
+    alpha: float = 1.0,
+) -> None:
+    """A censored one is a hollow triangle at its limit, which points to where the value lies."""
+    side = np.broadcast_to(side, seen.shape)
+    kinds = {0: ("o", "data"), 1: ("v", "below the limit"), -1: ("^", "above the limit")}
+    for code, (marker, label) in kinds.items():
+        if (own := side == code).any():
+            look = {"ms": 1.8 * size, "mfc": "none", "mew": 0.7} if code else {"ms": size}
+            ax.plot(at[own], seen[own], marker, color=colour, alpha=alpha, label=label, **look)
+
+
 def bulk(values: np.ndarray, tail: float = 0.001) -> tuple[float, float]:
     """A range that holds all but the stragglers, with a margin."""
     low, high = np.quantile(values[np.isfinite(values)], [tail, 1 - tail])

@@ -11,7 +11,7 @@ import pandas as pd
 
 from imisjax.results.best import Best
 from imisjax.results.mode import Mode
-from imisjax.tables.tabulation import flat_columns
+from imisjax.tables.tabulation import flat_columns, with_correlations
 
 _MOST_PARAMETERS = 40
 _MOST_MODES = 20
@@ -67,15 +67,24 @@ def page_of(result: Shown) -> Page:
     return Page(verdict(result), result.converged, figures(result), found, result.warnings)
 
 
-def point_table(point: Mapping[str, Any], at_bounds: Mapping[str, str]) -> Table:
-    scalars = flat_columns({name: np.asarray(value)[None] for name, value in point.items()})
-    rows = [
-        [name, f"{value[0]:.6g}", *[at_bounds.get(name, "")] * bool(at_bounds)]
-        for name, value in list(scalars.items())[: 3 * _MOST_PARAMETERS]
-    ]
-    header = ["parameter", "best fit", *["at bound"] * bool(at_bounds)]
+def point_table(
+    point: Mapping[str, Any], at_bounds: Mapping[str, str], errors: Mapping[str, float] = {}
+) -> Table:
+    scalars = scalars_of(point)
+    rows = []
+    for name, value in list(scalars.items())[: 3 * _MOST_PARAMETERS]:
+        error = f"{errors[name]:.3g}" if errors.get(name, math.nan) >= 0 else ""
+        rows.append([name, f"{value:.6g}", error, at_bounds.get(name, "")])
+    shown = [0, 1, *[2] * bool(errors), *[3] * bool(at_bounds)]
+    header = ["parameter", "best fit", "standard error", "at bound"]
+    header, align, *rows = ([line[i] for i in shown] for line in (header, "<>><", *rows))
     hidden = len(scalars) - len(rows)
-    return Table(header, rows, "<><"[: len(header)], f"and {hidden} more in .point" * bool(hidden))
+    return Table(header, rows, "".join(align), f"and {hidden} more in .point" * bool(hidden))
+
+
+def scalars_of(point: Mapping[str, Any]) -> dict[str, Any]:
+    one = with_correlations({name: np.asarray(value)[None] for name, value in point.items()})
+    return {name: column[0] for name, column in flat_columns(one).items()}
 
 
 def verdict(result: Shown) -> str:

@@ -9,6 +9,7 @@ more entries there. A file of version 1 gets the defaults of `Result` for those.
 JSON is strict, so a number that is not finite is written as `{"float": "nan"}`. Version 4 added
 the group `best`; a population's `effects`, which lie in `posterior` too, and its `experiments`;
 and files that hold a `Fit`, in the groups `point`, `derived`, `effects`, `starts` and `prior`.
+Version 5 gave a `Fit` its `experiments`, and its standard errors in the JSON.
 """
 
 import contextlib
@@ -24,7 +25,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _SAMPLES = {"posterior": "draws", "prior": "prior_draws"}
 _TABLES = ("history", "candidates", "experiments")
 _OF_A_FIT = ("point", "derived", "effects")
@@ -100,7 +101,8 @@ def as_tree(parts: Mapping[str, Any]) -> Any:
 def fit_as_tree(parts: Mapping[str, Any]) -> Any:
     header = dict(parts)
     groups = {name: dataset_of(header.pop(name)) for name in _OF_A_FIT}
-    groups["starts"] = dataset_of(dict(header.pop("starts").items()), "row")
+    for name in ("starts", "experiments"):
+        groups[name] = dataset_of(dict(header.pop(name).items()), "row")
     groups["prior"] = chain_of(header.pop("prior_draws"))
     return _tree(header, groups)
 
@@ -161,14 +163,13 @@ def _parts(tree: Any) -> dict[str, Any]:
     parts = json.loads(tree.attrs["imisjax"], object_hook=_from_strict)
     for group in _SAMPLES.keys() & tree.children.keys():
         parts[_SAMPLES[group]] = {name: values[0] for name, values in _arrays(tree[group]).items()}
+    parts |= {k: pd.DataFrame(_arrays(tree[k]) or None) for k in (*_TABLES, "starts") if k in tree}
     if "point" in tree.children:
-        parts["starts"] = pd.DataFrame(_arrays(tree["starts"]))
         return parts | {name: _point(tree[name]) for name in _OF_A_FIT}
     for part in ("derived", "effects"):
         parts[part] = {name: parts["draws"].pop(name) for name in parts.get(part, ())}
     if "best" in parts:
         parts["best"] = {"point": _point(tree["best"]), "log_likelihood": parts["best"]}
-    parts |= {name: pd.DataFrame(_arrays(tree[name]) or None) for name in _TABLES if name in tree}
     parts |= _arrays(tree["weights"]) | {"particles": _arrays(tree["particles"])}
     parts["draw_modes"] = _arrays(tree["sample_stats"])["mode"][0]
     locations = _arrays(tree["modes"])

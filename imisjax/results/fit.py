@@ -38,7 +38,10 @@ class Fit:
         seconds: Wall time, compiling included.
         derived: By name, the model's derived quantities at `point`.
         effects: For a population, by name, each subject's mean effect given `point`.
-        subjects: Their names, in that order.
+        experiments: For a population, a row for each subject, with its `name` and covariates.
+        standard_errors: For each scalar, as `summary` names them, from the objective's curvature.
+            It is NaN at a bound, and infinite where the data leave the scalar free.
+        log_likelihood_se: The noise in `log_likelihood`, if that is a random estimate.
         doubted: Whether one of the `warnings` says that this may not be the best fit.
     """
 
@@ -60,7 +63,9 @@ class Fit:
     seconds: float
     derived: dict[str, Any] = field(default_factory=dict)
     effects: dict[str, np.ndarray] = field(default_factory=dict)
-    subjects: list[str] = field(default_factory=list)
+    experiments: pd.DataFrame = field(default_factory=pd.DataFrame)
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    log_likelihood_se: float = 0.0
     doubted: bool = False
 
     @property
@@ -80,6 +85,12 @@ class Fit:
             self.n_parameters * math.log(self.n_observations or math.nan) - 2 * self.log_likelihood
         )
 
+    def summary(self) -> pd.DataFrame:
+        """A row for each scalar and derived quantity, with its estimate and standard error."""
+        table = pd.Series(display.scalars_of(self.point | self.derived)).to_frame("estimate")
+        table["standard error"] = pd.Series(self.standard_errors, dtype=float)
+        return table.rename_axis("parameter")
+
     def column(self, scalar: str) -> np.ndarray:
         """A parameter at each climb's end. In `starts`, a name that is taken gets an underscore."""
         is_taken = f"{scalar}_" in self.starts and f"start {scalar}_" not in self.starts
@@ -97,7 +108,8 @@ class Fit:
         return display.as_html(self._page())
 
     def _page(self) -> display.Page:
-        figures = [f"log likelihood {self.log_likelihood:.3f}", f"AIC {self.aic:.2f}"]
+        noise = f" ± {self.log_likelihood_se:.3f}" * bool(self.log_likelihood_se)
+        figures = [f"log likelihood {self.log_likelihood:.3f}{noise}", f"AIC {self.aic:.2f}"]
         figures += [f"BIC {self.bic:.2f}"] * bool(self.n_observations)
         figures += [f"{len(self.starts):,} climbs", f"{self.n_evaluations:,} likelihood calls"]
         starts = f"{self.n_best} independent start{'s' * (self.n_best != 1)}"
@@ -105,6 +117,6 @@ class Fit:
             f"Maximum {self.objective}: reached from {starts}",
             self.converged,
             figures,
-            [display.point_table(self.point | self.derived, self.at_bounds)],
+            [display.point_table(self.point | self.derived, self.at_bounds, self.standard_errors)],
             self.warnings,
         )

@@ -12,7 +12,7 @@ from imisjax.results import display, files
 from imisjax.results.best import Best
 from imisjax.results.fit import Fit
 from imisjax.results.mode import Mode
-from imisjax.tables.tabulation import flat_columns, summarise
+from imisjax.tables.tabulation import flat_columns, summarise, with_correlations
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,9 +97,10 @@ class Result:
     def summary(self) -> pd.DataFrame:
         """A row for each scalar: mean, sd, quantiles, and an integer's `probabilities`.
 
-        Derived quantities come last. If some parameter is `unbounded`, a column says so.
+        A Cholesky factor of correlations is shown as those. Derived quantities come last. If some
+        parameter is `unbounded`, a column says so.
         """
-        table = summarise(self.draws | self.derived)
+        table = summarise(with_correlations(self.draws) | self.derived)
         if self.unbounded:
             table["unbounded"] = [self.unbounded.get(name, "") for name in table.index]
         return table

@@ -101,6 +101,8 @@ def _from_version_3(run: Any, arrays: dict[str, np.ndarray]) -> None:
     _rename(run)
     for round_ in _records(run, "round"):
         round_.pop("n_sweeps", None)
+    for trace in _records(run, "trace"):
+        trace.pop("heights", None)
     for reference in _records(run, "reference"):
         boxed = arrays[reference.pop("boxed")["array"]]
         mixture = _in_normal_scores(decode(reference["mixture"], arrays), boxed)

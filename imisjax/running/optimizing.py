@@ -3,7 +3,7 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from imisjax.climbing.curvature import negative_hessians
+from imisjax.diagnostics.errors import noise_of_height, standard_errors
 from imisjax.diagnostics.failures import slip_in
 from imisjax.diagnostics.solver import MOST_REFINEMENTS, was_refined
 from imisjax.diagnostics.warnings import NotConvergedWarning
@@ -23,6 +25,7 @@ from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.models.base import AbstractModel, require_count
 from imisjax.results.fit import Fit
+from imisjax.results.result import Result
 from imisjax.running import assembly, interruption, probes
 from imisjax.running.checkpoint import Checkpoint
 from imisjax.running.progress import ProgressLine
@@ -30,6 +33,7 @@ from imisjax.running.schema import Snapshot
 from imisjax.running.setting import budget_of, setting
 from imisjax.search import best_fit
 from imisjax.search.best_fit import Course, Race, same_value
+from imisjax.search.earlier import start_from
 from imisjax.search.objective import Objective
 from imisjax.search.table import Climbs
 from imisjax.tables.tabulation import flat_columns
@@ -53,6 +57,7 @@ def optimize(
     n_observations: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     n_islands: int = 2,
+    start: Mapping[str, Any] | Fit | Result | None = None,
 ) -> Fit:
     """Find the best fit within the prior's support, by climbs from many starts.
 
@@ -72,6 +77,8 @@ def optimize(
         n_observations: For BIC, if the model is a bare likelihood that does not show its data.
         checkpoint: A file that keeps the search's state. The same call resumes from it.
         n_islands: Independent searches, which go to this machine's cores or to `executor`.
+        start: Initial estimates by name, or an earlier fit. It is climbed from beside the other
+            starts. A parameter that it leaves out starts at its prior's median.
     """
     interruption.forget()
     require_model(model)
@@ -90,11 +97,10 @@ def optimize(
         contextlib.closing(Crew(workers)) as crew,
     ):
         plain = Target(model, budget, workers if workers and takes_batches(model) else None)
-        search = _Search(
-            Course(plain, objective, n_starts, n_islands, crew, np.empty((0, plain.dimension))),
-            call,
-            store,
+        guesses = (
+            np.empty((0, plain.dimension)) if start is None else start_from(plain, start).modes
         )
+        search = _Search(Course(plain, objective, n_starts, n_islands, crew, guesses), call, store)
         if model.derived:  # Fail now, and not after the search.
             exact = search.goal.exact
             derive(model, exact.constrain(exact.centre[None]).values)
@@ -161,6 +167,8 @@ class _Search:
         doubts = [*doubts, *_doubts(self.goal, n_best), *model.doubts_at(values[0], run)]
         derived = derive(model, values)
         log_likelihood = self.goal.log_likelihood(climbs.x, climbs.log_posterior)
+        at_bounds = _at_bounds(exact, climbs.x[0])
+        errors, noise = self._errors(climbs.x[0], at_bounds)
         return Fit(
             point=exact.layout.one(values[0]),
             log_likelihood=float(log_likelihood[0]),
@@ -169,7 +177,7 @@ class _Search:
             n_best=n_best,
             n_parameters=exact.dimension,
             n_observations=n_observations and int(n_observations),
-            at_bounds=_at_bounds(exact, climbs.x[0]),
+            at_bounds=at_bounds,
             warnings=[*doubts, *self._remarks()],
             n_evaluations=self.budget.spent,
             prior_draws=exact.to_points(exact.prior_sample[:500]),
@@ -180,9 +188,26 @@ class _Search:
             seconds=self.budget.seconds,
             derived={k: v[0] if v.ndim > 1 else v[0].item() for k, v in derived.items()},
             effects=assembly.mean_effects(exact, values, self._rng(0)),
-            subjects=list(model.population.table["name"]) if model.population else [],
+            experiments=model.population.table.copy() if model.population else pd.DataFrame(),
+            standard_errors=errors,
+            log_likelihood_se=noise,
             doubted=bool(doubts),
         )
+
+    def _errors(self, x: np.ndarray, at_bounds: dict[str, str]) -> tuple[dict[str, float], float]:
+        """The standard errors, and the noise in the log likelihood."""
+        exact = self.goal.exact
+        assert self.race is not None
+        if self.race.tops and self.race.stage == best_fit.DONE:
+            m = exact.n_integers
+            precision = np.linalg.inv(self.race.tops.covariance[0, m:, m:])
+            return standard_errors(exact, x, precision, at_bounds), self.race.error
+        if exact.noisy:
+            return {}, noise_of_height(replace(exact, budget=Budget()), x, self._rng(0))
+        if not self.budget.left():
+            return {}, 0.0
+        precision = negative_hessians(exact, x[None], self._rng(0))[0]
+        return standard_errors(exact, x, precision, at_bounds) if self.budget.left() else {}, 0.0
 
     def _climbed(self, line: ProgressLine) -> Climbs:
         tolerance = same_value(self.goal.exact)
@@ -220,7 +245,7 @@ class _Search:
         self.refinements += 1
 
     def _remarks(self) -> Iterator[str]:
-        if self.goal.exact.noisy:
+        if self.goal.exact.noisy and not self.model.population:
             yield (
                 "The likelihood is a random estimate, so the best point and its log likelihood are "
                 "known only to within its noise."

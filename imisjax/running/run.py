@@ -81,6 +81,10 @@ def sample(
         method.prepare(target)
         if model.derived:  # Fail now, and not after the run.
             derive(model, target.constrain(target.centre[None])[0])
+        if resumed:
+            target = target.recentred(resumed.centrings)
+        else:
+            target = method.centred(target, np.random.default_rng([seed, 0, 1]))
         earlier = None if start is None else start_from(target, start)
         with contextlib.closing(Crew(workers)) as crew:
             run = _Run(target, method, settings, store, earlier, crew)

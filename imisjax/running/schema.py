@@ -21,6 +21,7 @@ from imisjax.methods.basins import Basin
 from imisjax.methods.island import Island, Trace
 from imisjax.methods.paper import PaperState
 from imisjax.methods.population import PopulationState
+from imisjax.models.priors.centring import Centring
 from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.network import Network
 from imisjax.numerics.soap import Soap
@@ -55,6 +56,7 @@ class Snapshot:
     refinements: int = 0
     """How often the run has started again with a more exact solver."""
     best: tuple[float, np.ndarray | None] = (-np.inf, None)
+    centrings: tuple[Centring, ...] = ()
 
     @classmethod
     def of(
@@ -62,7 +64,9 @@ class Snapshot:
     ) -> "Snapshot":
         budget = target.budget
         counts = budget.spent, budget.n_failed, target.likelihood.first_traceback
-        return cls(state, probe, history, *counts, refinements, budget.best)
+        return cls(
+            state, probe, history, *counts, refinements, budget.best, target.model.prior.centrings
+        )
 
     def restore_counts(self, target: Target) -> None:
         target.budget.spent = self.n_evaluations
@@ -74,6 +78,7 @@ class Snapshot:
 RECORDS: dict[str, type] = {
     "run": Snapshot,
     "probe": Probe,
+    "centring": Centring,
     "draws": Particles,
     "mixture": Mixture,
     "proposal": Proposal,

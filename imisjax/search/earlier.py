@@ -1,5 +1,6 @@
 """An earlier fit, in the coordinates of the present one."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +23,11 @@ class Start(NamedTuple):
 
 
 def start_from(target: Target, earlier: Any) -> Start:
+    if isinstance(earlier, Mapping):
+        return _from_estimates(target, earlier)
     if not isinstance(earlier, Result | Fit):
         raise TypeError(
-            "start must be a result of sample(), optimize() or load(), not a "
+            "start must be values by name, or a result of sample(), optimize() or load(), not a "
             f"{type(earlier).__name__}."
         )
     require_parameters(target, earlier, "start")
@@ -50,6 +53,19 @@ def require_parameters(target: Target, earlier: Result | Fit, argument: str) -> 
                 f'{argument} has no parameter "{p.name}" of shape {p.shape}. It has: '
                 f"{', '.join(earlier.prior_draws)}. Pass a fit of the same parameters."
             )
+
+
+def _from_estimates(target: Target, given: Mapping[str, Any]) -> Start:
+    point = target.to_points(target.centre[None])
+    for name, value in given.items():
+        if name not in point:
+            raise ValueError(f'start gives "{name}", but the parameters are: {", ".join(point)}.')
+        point[name] = np.asarray(value, float)[None]
+    x = target.from_points(point)
+    for name, place in target.layout.free_slices.items():
+        if not np.isfinite(x[0, place]).all():
+            raise ValueError(f'start puts "{name}" outside its prior, or on its edge. Move it in.')
+    return Start(x, x[:0], np.empty(0, int))
 
 
 def _from_fit(target: Target, fit: Fit) -> Start:

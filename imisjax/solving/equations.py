@@ -132,6 +132,8 @@ class Equations:
     has_cycles: bool = field(metadata={"static": True})
     counters: tuple[str, ...] = field(metadata={"static": True})
     """States that only accumulate, such as an area under a curve. They stand still in a cycle."""
+    view: Traced | None = None
+    """For a prediction that changes parameters: from (t, p), the `p` that the functions take."""
 
     @property
     def state_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -148,8 +150,7 @@ class Equations:
         p |= {name: take(column, leg) for name, column in legs.inputs.items()}
         for name, slopes in legs.slopes.items():
             p[name] += take(slopes, leg) * (t - take(legs.start, leg))
-        if not self.computed:
-            return p
+        p = self.view(t, p) if self.view else p
         choices = {name: take(column, leg) for name, column in legs.choices.items()}
         return with_computed(self.computed, p, choices)
 

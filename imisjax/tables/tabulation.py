@@ -17,6 +17,25 @@ def flat_columns(points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     }
 
 
+def with_correlations(points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """With the correlations in place of each Cholesky factor of them, as `<name> corr[i, j]`."""
+    found = {}
+    for name, values in points.items():
+        if _is_a_root(values):
+            matrices = values @ values.mT
+            for i, j in zip(*np.tril_indices(values.shape[1], -1), strict=True):
+                found[f"{name} corr[{i}, {j}]"] = matrices[:, i, j]
+        else:
+            found[name] = values
+    return found
+
+
+def _is_a_root(values: np.ndarray) -> bool:
+    if values.ndim != 3 or not 1 < values.shape[1] == values.shape[2] or values.dtype.kind != "f":
+        return False
+    return not np.triu(values, 1).any() and np.allclose((values**2).sum(2), 1, 0, 1e-5)
+
+
 def summarise(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
     rows = {}
     probabilities = {}

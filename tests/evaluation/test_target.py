@@ -38,7 +38,7 @@ class Estimated(AbstractModel):
     cost, random_likelihood = 100, RandomLikelihood("use more particles")
 
     def __init__(self):
-        self._set_prior(Prior.independent({"mu": dist.Normal(0, 2)}), None)
+        self._set_prior(Prior.of({"mu": dist.Normal(0, 2)}), None)
 
     def likelihood(self):
         return Program(noisy_log_likelihood, (known.Y,), (array_shape(1), KEY_DATA), 256)

@@ -12,7 +12,7 @@ import imisjax as imis
 from benchmarks import limits
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.methods.advancing import advance, wants_a_flow
+from imisjax.methods.advancing import advance
 from imisjax.methods.island import Charter, Island, Orders, Plan, Trace
 from imisjax.methods.islands import has_stalled
 from imisjax.methods.policy import direct
@@ -37,7 +37,6 @@ def island(
     stuck=False,
     rise=0.0,
     burn_in=0.0,
-    climb=0.0,
     top=0.0,
 ):
     """Chains of independent draws from two modes in the first coordinate."""
@@ -52,10 +51,9 @@ def island(
     rounds, work = tuple(one_round() for _ in range(4)), np.array([2.0, 3, 4, 6])
     shifts = rise * np.log2(work / 4)
     past = [
-        Trace(at, own.log_evidences + by, rng.normal(climb * np.log2(at), 1, 50))
-        for at, own, by in zip(work, rounds, shifts, strict=True)
+        Trace(at, own.log_evidences + by) for at, own, by in zip(work, rounds, shifts, strict=True)
     ]
-    past = Trace(1.6, rng.normal(burn_in, 5, 50), rng.normal(0, 1, 50)), *past
+    past = Trace(1.6, rng.normal(burn_in, 5, 50)), *past
     peaks = replace(peaks, height=peaks.height + top)
     return Island(Search(peaks, None, None), rounds=rounds, past=past, n_settled=10)
 
@@ -67,7 +65,6 @@ def island(
         ({"log_evidence": -0.15}, {}, "put the log evidence at"),
         ({}, {"rise": 0.15}, "still moves by +0.1"),
         ({}, {"burn_in": 3.0}, None),
-        ({}, {"climb": 0.5, "top": 100.0}, "narrow neck"),
         ({}, {"top": 100.0}, None),
         ({"share": 0.55}, {}, "share the mass differently"),
         ({"shift": 0.35}, {}, "for second"),
@@ -198,19 +195,18 @@ def in_a_funnel(target, spread):
     return replace(Search.none(10), peaks=peaks)
 
 
-def test_chains_leave_a_funnels_neck_and_a_network_follows_it():
+def test_chains_leave_a_funnels_neck_and_it_is_noted():
     (model, truth), rng = limits.funnel(10), np.random.default_rng(0)
     target = Target(model)
     with np.errstate(all="ignore"):
         own = advance(target, CHARTER, Island(in_a_funnel(target, 1e-12)), Orders(Plan.REFIT), rng)
     assert target.to_points(own.pool.x)["spread"].min() > 1e-6
     assert own.rounds[-1].log_evidences.mean() == pytest.approx(truth, abs=0.5)
-    assert wants_a_flow(target, CHARTER, own) and own.has_a_funnel
+    assert own.has_a_funnel
 
 
 def test_a_high_peak_amid_the_draws_is_no_funnel():
-    own = island(0, top=100.0)
-    assert own.has_a_neck and not own.has_a_funnel
+    assert not island(0, top=100.0).has_a_funnel
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from imisjax.evaluation.blocks import Runner
 from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.coordinates import Coordinates
 from imisjax.evaluation.executors import Workers
+from imisjax.evaluation.subjects import normals
 from imisjax.models.capabilities import Cells, Population
 from imisjax.tracing.traced import array_shape
 
@@ -106,6 +107,13 @@ class Joint:
         seeds = rng.integers(2**32, size=(len(values) * n, 2), dtype=np.uint32)
         u = np.nan_to_num(self._draw(values.repeat(n, 0), seeds)[0], posinf=700, neginf=-700)
         return u.reshape(len(values), n, self.n_subjects, self.n_effects)
+
+    def typical(self, values: Values, rng: np.random.Generator) -> Draws:
+        """The mode of each subject's own distribution of `u`: a log-normal effect's median."""
+        u = np.median(self.draws(values, 15, rng), 1)
+        for _ in range(4):
+            (u,) = self.over_subjects(normals.newton_step, values, values[:, :0], u)
+        return u[:, None]
 
     def _usable(self, values: Values, u: Draws) -> tuple[np.ndarray, Densities]:
         """A solve at nonsense could take long, so a usable draw stands in for it."""

@@ -63,6 +63,14 @@ def frame(place: Callable[..., Any], change: Array, given: Array, site: Site) ->
     return log_mass, log_density, standard, effects
 
 
+def newton_step(place: Callable[..., Any], _: Array, u: Array, __: Any) -> tuple[Array]:
+    """Toward the mode of the effects' own distribution. It stays put where that is not concave."""
+    slope = jax.grad(lambda u: place(u)[1])
+    root = _cholesky(-jax.jacfwd(slope)(u), jnp.full(len(u), 1e-30))
+    moved = u + _backward(root, _forward(root, slope(u)))
+    return (jnp.where(place(moved)[1] > place(u)[1], moved, u),)
+
+
 def _normal(place: Callable[..., Any], change: Array, site: Site) -> _Normal:
     def slope(u: Array) -> tuple[Array, tuple[Array, Array]]:
         value, gradient = jax.value_and_grad(lambda u: place(u)[1])(u)

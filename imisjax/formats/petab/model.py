@@ -129,7 +129,7 @@ def _starts(
             except ValueError as error:  # Only `optimize` needs it, and can do without.
                 if row.text("initializationPriorType", ""):
                     remarks.append(f"{error} Meanwhile its starts are drawn from the prior.")
-    return Prior.independent(prior.distributions | own)
+    return Prior.of(prior.distributions | own)
 
 
 def _source(

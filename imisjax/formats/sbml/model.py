@@ -73,7 +73,7 @@ def from_sbml(
     require_callable(observe=observe)
     recipe = Recipe(from_sbml, Path(path).resolve(), prior, observe, data, **ode_options)
     network = read_network(path := Path(path))
-    joint = Prior.independent(prior)
+    joint = Prior.of(prior)
     listed = list(data) if isinstance(data, list | tuple) else [data]
     if not listed:
         raise ValueError("data is an empty list. Give at least one table or Experiment.")
@@ -81,10 +81,15 @@ def from_sbml(
     t0 = ode_options.pop("t0", None)
     experiments = [replace(e, t0=t0 or 0.0) if e.t0 is None else e for e in experiments]
     names = [*joint.layout.shapes, *joint.fixed]
-    if ode_options.get("effects") is not None:
-        schedules = list(map(schedule_of, *as_experiments(experiments, None)))
-        names += Effects(ode_options["effects"], joint, schedules).layout.shapes
     varying = set[str]()
+    levels = ode_options.get("effects"), ode_options.get("occasion_effects")
+    if levels != (None, None):
+        schedules = list(map(schedule_of, *as_experiments(experiments, None)))
+        effects = Effects(
+            levels[0], joint, schedules, levels[1], ode_options.get("occasion", "OCC")
+        )
+        names += effects.layout.shapes
+        varying |= effects.by_occasion
     for experiment in experiments:
         forced = () if experiment.forcing is None else experiment.forcing.keys()
         names += [*experiment.covariates, *forced]
@@ -113,6 +118,12 @@ def from_sbml(
     def observe_values(t: Any, y: dict[str, Any], p: dict[str, Any]) -> Any:
         return observe(t, translation.values(t, y, p), p)
 
+    def outputs_of_values(t: Any, y: dict[str, Any], p: dict[str, Any]) -> Any:
+        assert outputs is not None
+        return outputs(t, translation.values(t, y, p), p)
+
+    if outputs := ode_options.get("outputs"):
+        ode_options["outputs"] = outputs_of_values
     model = ImportedModel(translation, joint, observe_values, experiments, False, **ode_options)
     model.recipe = recipe
     return model

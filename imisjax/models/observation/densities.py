@@ -105,6 +105,15 @@ def noise_free(d: dist.Distribution) -> Array:
     return jnp.asarray(jnp.exp(centre) if _in_logs(d) else centre).astype(float)
 
 
+def noise(d: dist.Distribution) -> tuple[Array, Array]:
+    """The standard deviation on the working scale, and whether that is the log scale."""
+    try:
+        variance = _working(d).variance
+    except NotImplementedError:
+        variance = jnp.nan
+    return jnp.sqrt(variance).astype(float), jnp.asarray(_in_logs(d))
+
+
 def _working(d: dist.Distribution) -> Any:
     """The distribution on the scale on which residuals are taken."""
     return _innermost(d).base_dist if _in_logs(d) else _innermost(d)

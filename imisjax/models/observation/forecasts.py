@@ -4,17 +4,20 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from imisjax.models.capabilities import Drawn
+from imisjax.models.capabilities import Drawn, Program
 from imisjax.models.observation import censoring, densities
 from imisjax.tables.columns import Columns
 from imisjax.tracing.traced import as_key
 
 
-def draw_with(observe: Callable[..., Any], reported: Callable[..., Any]) -> Callable[..., Drawn]:
+def draw_with(
+    observe: Callable[..., Any], reported: Callable[..., Any], outputs: Callable[..., Any] | None
+) -> Callable[..., Drawn]:
     """A function of `t`, `y`, `p` and a seed. `reported(t, y, p)` gives the states."""
 
     def draw(t: Array, y: Any, p: Any, seed: Array) -> Drawn:
@@ -26,9 +29,21 @@ def draw_with(observe: Callable[..., Any], reported: Callable[..., Any]) -> Call
             observations={name: d.sample(key) for (name, d), key in pairs},
             observables={name: densities.noise_free(d) for name, d in distributions.items()},
             censored={name: censoring.as_censored(d) for name, d in distributions.items()},
+            noise={name: densities.noise(d) for name, d in distributions.items()},
+            outputs=by_name("outputs", outputs(t, y, p)) if outputs else {},
         )
 
     return draw
+
+
+def by_name(function: str, found: Any) -> dict[str, Array]:
+    if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
+        raise TypeError(f'{function}() must return a dict by name, such as {{"ill": y["I"]}}.')
+    return {name: jnp.asarray(value) for name, value in found.items()}
+
+
+def by_program(program: Program[Drawn]) -> Callable[..., Drawn]:
+    return lambda run, values, seeds: run(program, values, seeds)
 
 
 def noise_streams(experiments: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -37,6 +37,8 @@ class NativeRows:
         directions: Int[np.ndarray, "experiments directions"] | None = None,
         by_subject: bool = False,
     ) -> None:
+        if observer.delays:
+            raise Unsupported("a delay is too long to write out")
         self._observer = observer
         self._shapes = shapes
         self._with_residuals = with_residuals
@@ -135,7 +137,7 @@ class NativeRows:
 
         def one(values: Any, states: Any, t: Any, given: Any, choices: Any, seen: Any) -> Any:
             y = observer.reflected(*states)
-            p = observer.inputs(values, given, choices)
+            p = observer.inputs(values, t, given, choices)
             moments = observer.moments(t, y, p) if self._with_residuals and observer.moments else ()
             return observer.log_density(t, y, p, seen), moments
 

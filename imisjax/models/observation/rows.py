@@ -1,12 +1,14 @@
 """From the states at an experiment's readings to something for each row of its table."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from imisjax.models.observation.delays import delayed
 from imisjax.models.observation.densities import Regression
 from imisjax.models.observation.tables import Observations
 from imisjax.models.priors.prior import Layout, Point
@@ -28,6 +30,11 @@ class Rows(NamedTuple):
     """The share of its experiment's readings that come before it."""
     inputs: dict[str, Any]
     choices: dict[str, Any]
+    lagged: dict[str, Any]
+    """For each delayed state, its reading at each lag. Its `previous` has those lags too."""
+
+    def readings(self, states: Iterable[str]) -> dict[str, Any]:
+        return {name: self.lagged.get(name, self.reading) for name in states}
 
 
 @jax.tree_util.register_dataclass
@@ -45,15 +52,24 @@ class Observer:
     noise: Any
     """The solver's tolerances as one absolute and one relative part."""
     by_row: tuple[str, ...] = field(metadata={"static": True})
+    delays: dict[str, Traced]
+    """For each delayed state, the weights of its lags."""
+    view: Traced | None = None
+    """As in `Equations`."""
+
+    def without_rows(self) -> "Observer":
+        """What serves at any one row."""
+        rows = Rows(None, None, None, dict.fromkeys(self.rows.previous), None, None, {}, {}, {})
+        return replace(self, rows=rows, observations=None, regression=None)
 
     def at_rows(self, states: State) -> State:
         rows = self.rows
         found = {}
         peaks = {name: jnp.nanmax(take(path, rows.peaks), 0) for name, path in states.items()}
-        for name, path in states.items():
-            found[name] = take(path, rows.reading)
+        for name, index in rows.readings(states).items():
+            found[name] = take(states[name], index)
             if name in rows.previous:
-                found[name] -= take(path, rows.previous[name])
+                found[name] -= take(states[name], rows.previous[name])
         lows, highs = ({k: f(y, 0) for k, y in found.items()} for f in (jnp.nanmin, jnp.nanmax))
         return self.reflected(found, peaks, lows, highs)
 
@@ -73,20 +89,23 @@ class Observer:
             found[name] = jnp.where((y < 0) & (lows[name] > -10 * slack), -y, y)
         return found
 
-    def inputs(self, values: Array, given: Point, choices: Point) -> Point:
+    def inputs(self, values: Array, t: Array, given: Point, choices: Point) -> Point:
         """What the user's functions find in `p` at one row."""
-        p = self.layout.unpack(values) | given
-        if self.computed:
-            shared = {k: v for k, v in p.items() if k not in self.by_row}
-            p |= with_computed(self.computed, shared, choices)
-        return p
+        p = self.layout.unpack(values) | {k: v for k, v in given.items() if k not in self.by_row}
+        p = self.view(t, p) if self.view else p
+        p = with_computed(self.computed, p, choices)
+        return p | {name: given[name] for name in self.by_row}
+
+    def delayed(self, y: State, p: Point) -> State:
+        return delayed(self.delays, y, {k: v for k, v in p.items() if k not in self.by_row})
 
     def each_row(self, function: Any, values: Array, states: State, *more: Any) -> Any:
         """`function(t, y, p, *more)` at every row. `values` may have a row for each experiment."""
 
         def one(i: Array, t: Array, y: State, inputs: Point, choices: Point, *rest: Any) -> Any:
             own = take(values, i) if values.ndim == 2 else values
-            return function(t, y, self.inputs(own, inputs, choices), *rest)
+            p = self.inputs(own, t, inputs, choices)
+            return function(t, self.delayed(y, p), p, *rest)
 
         rows = self.rows
         return jax.vmap(one)(rows.experiment, rows.time, states, rows.inputs, rows.choices, *more)

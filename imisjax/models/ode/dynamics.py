@@ -11,7 +11,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from imisjax.models.capabilities import Linearisation, Residuals, Slope
-from imisjax.models.observation.forecasts import seeds_of
 from imisjax.models.observation.rows import Observer
 from imisjax.models.priors.prior import Point
 from imisjax.solving.choosing import take
@@ -100,9 +99,14 @@ def collocate(
     return (vector, by_x, by_y), False
 
 
-def forecast(shared: Any, values: Array, seed: Array, *solved: Array) -> tuple[Any, Array]:
-    """The states at every row, and one draw of what would be observed there."""
-    (draw, observer, streams), source = shared
+def along(shared: Any, values: Array, *solved: Array) -> tuple[Any, Array]:
+    """The user's quantities of each experiment's whole trajectory."""
+    (trajectory, reported, observer), source = shared
     states, phase = source.states(values, *solved)
-    seeds = seeds_of(seed, streams)
-    return observer.each_row(draw, values, observer.at_rows(states), seeds), _unfinished(phase)
+    both = observer.each_row(
+        lambda t, y, p: (reported(t, y, p), p), values, observer.at_rows(states)
+    )
+    n = len(observer.rows.peaks)
+    t, y, p = jax.tree.map(lambda a: a.reshape(n, -1, *a.shape[1:]), (observer.rows.time, *both))
+    found = jax.vmap(trajectory)(t, y, jax.tree.map(lambda a: a[:, 0], p))
+    return (found if n > 1 else jax.tree.map(lambda a: a[0], found)), _unfinished(phase)

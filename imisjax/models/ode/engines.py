@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from imisjax.models.base import block_for
 from imisjax.models.capabilities import Host, Program
+from imisjax.models.ode.timetable import passes_over_readings
 from imisjax.solving import mapped
 from imisjax.solving.choosing import State
 from imisjax.solving.cuda.card import Card
@@ -146,12 +147,12 @@ def _most_stops(equations: Equations) -> int:
 class Solver:
     """`remarks` are the model's. They gain one if the native engine or a card cannot run it."""
 
-    def __init__(
-        self, equations: Equations, options: Options, interpolates: bool, remarks: list[str]
-    ) -> None:
+    def __init__(self, equations: Equations, options: Options, remarks: list[str]) -> None:
         self.equations = equations
         self.options = options
-        self.interpolates = interpolates
+        self.interpolates = passes_over_readings(
+            equations.readings, equations.vector_field.reads(0)
+        )
         self.methods = options.methods(equations.endless)
         self._jobs = dict[Any, Job]()
         self._remarks = remarks
@@ -160,6 +161,9 @@ class Solver:
         short = [8**k * (512 + 3 * stops) for k in range(8)]
         self.allowances = [steps for steps in short if 2 * steps < limit] + [limit]
         """Steps under each `step_limit`. A search, and the first try of a block, allow few."""
+
+    def of_others(self, equations: Equations, options: Options) -> "Solver":
+        return Solver(equations, options, self._remarks)
 
     @cached_property
     def _native(self) -> Engine | str:

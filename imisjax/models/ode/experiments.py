@@ -226,6 +226,7 @@ class Experiment:
         compartments: Sequence[str],
         observed: str | Mapping[Any, str],
         covariates: Sequence[str] = (),
+        by_row: Sequence[str] = (),
         lags: Mapping[str, Any] | None = None,
         bioavailabilities: Mapping[str, Any] | None = None,
         rates: Mapping[str, Any] | None = None,
@@ -246,7 +247,8 @@ class Experiment:
             compartments: The states, in the order of CMT. Without CMT, doses go into the first.
             observed: The name under which `observe` gives DV; or for each DVID, its name.
             covariates: Columns that the model's functions find in `p`. One that changes holds its
-                new value from that record on.
+                new value from that record on. Text gives a 0 or 1 for each label: `p["SEX=F"]`.
+            by_row: Columns whose value at the record `observe` finds in `p`.
             lags: The delay of each dose into a state.
             bioavailabilities: The share of each dose into a state that arrives.
             rates: The rate of infusion where RATE is -1.
@@ -266,7 +268,7 @@ class Experiment:
             "duration": durations,
         }
         records = Records(table_or_path, columns or {}, decimal, encoding, sheet)
-        return experiments_from(records, compartments, observed, covariates, modelled)
+        return experiments_from(records, compartments, observed, covariates, by_row, modelled)
 
 
 def _column(cells: Any) -> Any:

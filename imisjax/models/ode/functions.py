@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from imisjax.models.observation.delays import Delay, delay_of
 from imisjax.models.observation.rows import Rows
 from imisjax.models.ode.catalogue import Catalogue, Kind, place
 from imisjax.models.ode.experiments import Event
 from imisjax.models.ode.inputs import input_shapes, typed, widened
-from imisjax.models.ode.schedule import Schedule
+from imisjax.models.ode.schedule import Schedule, as_covariate
 from imisjax.models.ode.timetable import Needs, Request, timetable
 from imisjax.models.priors.prior import Point, Prior
 from imisjax.solving.choosing import State
@@ -40,7 +41,10 @@ class Functions:
         events: Sequence[Event],
         schedules: Sequence[Schedule],
         trusted: bool,
+        seen: Callable[[Point], Point] = dict,
     ) -> None:
+        """`seen` gives the `p` that the user's functions find."""
+        self._seen = seen
         self.prior = prior
         self.trusted = trusted
         self.p = prior.layout.shapes | input_shapes(prior, schedules)
@@ -60,11 +64,11 @@ class Functions:
         )
         self._events_before_rows = any(event._before_rows for event in events)
 
-    def joined(self, schedule: Schedule) -> Self:
-        """For a new experiment. Only the functions that it brings itself are traced."""
+    def joined(self, schedules: Sequence[Schedule]) -> Self:
+        """For new experiments. Only the functions that they bring are traced."""
         twin = copy.copy(self)
-        twin.p = widened(self.p, input_shapes(self.prior, [schedule]))
-        twin._trace_conditions([schedule])
+        twin.p = widened(self.p, input_shapes(self.prior, schedules))
+        twin._trace_conditions(schedules)
         return twin
 
     @property
@@ -79,7 +83,11 @@ class Functions:
     def reads_the_clock(self) -> bool:
         return self.vector_field.reads(0)
 
-    def equations(self, requests: Sequence[Request]) -> tuple[Equations, Rows]:
+    def equations(
+        self, requests: Sequence[Request], hidden: Mapping[str, Any] = {}
+    ) -> tuple[Equations, Rows]:
+        """`hidden` has the shapes of any covariates that the functions do not take."""
+        shapes = self.p | dict(hidden)
         schedules = [request.schedule for request in requests]
         forced = {name for schedule in schedules for name in schedule.forcing}
         clocks = self._clocks(forced | self.catalogue.computed.keys() if forced else set())
@@ -93,7 +101,7 @@ class Functions:
         has_cycles = bool((legs.restart == Restart.CYCLE).any())
         equations = Equations(
             layout=self.prior.layout,
-            legs=legs._replace(inputs=typed(legs.inputs, self.p)),
+            legs=legs._replace(inputs=typed(legs.inputs, shapes)),
             readings=readings,
             vector_field=self.vector_field,
             initial_states=self.initial_states,
@@ -112,7 +120,30 @@ class Functions:
             has_cycles=has_cycles,
             counters=self._counters() if has_cycles else (),
         )
-        return equations, rows._replace(inputs=typed(rows.inputs, self.p))
+        return equations, rows._replace(inputs=typed(rows.inputs, shapes))
+
+    def delays(self, given: Mapping[str, Any], schedules: Sequence[Schedule]) -> dict[str, Delay]:
+        if not given:
+            return {}
+        for name in given.keys() - self.y.keys():
+            raise ValueError(f'delays names "{name}", but the states are: {", ".join(self.y)}.')
+        first = schedules[0]
+        inputs = {name: as_covariate(name, value) for name, value in first.covariates.items()}
+        inputs |= {name: forcing.values[0] for name, forcing in first.forcing.items()}
+        values = self.prior.some_values()
+        points = self.prior.layout.unpack(values)
+        points |= {
+            k: np.stack([v] * len(values)).astype(self.p[k].dtype) for k, v in inputs.items()
+        }
+        gaps = [np.diff(np.union1d(own.times, [own.t0])) for own in schedules]
+        span = max(own.sum() for own in gaps)
+        if not 0 < span < np.inf:
+            raise ValueError("With delays, the rows need finite times after t0.")
+        gap = np.median(np.concatenate(gaps))
+        return {
+            name: delay_of(name, own, self.call, self.trace, points, gap, span)
+            for name, own in given.items()
+        }
 
     def read(self) -> set[str]:
         """The labels of all that any of the functions reads."""
@@ -125,7 +156,7 @@ class Functions:
     def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """A user's function, whose last argument is `p`."""
         *others, p = (dict(a) if isinstance(a, dict) else a for a in arguments)
-        return call_user(name, function, *others, self.prior.fixed | p)
+        return call_user(name, function, *others, self.prior.fixed | self._seen(p))
 
     def trace(self, name: str, function: Callable[..., Any], *shapes: Any) -> Traced:
         return trace(function, *shapes) if self.trusted else trace_user(name, function, *shapes)

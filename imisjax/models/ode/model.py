@@ -9,6 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from jaxtyping import Array
 
 from imisjax.models.base import AbstractModel, require_callable, require_count
@@ -17,6 +18,7 @@ from imisjax.models.capabilities import (
     LeastSquares,
     Program,
     RandomLikelihood,
+    Run,
     TimeCourses,
 )
 from imisjax.models.observation import forecasts, tables
@@ -24,16 +26,17 @@ from imisjax.models.observation.observing import Observing
 from imisjax.models.observation.rows import Observer
 from imisjax.models.ode import checks, clocks, dynamics
 from imisjax.models.ode.engines import Options, Solver
-from imisjax.models.ode.experiments import Event, Experiment
+from imisjax.models.ode.experiments import Event
 from imisjax.models.ode.functions import Functions
 from imisjax.models.ode.native_programs import NativePrograms
+from imisjax.models.ode.predicting import Predictor, of_trajectory
 from imisjax.models.ode.schedule import schedule_of
 from imisjax.models.ode.study import Study
-from imisjax.models.ode.timetable import Request, passes_over_readings
 from imisjax.models.population.effects import Effects
 from imisjax.models.priors.prior import Point, Prior
 from imisjax.solving.choosing import State
 from imisjax.solving.equations import Equations
+from imisjax.tables.calendar import as_calendar
 from imisjax.tracing.traced import KEY_DATA, array_shape, trace_for_later, trace_when_needed
 
 _STAGES_IN_A_SOLVE = 1000
@@ -73,6 +76,14 @@ class ODEModel(AbstractModel):
         effects: `effects(p)` gives a dict of distributions, which may read the parameters and an
             experiment's covariates. Each experiment draws values of its own from them, which its
             functions find in `p`. They are integrated out, and come back as `result.effects`.
+        occasion_effects: The same, drawn anew on each of a subject's occasions. It may read the
+            subject's effects too.
+        occasion: The covariate that numbers the occasions.
+        delays: Maps states to the distribution of the time from an event to its report, or to a
+            function of `p` that gives one. `observe` sees each state, or its incidence, so delayed.
+        outputs: `outputs(t, y, p)` gives a dict of quantities for predictions, which need no data.
+        trajectory: `trajectory(t, y, p)` gives a dict of quantities to report as `derived` does.
+            `t` holds 1,025 even times from `t0` to the last row, and `y` the states at those.
     """
 
     time_courses: TimeCourses
@@ -98,26 +109,35 @@ class ODEModel(AbstractModel):
         stepsize_controller: Any = None,
         derived: Callable[[Point], Mapping[str, Any]] | None = None,
         effects: Callable[[Point], Mapping[str, dist.Distribution]] | None = None,
+        occasion_effects: Callable[[Point], Mapping[str, dist.Distribution]] | None = None,
+        occasion: str = "OCC",
+        delays: Mapping[str, Any] | None = None,
+        outputs: Callable[[Array, State, Point], Mapping[str, Any]] | None = None,
+        trajectory: Callable[[Array, State, Point], Mapping[str, Any]] | None = None,
     ) -> None:
         require_callable(vector_field=vector_field, initial_state=initial_state, observe=observe)
+        optional = {"outputs": outputs, "trajectory": trajectory}
+        require_callable(**{name: own for name, own in optional.items() if own is not None})
         if max_steps is not None:
             require_count(max_steps=max_steps)
         options = Options(engine, solver, stepsize_controller, rtol, atol, max_steps)
         events = [events] if isinstance(events, Event) else list(events)
         if not all(isinstance(event, Event) for event in events):
             raise TypeError("events must be a list of imisjax.Event(when, then).")
-        self._set_prior(Prior.independent(prior), derived)
+        self._set_prior(Prior.of(prior), derived)
 
         self.experiments, columns = clocks.as_experiments(data, t0)
         schedules = [
             replace(schedule_of(e, table), initial_state=e.initial_state or initial_state)
             for e, table in zip(self.experiments, columns, strict=True)
         ]
-        self._effects = None if effects is None else Effects(effects, self.prior, schedules)
+        self._effects = None
+        if effects is not None or occasion_effects is not None:
+            self._effects = Effects(effects, self.prior, schedules, occasion_effects, occasion)
         whole = self._effects.whole if self._effects else self.prior
-        self._functions = functions = Functions(
-            whole, vector_field, events, schedules, self._trusted
-        )
+        seen = self._effects.seen if self._effects else dict
+        functions = Functions(whole, vector_field, events, schedules, self._trusted, seen)
+        self._functions = functions
         self.state_shapes = {name: state.shape for name, state in functions.y.items()}
         self.n_states: int = sum(state.size for state in functions.y.values())
 
@@ -132,11 +152,9 @@ class ODEModel(AbstractModel):
             columns,
             censors=any(e._censors for e in self.experiments),
         )
-        draw = forecasts.draw_with(observing.observe, partial(functions.call, "y", self._reported))
-        traced = trace_when_needed if self._trusted else trace_for_later
-        self._draw = traced(draw, *observing.arguments, KEY_DATA)
-
         self._study = Study(schedules, columns, observing, incidence, self._read)
+        delayed = functions.delays(delays or {}, schedules)
+        self._study.lags = {name: delay.lags for name, delay in delayed.items()}
         if clocks.has_own_calendars(self.experiments, columns):
             has_moving_time = any(kind.has_moving_time for kind in functions.dose_kinds)
             clocks.require_no_clock(has_moving_time or "t" in self._study.read)
@@ -152,8 +170,10 @@ class ODEModel(AbstractModel):
             regression=observing.regression,
             noise=np.array(noise),
             by_row=tuple(row_inputs),
+            delays={name: delay.weights for name, delay in delayed.items()},
         )
-        self._solver = self._solver_for(equations, options)
+        self._solver = Solver(equations, options, self.remarks)
+        self._predictor = self._predictor_for(observing, outputs, trajectory)
         self._native = NativePrograms(self._observer, equations.state_shapes)
         self.time_courses = self._courses(equations)
         stage = functions.vector_field.work + _OVERHEAD_OF_A_STAGE
@@ -197,44 +217,22 @@ class ODEModel(AbstractModel):
         shared = self.prior.constrain, self._solver.equations, self._observer.moments, typical
         return Program(dynamics.collocate, (shared,), widths, 1024)
 
-    def forecast(self, experiment: int | Experiment | None, times: Any = None) -> Forecast:
+    def forecast(self, experiment: Any, times: Any = None) -> Forecast:
         if experiment is None:
-            program = self._forecasting(self._solver, self._observer, len(self.experiments))
-            return Forecast(program, self._observer.rows.time, None, 0, self.population)
-        asked = self._study.asked(experiment, times)
-        schedule = asked.schedule
-        functions = self._functions.joined(schedule)
-        request = Request(schedule, asked.times, asked.turns, asked.counted_from)
-        if functions.reads_the_clock:
-            looks = asked.fitted_times
-            request = request._replace(
-                looks=looks[(looks > schedule.t0) & (looks < asked.times.max())]
-            )
-        equations, rows = functions.equations([request])
-        observer = replace(
-            self._observer,
-            rows=rows._replace(inputs=rows.inputs | asked.by_row),
-            computed=functions.computed,
-            observations=None,
-            regression=None,
-        )
-        if isinstance(experiment, Experiment):
-            checks.require_fixed_timing(functions, [schedule])
+            return self._predictor.of_the_data(self._solver, self.population)
+        listed = experiment if isinstance(experiment, list) else [experiment]
+        return self._predictor.forecast(self._solver, listed, times)
 
-        # A longer stretch gets more steps, and no longer ones.
-        fitted = self._solver.equations
-        stretch = equations.legs.span[0] / fitted.legs.span[fitted.readings.first_leg[asked.base]]
-        options = replace(
-            self._solver.options,
-            longest=self._solver.options.longest / stretch,
-            max_steps=int(min(max(stretch, 1.0) * self._solver.allowances[-1], 1e7)),
-        )
-        solver = self._solver_for(equations, options)
-        subject = self._effects and self._effects.population(
-            [schedule], observer, solver, asked.base
-        )
-        program = self._forecasting(solver, observer, 1)
-        return Forecast(program, asked.times, schedule.origin, asked.stream, subject, asked.is_new)  # type: ignore[arg-type]
+    def along(self, values: np.ndarray, run: Run) -> dict[str, np.ndarray]:
+        if self.population or not self._predictor.trajectory:
+            return {}
+        return self._predictor.along(self._solver, run, values)
+
+    def as_dates(self, times: Any, experiment: int = 0) -> pd.DatetimeIndex:
+        """Times on an experiment's calendar, such as the draws of a peak's time."""
+        if (origin := self.time_courses.origins[experiment]) is None:
+            raise ValueError("The data have no dates. Give the Experiment origin=.")
+        return as_calendar(np.ravel(times), origin)
 
     def observed(self, experiment: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """One experiment's times and observed columns, with NaN in empty cells."""
@@ -268,7 +266,7 @@ class ODEModel(AbstractModel):
         if self._solver.methods is None:
             options = replace(options, engine="diffrax")
         finer = copy.copy(self)
-        finer._solver = solver = self._solver_for(self._solver.equations, options)
+        finer._solver = solver = self._solver.of_others(self._solver.equations, options)
         if self._effects:
             finer.population = self._effects.population(
                 self._study.schedules, self._observer, solver
@@ -283,7 +281,7 @@ class ODEModel(AbstractModel):
         coarser = copy.copy(self)
         atol = options.atol and options.atol * growth
         options = replace(options, rtol=options.rtol * growth, atol=atol)
-        coarser._solver = self._solver_for(self._solver.equations, options)
+        coarser._solver = self._solver.of_others(self._solver.equations, options)
         return coarser
 
     def doubts_at(self, values: np.ndarray, run: Callable[..., Any]) -> list[str]:
@@ -302,16 +300,26 @@ class ODEModel(AbstractModel):
     def _read(self) -> set[str]:
         return self._functions.read() | (self._effects.read if self._effects else set())
 
-    def _forecasting(self, solver: Solver, observer: Observer, n_subjects: int) -> Program:
-        """For a population, it takes a row of values for each subject."""
-        whole = array_shape(n_subjects, self._functions.prior.layout.n_values)
-        streams = forecasts.noise_streams(observer.rows.experiment, observer.rows.time)
-        widths = whole if self._effects else self._values, KEY_DATA
-        return solver.program(dynamics.forecast, (self._draw(), observer, streams), widths)
-
-    def _solver_for(self, equations: Equations, options: Options) -> Solver:
-        interpolates = passes_over_readings(equations.readings, self._functions.reads_the_clock)
-        return Solver(equations, options, interpolates, self.remarks)
+    def _predictor_for(self, observing: Observing, outputs: Any, trajectory: Any) -> Predictor:
+        functions = self._functions
+        reported = partial(functions.call, "y", self._reported)
+        draw = forecasts.draw_with(
+            observing.observe, reported, outputs and partial(functions.call, "outputs", outputs)
+        )
+        traced = trace_when_needed if self._trusted else trace_for_later
+        drawing = traced(draw, *observing.arguments, KEY_DATA)
+        if outputs:  # Fail now, and not after the fit.
+            drawing()
+        return Predictor(
+            self._study,
+            functions,
+            self._solver.equations,
+            self._observer,
+            self.prior,
+            self._effects.population if self._effects else None,
+            drawing,
+            trajectory and of_trajectory(functions, trajectory, reported),
+        )
 
     def _least_squares(self, share: float) -> LeastSquares:
         solver = self._solver.stopping_after(share)
@@ -348,7 +356,7 @@ class ODEModel(AbstractModel):
         why_not = None
         if legs.doses or legs.infusions or legs.moving or equations.changes or equations.triggers:
             why_not = "doses or events make the states jump, and it fits them with a smooth curve"
-        elif observer.rows.previous:
+        elif observer.rows.previous or observer.delays:
             why_not = "it needs the states themselves, and the data are changes in them"
         elif equations.endless:
             why_not = "it does not know steady states"
@@ -372,4 +380,6 @@ class ODEModel(AbstractModel):
             leg_experiment=np.repeat(np.arange(len(counts)), counts),
             has_residuals=observer.moments is not None and not self._effects,
             why_not_smooth=why_not,
+            after_dose=np.concatenate([own.after_dose for own in self._study.schedules]),
+            covariates=[own.covariates for own in self._study.schedules],
         )

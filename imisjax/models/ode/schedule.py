@@ -56,6 +56,19 @@ class Schedule:
         changed = {name for new in self.changes.values() for name in new}
         return (changed & self.covariates.keys()) | self.forcing.keys()
 
+    @property
+    def after_dose(self) -> np.ndarray:
+        """For each row, the time since the last dose before it, or NaN."""
+        given = [complex(-np.inf)]  # Complex numbers sort by time, and then by turn.
+        for dose in (dose for own in self.doses.values() for dose in own):
+            if not (callable(dose.time) or callable(dose.every)):
+                repeats = np.arange(-bool(dose.steady_state), dose.count)
+                times = dose.time.time + repeats * (dose.every or 0)
+                given += list(times + 1j * np.where(repeats, np.finfo(float).max, dose.time.turn))
+        doses = np.sort(given)
+        last = doses[doses.searchsorted(self.times + 1j * self.turns) - 1].real
+        return np.where(last > -np.inf, self.times - last, np.nan)
+
     def require_forcing(self, times: np.ndarray, advice: str) -> None:
         last = times[np.isfinite(times)].max(initial=self.t0)
         for name, (knots, _) in self.forcing.items():

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from imisjax.models.capabilities import Changed
 from imisjax.models.observation import forecasts
 from imisjax.models.observation.incidence import Incidence, states_of
 from imisjax.models.observation.observing import Observing
@@ -44,6 +45,8 @@ class Study:
     ) -> None:
         self.schedules = schedules
         self.by_row = observing.by_row
+        self.lags: dict[str, np.ndarray] = {}
+        """Of each delayed state."""
         self._observing = observing
         self._read = read
         self._owner = np.repeat(np.arange(len(columns)), [table.n_rows for table in columns])
@@ -64,29 +67,42 @@ class Study:
     def read(self) -> set[str]:
         return self._read().union(*self._observing.reads.values())
 
+    @property
+    def _read_inputs(self) -> set[str]:
+        return {label.removeprefix("p ") for label in self.read if label.startswith("p ")}
+
     def requests(self) -> list[Request]:
         """For the rows of every experiment."""
         return [
-            Request(own, own.times, own.turns, self._incidence.of_rows(i, own.times, own.t0))
+            Request(
+                own,
+                own.times,
+                own.turns,
+                self._incidence.of_rows(i, own.times, own.t0),
+                (),
+                self.lags,
+            )
             for i, own in enumerate(self.schedules)
         ]
 
     def rows_of(self, experiment: int) -> np.ndarray:
         return np.flatnonzero(self._owner == experiment)
 
-    def asked(self, experiment: int | Experiment, times: Any) -> Asked:
-        bases = (
-            [experiment]
-            if isinstance(experiment, int)
-            else what_if.bases_of(experiment, self.schedules)
-        )
+    def asked(self, experiment: int | Experiment | Changed, times: Any) -> Asked:
+        if isinstance(experiment, Experiment):
+            bases = what_if.bases_of(experiment, self.schedules)
+        else:
+            bases = [experiment.base if isinstance(experiment, Changed) else experiment]
         schedule = base = self.schedules[bases[0]]
         by_row = {name: column[self.rows_of(bases[0])] for name, column in self.by_row.items()}
         is_new = False
         stream = bases[0]
-        if isinstance(experiment, Experiment):
-            read = {label.removeprefix("p ") for label in self.read if label.startswith("p ")}
-            schedule, columns = what_if.completed(experiment, self.schedules, read)
+        if isinstance(experiment, Changed):
+            rows = {"time": base.times} | by_row
+            new = Experiment(rows, changes=experiment.changes, origin=base.origin, name=base.name)
+            schedule = what_if.completed(new, [base], self._read_inputs)[0]
+        elif isinstance(experiment, Experiment):
+            schedule, columns = what_if.completed(experiment, self.schedules, self._read_inputs)
             by_row = forecasts.by_row_of(columns, by_row, base.times)
             is_new = schedule.name is None or schedule.name != base.name
             stream = what_if.stream_of(schedule)

@@ -1,6 +1,6 @@
 """Schedules laid end to end: legs and readings for the solver, rows for the likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -46,6 +46,8 @@ class Request(NamedTuple):
     """For each state whose incidence is seen, the time at which each row's interval begins."""
     looks: Sequence[float] = ()
     """Further times at which the solver is to look at the field, as it did in the fit."""
+    lags: Mapping[str, np.ndarray] = {}
+    """For each delayed state, how long before each row it is read."""
 
 
 def timetable(requests: Sequence[Request], catalogue: Catalogue, needs: Needs) -> Timetable:
@@ -68,8 +70,15 @@ def passes_over_readings(readings: Readings, reads_the_clock: bool) -> bool:
 def _one(request: Request, catalogue: Catalogue, needs: Needs) -> Timetable:
     schedule = request.schedule
     times = request.times
-    # The moments of the rows, then of the starts of their intervals, and then of the looks.
-    others = np.concatenate([*request.counted_from.values(), request.looks])
+
+    def earlier(name: str, at: np.ndarray) -> np.ndarray:
+        is_delayed = name in request.lags
+        return np.maximum(at[:, None] - request.lags[name], schedule.t0) if is_delayed else at
+
+    previous = {name: earlier(name, at) for name, at in request.counted_from.items()}
+    lagged = {name: earlier(name, times) for name in request.lags}
+    further, structure = jax.tree.flatten((previous, lagged, np.asarray(request.looks, float)))
+    others = np.concatenate(list(map(np.ravel, further)))
     wanted = np.column_stack([np.r_[times, others], np.r_[request.turns, np.zeros(len(others))]])
     moments, number = np.unique(wanted, axis=0, return_inverse=True)
 
@@ -83,9 +92,9 @@ def _one(request: Request, catalogue: Catalogue, needs: Needs) -> Timetable:
 
     order, due, on_leg = map(np.array, zip(*route.readings, strict=True))
     reading_of = np.argsort(order).astype(np.int32)[number.ravel()]
-    reading, *previous, _ = np.split(
-        reading_of, len(times) * np.arange(1, len(request.counted_from) + 2)
-    )
+    reading, *parts = np.split(reading_of, np.cumsum([len(times), *map(np.size, further[:-1])]))
+    shaped = [part.reshape(like.shape) for part, like in zip(parts, further, strict=True)]
+    previous, lagged, _ = jax.tree.unflatten(structure, shaped)
     leg = on_leg[reading]
     count = np.array([len(due)], np.int32)
     inputs = {name: legs.inputs[name][leg] for name in schedule.covariates}
@@ -98,11 +107,12 @@ def _one(request: Request, catalogue: Catalogue, needs: Needs) -> Timetable:
             time=times,
             experiment=np.zeros_like(reading),
             reading=reading,
-            previous=dict(zip(request.counted_from, previous, strict=True)),
+            previous=previous,
             peaks=count,
             progress=reading / len(due),
             inputs=inputs,
             choices={name: column[leg] for name, column in legs.choices.items()},
+            lagged=lagged,
         ),
     )
 
@@ -238,6 +248,7 @@ def _shifted(
             experiment=rows.experiment + index,
             reading=rows.reading + n_readings,
             previous={name: own + n_readings for name, own in rows.previous.items()},
+            lagged={name: own + n_readings for name, own in rows.lagged.items()},
             peaks=rows.peaks + n_readings,
         ),
     )

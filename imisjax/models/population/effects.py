@@ -18,6 +18,7 @@ from imisjax.models.observation.rows import Observer
 from imisjax.models.ode.engines import Solver
 from imisjax.models.ode.native_programs import NativePrograms
 from imisjax.models.ode.schedule import Schedule, as_covariate
+from imisjax.models.population.occasions import Occasions
 from imisjax.models.population.subjects import OverSubjects
 from imisjax.models.priors.charts import Chart, chart_for
 from imisjax.models.priors.families import with_exact_tails
@@ -43,19 +44,35 @@ class Effects:
     """`whole` is a prior of the shared parameters and one subject's effects, for the solver."""
 
     def __init__(
-        self, function: Callable[[Point], Any], shared: Prior, schedules: Sequence[Schedule]
+        self,
+        function: Callable[[Point], Any] | None,
+        shared: Prior,
+        schedules: Sequence[Schedule],
+        by_occasion: Callable[[Point], Any] | None = None,
+        occasion: str = "OCC",
     ) -> None:
-        require_callable(effects=function)
-        self._function = function
+        given = {"effects": function, "occasion_effects": by_occasion}
+        self._functions = {name: own for name, own in given.items() if own is not None}
+        require_callable(**self._functions)
         self._shared = shared
+        self._occasions = None if by_occasion is None else Occasions(occasion, schedules)
+        self.by_occasion: set[str] = set()
         covariates = _covariates(schedules)
         self._taken = {k for s in schedules for k in (*s.covariates, *s.forcing)}
         first = {name: column[0] for name, column in covariates.items()}
 
         def walk(visit: Any) -> None:
-            p = {name: visit(name, chart_for(name, d)) for name, d in shared.distributions.items()}
-            for name, d in self._distributions(p | first).items():
-                visit(name, chart_for(name, d))
+            p = {}
+
+            def noting(name: str, chart: Chart) -> Array:
+                p[name] = visit(name, chart)
+                return p[name]
+
+            for name, d in shared.distributions.items():
+                noting(name, chart_for(name, d))
+            if not shared.distributions:
+                shared.walk(noting)  # type: ignore[arg-type]
+            self._walk(p | first, visit)
 
         self.whole = Prior(walk, shared.fixed)
         self.layout = Layout(self.whole.layout.parameters[len(shared.layout.parameters) :])
@@ -69,10 +86,16 @@ class Effects:
         self.read: set[str] = set().union(*reaching(self._place, "values", "u", labels))
         """Labels, with "p <name>" for each covariate that the distributions read."""
 
+    def seen(self, p: Point) -> Point:
+        """As the user's functions find it."""
+        return self._occasions.present(self.by_occasion, p) if self._occasions else p
+
     def population(
         self, schedules: Sequence[Schedule], observer: Observer, solver: Solver, first: int = 0
     ) -> Population:
         """A subject with no name is known by its number, counted from `first`."""
+        if self._occasions:
+            self._occasions.require_known(schedules)
         given = _covariates(schedules)
         n = len(schedules)
         covariates = {name: self._as_fitted(name, given, n) for name in self._shapes}
@@ -110,43 +133,58 @@ class Effects:
             raise ValueError(f'effects() reads "{name}". Give it as a number in covariates=.')
         return np.zeros((n, *fitted.shape), fitted.dtype)
 
-    def _distributions(self, p: Point) -> dict[str, dist.Distribution]:
-        found = call_user("effects", self._function, self._shared.fixed | p)
+    def _walk(self, p: Point, visit: Callable[[str, Chart], Array]) -> None:
+        """A subject's effects, and then those of its occasions, which may read them."""
+        for level in self._functions:
+            for name, d in self._distributions(level, p).items():
+                if self._occasions and level == "occasion_effects":
+                    self.by_occasion.add(name)
+                    d = d.expand((len(self._occasions.values), *d.batch_shape))
+                p = p | {name: visit(name, chart_for(name, d))}
+
+    def _distributions(self, level: str, p: Point) -> dict[str, dist.Distribution]:
+        found = call_user(level, self._functions[level], self._shared.fixed | p)
         if not (isinstance(found, Mapping) and found):
             raise TypeError(
-                "effects() must return a dict of NumPyro distributions, such as "
+                f"{level}() must return a dict of NumPyro distributions, such as "
                 '{"CL_i": dist.LogNormal(jnp.log(p["CL"]), p["omega"])}.'
             )
         for name, d in found.items():
-            if name in {*self._shared.layout.shapes, *self._shared.fixed, *self._taken}:
+            if name in {*p, *self._shared.fixed, *self._taken}:
                 raise ValueError(
                     f'The effect "{name}" has the name of a parameter or covariate. Rename one, '
                     f'as in "{name}_i".'
                 )
             if not isinstance(d, dist.Distribution) or d.support.is_discrete:
                 raise TypeError(
-                    f'effects() gives "{name}" a {type(d).__name__}. Give it a continuous NumPyro '
+                    f'{level}() gives "{name}" a {type(d).__name__}. Give it a continuous NumPyro '
                     "distribution."
                 )
         return {name: with_exact_tails(d) for name, d in found.items()}
 
-    def _charts(self, values: Array, covariates: Point) -> dict[str, Chart]:
-        found = self._distributions(self._shared.layout.unpack(values) | covariates)
-        return {name: chart_for(name, d) for name, d in found.items()}
-
     def _placed(self, values: Array, u: Array, covariates: Point) -> tuple[Array, Array]:
         effects = []
-        density = jnp.zeros(())
-        for name, chart in self._charts(values, covariates).items():
+        densities = []
+
+        def visit(name: str, chart: Chart) -> Array:
             placed = chart.place(u[self.layout.free_slices[name]].reshape(chart.free_shape))
             effects.append(jnp.ravel(placed.value))
-            density += jnp.where(settled(chart.d)[1].all(), placed.log_density, jnp.nan)
-        return jnp.concatenate(effects), density
+            densities.append(jnp.where(settled(chart.d)[1].all(), placed.log_density, jnp.nan))
+            return placed.value
+
+        self._walk(self._shared.layout.unpack(values) | covariates, visit)
+        return jnp.concatenate(effects), sum(densities, jnp.zeros(()))
 
     def _drawn(self, values: Array, seed: Array, covariates: Point) -> Array:
-        charts = self._charts(values, covariates).values()
-        keys = jax.random.split(as_key(seed), len(charts))
-        return jnp.concatenate([jnp.ravel(c.draw(k)) for c, k in zip(charts, keys, strict=True)])
+        keys = iter(jax.random.split(as_key(seed), len(self.layout.parameters)))
+        free = []
+
+        def visit(name: str, chart: Chart) -> Array:
+            free.append(chart.draw(next(keys)))
+            return chart.place(free[-1]).value
+
+        self._walk(self._shared.layout.unpack(values) | covariates, visit)
+        return jnp.concatenate(list(map(jnp.ravel, free)))
 
 
 def _covariates(schedules: Sequence[Schedule]) -> dict[str, np.ndarray]:

@@ -1,8 +1,9 @@
 """NONMEM's event records as experiments."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from imisjax.models.ode.event_list import Rank
 from imisjax.models.ode.experiments import TURN, Dose, Experiment, Moment
 from imisjax.models.population.records import Records
+from imisjax.tables.grid import is_value
 from imisjax.tables.labels import label_of
 
 OBSERVATION, DOSE, OTHER, RESET, RESET_AND_DOSE = range(5)
@@ -43,11 +45,13 @@ def experiments_from(
     compartments: Sequence[str],
     observed: str | Mapping[Any, str],
     covariates: Sequence[str],
+    by_row: Sequence[str],
     modelled: dict[str, Mapping[str, Any] | None],
 ) -> list[Experiment]:
-    states, names = ([v] if isinstance(v, str) else list(v) for v in (compartments, covariates))
-    records.require("ID", "TIME", "DV", *names)
-    _require_all_understood(records, names)
+    lists = compartments, covariates, by_row
+    states, names, of_rows = ([v] if isinstance(v, str) else list(v) for v in lists)
+    records.require("ID", "TIME", "DV", *names, *of_rows)
+    _require_all_understood(records, names + of_rows)
     of_state = {}
     for part, given in modelled.items():
         for state in (given or {}).keys() - set(states):
@@ -58,7 +62,10 @@ def experiments_from(
 
     events = _events(records, states, of_state)
     readings = _readings(records, events, observed)
-    known = {name: _covariate(records, name) for name in names}
+    known = {k: v for name in names for k, v in _covariate(records, name).items()}
+    passed = {k: v for name in of_rows for k, v in _numbers(records, name).items()}
+    for name in passed.keys() & {"time", *readings}:
+        raise ValueError(f'"{name}" is in by_row, and is taken for the time or for DV. Rename one.')
     subjects = pd.Series(records.labels("ID"))
     records.refuse(subjects.to_numpy() == "", "ID", "it is empty. Fill it in")
     is_text = pd.to_numeric(subjects, errors="coerce").isna().to_numpy()
@@ -66,7 +73,10 @@ def experiments_from(
         records.refuse(is_text, "ID", "{} is the only ID that is not a number. Drop or number it")
     returns = subjects.duplicated() & (subjects != subjects.shift())
     records.refuse(returns.to_numpy(), "ID", "{} comes again after another ID. Sort or renumber")
-    kind = _CensoredSubject if "cens" in readings else _Subject
+    kind: Callable[..., Experiment] = partial(_Subject, by_row=tuple(passed))
+    if "cens" in readings:
+        kind = partial(_CensoredSubject, by_row=("cens", "limit", *passed))
+    readings = readings.assign(**passed)
     return [
         _subject(kind, records, str(name), events.iloc[rows], readings.iloc[rows], known, of_state)
         for name, rows in subjects.groupby(subjects, sort=False).indices.items()
@@ -85,12 +95,25 @@ def _require_all_understood(records: Records, covariates: list[str]) -> None:
                 records.refuse(is_filled, name, f"there is no {item}. {advice}")
 
 
-def _covariate(records: Records, name: str) -> np.ndarray:
-    values = records.numbers(name)
-    if set(values[~np.isnan(values)]) == {1}:
+def _numbers(records: Records, name: str) -> dict[str, np.ndarray]:
+    """A column of text gives an indicator for each label, named `<name>=<label>`."""
+    labels = np.array(records.labels(name))
+    distinct = sorted(set(labels.tolist()) - {""})
+    if not distinct or any(map(is_value, distinct)):
+        return {name: records.numbers(name)}
+    spelling = {label.casefold(): label for label in distinct}
+    is_respelt = ~np.isin(labels, ["", *spelling.values()])
+    records.refuse(is_respelt, name, '"{}" is also written in another letter case. Use one')
+    return {f"{name}={own}": np.where(labels == "", np.nan, labels == own) for own in distinct}
+
+
+def _covariate(records: Records, name: str) -> dict[str, np.ndarray]:
+    found = _numbers(records, name)
+    values, *others = found.values()
+    if not others and set(values[~np.isnan(values)]) == {1}:
         advice = "an empty cell could be 0, as in NONMEM, or keep the value before it. Fill it in"
         records.refuse(np.isnan(values), name, advice)
-    return values
+    return found
 
 
 def _events(records: Records, states: list[str], of_state: dict[str, Any]) -> pd.DataFrame:
@@ -169,7 +192,7 @@ def _readings(records: Records, events: pd.DataFrame, observed: Any) -> pd.DataF
 
 
 def _subject(
-    kind: type[Experiment],
+    kind: Callable[..., Experiment],
     records: Records,
     name: str,
     events: pd.DataFrame,
@@ -202,7 +225,6 @@ def _subject(
         doses=doses,
         changes={moments[i]: changes[i] for i in sorted(changes)},
         resets=[moments[i] for i in np.flatnonzero(is_reset) if i],
-        by_row=("cens", "limit") if kind._censors else (),
         name=name,
     )
 
@@ -261,7 +283,9 @@ def _covariates(
     for name, column in known.items():
         filled = np.flatnonzero(np.isfinite(column[rows]))
         if not len(filled) or time[filled[0]] > time[0] or is_row[: filled[0]].any():
-            raise records.error(rows[0], name, "this subject has no value of it yet. Give one")
+            raise records.error(
+                rows[0], name.partition("=")[0], "this subject has no value of it yet. Give one"
+            )
         values = column[rows][filled]
         first[name] = float(values[0])
         for i in np.flatnonzero(np.diff(values)) + 1:

@@ -72,7 +72,7 @@ class _Probit(Chart):
         super().__init__(d)
         self.low = low
         self.high = high
-        self.flat = isinstance(_core(d), dist.Uniform)
+        self.flat = isinstance(core_of(d), dist.Uniform)
 
     def place(self, free: Array) -> Placed:
         width = self.high - self.low
@@ -110,7 +110,9 @@ class _Through(Chart):
         inner, log_density, log_jacobian = self.base.place(free)
         value = self.steps(inner)
         log_jacobian += jnp.sum(self.steps.log_abs_det_jacobian(inner, value))
-        if isinstance(core := _core(self.d), dist.LogUniform):  # exp(log(high)) may be above high.
+        if isinstance(
+            core := core_of(self.d), dist.LogUniform
+        ):  # exp(log(high)) may be above high.
             value = jnp.where(
                 value > core.high, core.high, jnp.where(value < core.low, core.low, value)
             )
@@ -141,7 +143,7 @@ class _LogGamma(Chart):
         return sign * (jax.random.loggamma(key, shape, self.free_shape) - jnp.log(rate))
 
     def _parts(self) -> tuple[Any, Any, float]:
-        core = _core(self.d)
+        core = core_of(self.d)
         return core.concentration, core.rate, -1.0 if isinstance(core, dist.InverseGamma) else 1.0
 
 
@@ -150,8 +152,8 @@ class _LogRatios(Chart):
 
     def __init__(self, d: dist.Distribution) -> None:
         super().__init__(d)
-        core = _core(d)
-        self.is_beta = isinstance(_core(d), dist.Beta)
+        core = core_of(d)
+        self.is_beta = isinstance(core_of(d), dist.Beta)
         if self.is_beta:
             both = (
                 jnp.broadcast_to(c, d.shape()) for c in (core.concentration1, core.concentration0)
@@ -204,7 +206,7 @@ class _Rising(Chart):
 
 
 def chart_for(name: str, d: dist.Distribution) -> Chart:
-    core = _core(d)
+    core = core_of(d)
     if isinstance(core, dist.ImproperUniform | dist.Delta | dist.MaskedDistribution | dist.Unit):
         raise ValueError(
             f'The prior of "{name}" is {type(core).__name__}, which is improper or masked and '
@@ -256,7 +258,7 @@ def _representable(logs: Array) -> Array:
     return jnp.exp(jnp.clip(logs, -limit, limit))
 
 
-def _core(d: Any) -> Any:
+def core_of(d: Any) -> Any:
     while isinstance(d, dist.ExpandedDistribution | dist.Independent):
         d = d.base_dist
     return d
@@ -280,7 +282,7 @@ def _parts(d: Any) -> list[Any]:
 
 def _support(d: dist.Distribution) -> Any:
     """NumPyro gives a mixture its first component's support. This spans them all."""
-    if not (parts := _parts(_core(d))):
+    if not (parts := _parts(core_of(d))):
         return d.support
     supports = [_support(part) for part in parts]
     ends = []
@@ -301,7 +303,7 @@ def _support(d: dist.Distribution) -> Any:
 
 
 def _log_prob(d: dist.Distribution, value: Array) -> Array:
-    if not (parts := _parts(core := _core(d))):
+    if not (parts := _parts(core := core_of(d))):
         return d.log_prob(value)
 
     def masked(part: Any, at: Array) -> Array:

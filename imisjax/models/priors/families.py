@@ -137,6 +137,8 @@ def with_exact_tails(d: Any) -> dist.Distribution:
     )
     if not (isinstance(d, kinds) and type(d.base_dist) is dist.Normal):
         return d
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(d)):
+        return d
     loc = np.asarray(d.base_dist.loc)
     scale = np.asarray(d.base_dist.scale)
     given = [np.asarray(vars(d)[side]) for side in ("low", "high") if side in vars(d)]

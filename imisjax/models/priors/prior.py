@@ -10,7 +10,8 @@ import numbers
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -19,7 +20,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from imisjax.models.priors.charts import Chart, Integers, Placed, chart_for
+from imisjax.models.priors.centring import Centring
+from imisjax.models.priors.charts import Chart, Integers, Placed, chart_for, core_of
 from imisjax.models.priors.families import Ordered, with_exact_tails
 from imisjax.models.priors.from_scipy import from_scipy, is_scipys
 from imisjax.models.priors.grouping import alike
@@ -30,12 +32,14 @@ from imisjax.tracing.traced import (
     Traced,
     array_shape,
     as_key,
+    call_user,
     trace,
     trace_for_later,
     trace_when_needed,
 )
 
 Point = dict[str, Any]
+_BLOCK = 64
 
 
 class Visit(Protocol):
@@ -153,10 +157,12 @@ class Prior:
         distributions: By name, if the parameters are independent.
         firmness: In each coordinate, its curvature as a multiple of what its spread implies.
         starts: Where an optimiser's starts are drawn, if not from this prior.
+        centrings: What its coordinates have been `recentred` by.
     """
 
     firmness: Any = 1.0
     starts: "Prior | None" = None
+    centrings: tuple[Centring, ...] = ()
 
     def __init__(
         self,
@@ -168,6 +174,7 @@ class Prior:
         self.fixed = fixed or {}
         self.distributions = distributions or {}
         self._groups = alike(self.distributions)
+        self.families: dict[str, type] = {}
         self.layout = self._survey()
         self.constrain: Traced = trace(self._constrain, array_shape(self.layout.dimension))
         """x -> (values, log density of x, log Jacobian of the map)."""
@@ -177,10 +184,11 @@ class Prior:
             "draw": traced(self._draw, KEY_DATA),
             "unconstrain": traced(self._unconstrain, array_shape(self.layout.n_values)),
             "terms": traced(self._terms, array_shape(self.layout.dimension)),
+            "redraw": traced(self._redraw, array_shape(self.layout.n_values), KEY_DATA),
         }
 
     @classmethod
-    def independent(cls, given: "Mapping[str, Any] | Prior") -> "Prior":
+    def of(cls, given: "Mapping[str, Any] | Prior") -> "Prior":
         if isinstance(given, Prior):
             return given
         if not isinstance(given, Mapping) or not given:
@@ -190,7 +198,9 @@ class Prior:
             )
         parts = {name: _as_prior(name, part) for name, part in given.items()}
         free = {name: d for name, d in parts.items() if isinstance(d, dist.Distribution)}
-        fixed = {name: value for name, value in parts.items() if name not in free}
+        fixed = {k: value for k, value in parts.items() if k not in free and not callable(value)}
+        if len(free) + len(fixed) < len(parts):
+            return cls(partial(_in_turn, parts, fixed), fixed)
         if not free:
             raise ValueError(
                 f'Every parameter is fixed: "{next(iter(fixed))}" is a number, and not a NumPyro '
@@ -226,6 +236,52 @@ class Prior:
         twin.starts = starts
         twin.firmness = counts * ~self.layout.marked("flat") + pull + wall * bounded
         return twin
+
+    def recentred(self, centring: Centring) -> "Prior":
+        """The same prior, in other coordinates."""
+        members = centring.members
+        is_spread = np.arange(self.layout.dimension) == centring.spread
+
+        def log_factors(x: Array) -> Array:
+            if centring.value is None:
+                return centring.log_factors(x[centring.spread], jnp)
+            values = self.constrain(jnp.where(is_spread, x, centring.elsewhere))[0]
+            return centring.log_factors(jnp.log(values[centring.value]), jnp)
+
+        def inward(x: Array) -> Array:
+            distances = (x[members] - centring.locations(x)) * jnp.exp(log_factors(x))
+            return jnp.where(is_spread, centring.drawn_in(x), x.at[members].set(distances))
+
+        def outward(x: Array) -> tuple[Array, Array]:
+            """With its log Jacobian."""
+            spread, log_slope = centring.drawn_out(x[centring.spread])
+            x = jnp.where(is_spread, spread, x)
+            own = centring.locations(x) + x[members] * jnp.exp(-log_factors(x))
+            return x.at[members].set(own), log_slope - log_factors(x).sum()
+
+        def constrain(x: Array) -> tuple[Array, Array, Array]:
+            plain, log_jacobian = outward(x)
+            values, density, jacobian = self.constrain(plain)
+            return values, density + log_jacobian, jacobian + log_jacobian
+
+        x = array_shape(self.layout.dimension)
+        values = array_shape(self.layout.n_values)
+        twin = copy.copy(self)
+        vars(twin).pop("native", None)
+        twin.centrings = (*self.centrings, centring)
+        twin.constrain = trace(constrain, x)
+        twin._traces = self._traces | {
+            "draw": trace_when_needed(lambda key: inward(self.draw(key)), KEY_DATA),
+            "unconstrain": trace_when_needed(lambda own: inward(self.unconstrain(own)), values),
+            "terms": trace_when_needed(lambda x: self.terms(outward(x)[0]), x),
+        }
+        return twin
+
+    @property
+    def is_dependent(self) -> bool:
+        """Whether one coordinate's density may depend on another."""
+        is_joint = any(d.event_shape for d in self.distributions.values())
+        return bool(is_joint or self.centrings or not self.distributions)
 
     def walk(self, visit: Visit) -> None:
         if self._steps:
@@ -281,15 +337,32 @@ class Prior:
         """x -> each parameter's log density on the user's scale, given those before it."""
         return self._traces["terms"]()
 
+    @property
+    def redraw(self) -> Traced:
+        """values, key data -> a fresh draw of each array, given the values before it."""
+        return self._traces["redraw"]()
+
     def some_values(self, n: int = 64, rng: Any = 0) -> Float[np.ndarray, "n values"]:
         """Draws on the user's scale: by default a fixed few, on which to try a model."""
         seeds = np.random.default_rng(rng).integers(2**32, size=(n, 2), dtype=np.uint32)
-        return np.asarray(_values_drawn(self.draw, self.constrain, seeds))
+        blocks = np.resize(seeds, (-(-n // _BLOCK), _BLOCK, 2))
+        return np.concatenate([_values_drawn(self.draw, self.constrain, own) for own in blocks])[:n]
 
     def _unconstrain(self, values: Array) -> Array:
         return self._free(
             lambda name, chart, row: chart.locate(self._part(name, values, False)[_at(row)])
         )
+
+    def _redraw(self, values: Array, key_data: Array) -> Point:
+        found: Point = {}
+
+        def visit(name: str, chart: Chart, row: int | None = None) -> Array:
+            if self.layout.shapes[name].shape and row is None:
+                found[name] = chart.d.sample(jax.random.fold_in(as_key(key_data), len(found)))
+            return self._part(name, values, False)[_at(row)]
+
+        self.walk(visit)
+        return found
 
     def _terms(self, x: Array) -> dict[str, Array]:
         if len(self._groups) < len(self.distributions):
@@ -311,6 +384,7 @@ class Prior:
             shapes = (*rows, *chart.d.shape()), (*rows, *chart.free_shape)
             flags = isinstance(chart, Integers), chart.flat, chart.bounded, chart.logarithmic
             found[name] = Parameter(name, *shapes, *flags)
+            self.families[name] = type(core_of(chart.d))
             return chart.place(jnp.zeros(chart.free_shape)).value
 
         jax.eval_shape(lambda: self.walk(visit))
@@ -371,13 +445,30 @@ def _in_order(rows: dict[int | None, Any]) -> list[Any]:
     return [rows[row] for row in sorted(rows, key=lambda row: row or 0)]
 
 
-@jax.jit
+@partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 def _values_drawn(draw: Traced, constrain: Traced, seeds: Any) -> Any:
     return jax.lax.map(lambda seed: constrain(draw(seed))[0], seeds)
 
 
+def _in_turn(parts: Point, fixed: Point, visit: Visit) -> None:
+    """Each function is given the parameters that are named before it."""
+    p = dict(fixed)
+    for name, part in parts.items():
+        if name in fixed:
+            continue
+        if not isinstance(part, dist.Distribution):
+            part = call_user(f'prior["{name}"]', part, dict(p))
+            if not isinstance(part, dist.Distribution):
+                raise TypeError(
+                    f'The prior of "{name}" returns a {type(part).__name__}. Return a NumPyro '
+                    "distribution. To compute a value, use derived= or the model's functions."
+                )
+            part = with_exact_tails(part)
+        p[name] = visit(name, chart_for(name, part))
+
+
 def _as_prior(name: str, given: Any) -> Any:
-    """One of NumPyro's distributions, or a fixed value."""
+    """One of NumPyro's distributions, a function that gives one, or a fixed value."""
     if not isinstance(name, str):
         raise TypeError(f"The prior has the key {name!r}. Name parameters with strings.")
     if isinstance(given, Ordered):
@@ -386,6 +477,8 @@ def _as_prior(name: str, given: Any) -> Any:
         return with_exact_tails(copy.deepcopy(given))
     if is_scipys(given):
         return from_scipy(name, given)
+    if isinstance(given, FunctionType | MethodType | partial):
+        return given
     # A pair is more likely to be meant as bounds than as a fixed vector.
     if isinstance(given, numbers.Real | np.ndarray | jax.Array):
         value = np.array(given)

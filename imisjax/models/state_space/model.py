@@ -93,7 +93,7 @@ class StateSpaceModel(AbstractModel):
         require_callable(initial_state=initial_state, step=step, observe=observe)
         if n_particles is not None:
             require_count(n_particles=n_particles)
-        self._set_prior(Prior.independent(prior), derived)
+        self._set_prior(Prior.of(prior), derived)
         self.experiments, self._columns = clocks.as_experiments(data, t0)
         self._dt = self._columns[0].as_time(dt, "dt")
         if not self._dt > 0:
@@ -111,7 +111,7 @@ class StateSpaceModel(AbstractModel):
         self._observing = observing = Observing(
             partial(self._call, "observe", observe), trace_user, arguments, columns, self._columns
         )
-        draw = forecasts.draw_with(observing.observe, lambda t, y, p: y)
+        draw = forecasts.draw_with(observing.observe, lambda t, y, p: y, None)
         self._draw = trace_for_later(draw, *observing.arguments, KEY_DATA)
         self._study = Study(schedules, self._columns, observing, incidence, self._read)
         if clocks.has_own_calendars(self.experiments, self._columns):
@@ -147,7 +147,7 @@ class StateSpaceModel(AbstractModel):
     def settings(self) -> dict[str, Any]:
         return {"n_particles": self._n_particles, "dt": self._dt}
 
-    def forecast(self, experiment: int | Experiment | None, times: Any = None) -> Forecast:
+    def forecast(self, experiment: Any, times: Any = None) -> Forecast:
         if experiment is None:
             return self._forecast_of_all()
         if isinstance(experiment, Experiment):
@@ -157,7 +157,7 @@ class StateSpaceModel(AbstractModel):
         rows = self._study.rows_of(asked.base)
         _require_no_state_changes(schedule)
         request = self._study.requests()[asked.base]
-        if isinstance(experiment, Experiment):  # It has the fitted steps, and no data to be given.
+        if not isinstance(experiment, int):  # It has the fitted steps, and no data to be given.
             kept = request.times >= schedule.t0
             starts = {k: np.maximum(v[kept], schedule.t0) for k, v in request.counted_from.items()}
             request = Request(schedule, request.times[kept], request.turns[kept], starts)
@@ -170,7 +170,7 @@ class StateSpaceModel(AbstractModel):
         )
         shapes = widened(self._p, input_shapes(self.prior, [schedule]))
         program = self._forecasting(line, rows, wanted, shapes)
-        return Forecast(program, asked.times, schedule.origin, asked.stream)
+        return Forecast(forecasts.by_program(program), asked.times, schedule.origin, asked.stream)
 
     def _forecast_of_all(self) -> Forecast:
         requests = self._study.requests()
@@ -186,7 +186,7 @@ class StateSpaceModel(AbstractModel):
         streams = forecasts.noise_streams(courses.row_experiment, courses.row_time)
         wanted = bootstrap.Wanted(line.of_row, previous, self._study.by_row, streams)
         program = self._forecasting(line, np.arange(len(line.of_row)), wanted, self._p)
-        return Forecast(program, courses.row_time, None)
+        return Forecast(forecasts.by_program(program), courses.row_time, None)
 
     def _read(self) -> set[str]:
         p = {name: f"p {name}" for name in self._p}
