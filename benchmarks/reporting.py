@@ -1,7 +1,13 @@
 """Tables as Markdown and CSV, and the machine they came from."""
 
+import json
 import os
 import platform
+import resource
+import subprocess
+import sys
+import tempfile
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -38,3 +44,22 @@ def publish(rows, name, folder=OUTPUT, note=""):
     table.to_csv(folder / f"{name}.csv", index=False)
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
     print(text, flush=True)
+
+
+def in_a_process(module, *arguments, program=(sys.executable, "-m")):
+    """Its last line of output as JSON, and what it took with nothing cached. The CPU time includes
+    that of any workers."""
+    with tempfile.TemporaryDirectory() as cache:
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        began = time.perf_counter()
+        done = subprocess.run(
+            [*program, *map(str, (module, *arguments))],
+            env=os.environ | {"IMISJAX_CACHE": cache},
+            stdout=subprocess.PIPE,
+            check=True,
+        )
+        seconds = time.perf_counter() - began
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    used = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    times = {"seconds": round(seconds), "CPU seconds": round(used)}
+    return json.loads(done.stdout.splitlines()[-1]), times

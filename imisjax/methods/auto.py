@@ -33,6 +33,8 @@ _SURVEY_SHARE = 0.25
 """Of a limit."""
 _BLIND_ROUNDS = 3
 """Rounds of search to try beyond the prior's bulk, if the likelihood is zero all over that."""
+_ALONG_SPREADS = 4.0
+"""Their share of the first mixture, as a multiple of their peak's."""
 _FEWEST_CHAINS = 8
 """Their scatter is what gives the error bar."""
 _DRAWS_FOR_A_CHAIN = 80
@@ -181,6 +183,10 @@ class Auto(Method):
         draws = state.prior_draws
         peaks = with_a_peak(target, search.peaks, draws.x, draws.log_posterior, rng)
         mixture = on_peaks(peaks, target.n_integers, TAIL)
+        heaviest = peaks.x[peaks.heads[peaks.masses.argmax()]]
+        if row := hierarchies.along_spreads(target, heaviest, rng):
+            more = _ALONG_SPREADS * peaks.masses.max() * row.shares
+            mixture = mixture.extended(more, row.means, row.factors).subset(slice(None))
         if context.start:
             mixture = reshaped(mixture, peaks, context.start, rng)
         search = replace(search, peaks=peaks)

@@ -19,7 +19,6 @@ _MOST_COVARIATES = 5
 _MOST_EFFECTS = 8
 _N_DRAWS = 400
 _GRID = 120
-_KINDS: tuple[Any, ...] = "own", "typical"
 
 
 def individuals(
@@ -51,16 +50,11 @@ def individuals(
     ]
     figure, axes = style.panels(len(panels), figure, (3.0, 2.1), 3)
     table = measurements(model, result, 1, 0)[0]
+    typical = _typical(model, result)
+    curves = {index: _curves(model, (result, typical), index) for index in dict(panels)}
     for ax, (index, label) in zip(axes, panels, strict=True):
-        at = courses.observed(index)[0]
-        grid = np.linspace(courses.starts[index], at[np.isfinite(at)].max(), _GRID)
-        grid = grid if courses.between_rows else np.unique(at)
-        own, alike = (
-            by_draw_and_time(
-                simulate(model, result, index, grid, _N_DRAWS, 0, kind).drawn.observables
-            )[label]
-            for kind in _KINDS
-        )
+        grid, *both = curves[index]
+        own, alike = (drawn[label] for drawn in both)
         low, middle, high = np.nanquantile(own, [0.025, 0.5, 0.975], 0)
         ax.fill_between(grid, low, high, color=style.BLUE, alpha=0.2, lw=0, label="95%")
         ax.plot(grid, middle, color=style.BLUE, lw=1.2, label="individual")
@@ -71,6 +65,24 @@ def individuals(
         ax.set_title(f"subject {style.literal(courses.names[index])}", fontsize="medium")
     style.legend_above(figure, axes)
     return figure
+
+
+def _typical(model: AbstractModel, result: Any) -> dict[str, np.ndarray]:
+    """Points by name, with each subject's typical effects."""
+    assert model.population is not None
+    whole = simulate(model, result, None, None, _N_DRAWS, 0, "typical").values
+    shared, own = np.split(whole, [model.prior.layout.n_values], 2)
+    return model.prior.layout.unpack(shared[:, 0]) | model.population.layout.unpack(own)
+
+
+def _curves(model: AbstractModel, sources: Any, index: int) -> list[Any]:
+    """A subject's times, and what each source predicts there."""
+    courses = courses_of(model)
+    at = courses.observed(index)[0]
+    grid = np.linspace(courses.starts[index], at[np.isfinite(at)].max(), _GRID)
+    grid = grid if courses.between_rows else np.unique(at)
+    each = (simulate(model, own, index, grid, _N_DRAWS, 0).drawn for own in sources)
+    return [grid, *(by_draw_and_time(drawn.observables) for drawn in each)]
 
 
 def effects(result: Result | Fit, *, figure: Figure | None = None) -> Figure:

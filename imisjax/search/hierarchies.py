@@ -17,6 +17,7 @@ from imisjax.evaluation.target import Matrices, Points, Target, Vector
 from imisjax.models.capabilities import Quadratic
 from imisjax.models.priors.centring import Centring
 from imisjax.numerics.gaussian import cholesky, invert_precision
+from imisjax.numerics.mixture import Mixture
 from imisjax.numerics.newton import newton
 from imisjax.numerics.weights import normalise
 
@@ -34,7 +35,7 @@ _LEAST_GAIN = 0.3
 _NECK = 5.0
 """How far below the posterior's log spreads a neck is looked at."""
 _LEVEL = 20.0
-"""Nats by which the mass may change there, as the spread falls by e. A noise's changes far more."""
+"""Nats by which the likelihood may fall there, as the spread falls by e. A noise's falls far more."""
 
 
 def centred(target: Target, rng: np.random.Generator) -> Target:
@@ -59,6 +60,24 @@ def centred(target: Target, rng: np.random.Generator) -> Target:
     return target
 
 
+def along_spreads(target: Target, x: np.ndarray, rng: np.random.Generator) -> Mixture | None:
+    """Normals in a row along each spread, through the peak `x`. No centring suits every member, so
+    the peak's own normal lies to one side of the mass."""
+    parts = []
+    for centring in target.model.prior.centrings if target.differentiable else ():
+        is_held = np.arange(target.dimension) == centring.spread
+        as_it_stands = replace(centring, is_centred=True)
+        levels = _Profile(target, as_it_stands, is_held, rng).levels(x)
+        shares = normalise(levels.log_mass)
+        steps = np.gradient(levels.x, axis=0)[..., None]
+        covariances = levels.factors @ levels.factors.mT + steps * steps.mT / 2
+        parts += [own for own in zip(shares, levels.x, covariances, strict=True) if own[0] > 0.01]
+    if not parts or target.n_integers or not target.budget.allows_more():
+        return None
+    shares, means, covariances = map(np.array, zip(*parts, strict=True))
+    return Mixture(shares / shares.sum(), means, np.array(list(map(cholesky, covariances))), 0, 0)
+
+
 def _quadratic(target: Target, x: Points, rng: np.random.Generator) -> Quadratic:
     """Without derivatives, that of the prior alone. Its hierarchies then become non-centred."""
     if target.has_curvature:
@@ -71,44 +90,64 @@ def _quadratic(target: Target, x: Points, rng: np.random.Generator) -> Quadratic
 
 
 def _hierarchies(target: Target, rng: np.random.Generator) -> list[Centring]:
-    """The members' curvature is a constant plus a power of their spread. If they are written
-    as `s * z`, the likelihood also ignores the spread where they are zero."""
     layout = target.layout
-    may_be_member = np.zeros(target.dimension, bool)
+    arrays = []
     spreads = []
     for p in (p for p in layout.parameters if p.shape == p.free_shape and not p.integer):
         places = np.arange(target.dimension)[layout.free_slices[p.name]]
-        may_be_member[places] = len(places) >= _FEWEST_MEMBERS and not p.bounded
-        first = layout.value_slices[p.name].start
+        if len(places) >= _FEWEST_MEMBERS and not p.bounded:
+            arrays.append(places)
         if len(places) <= _MOST_SPREADS:
+            first = layout.value_slices[p.name].start
             spreads += [(j, first + i) for i, j in enumerate(places.tolist())]
-    if not (may_be_member.any() and (target.differentiable or target.model.prior.is_dependent)):
+    if not (arrays and (target.differentiable or target.model.prior.is_dependent)):
         return []
-
-    centre = np.where(abs(target.centre) < 0.1 * target.scale, 0, target.centre)
     is_positive = (target.constrain(target.prior_sample[:256]).values > 0).all(0)
-    found = []
-    for j, value in spreads:
-        x = np.tile(centre, (3, 1))
-        x[:, j] += np.array([-0.5, 0, 0.5]) * min(target.scale[j], 1)
-        place = value if is_positive[value] else None
-        log_spread = x[:, j] if place is None else np.log(target.constrain(x).values[:, place])
-        height, _, precision = _quadratic(target, x, rng)
-        rises = np.diff(np.einsum("nii->ni", precision), axis=0)
-        is_idle = np.ptp(height - target.constrain(x).log_prior) < 1e-6 * (1 + abs(height[1]))
-        is_centred = not (is_idle and target.differentiable)
-        for power in _POWERS:
-            first, second = np.diff(np.exp(power * (log_spread - log_spread[1])))
-            is_member = abs(rises[1] / second - rises[0] / first) < 0.005 * rises[0] / first
-            is_member &= abs(rises[0]) > 1e-6 * abs(np.diag(precision[1]))
-            members = np.setdiff1d(np.flatnonzero(is_member & may_be_member), j)
-            if len(members) >= _FEWEST_MEMBERS:
-                zeros = np.zeros((len(members), target.dimension))
-                found.append(
-                    Centring(j, place, centre, members, power, is_centred, *zeros.T[:2], zeros)
-                )
-                break
+    tried = [
+        _hierarchy(target, j, value if is_positive[value] else None, np.concatenate(arrays), rng)
+        for j, value in spreads
+    ]
+    found = [centring for centring in tried if centring]
+    # At the prior's centre the data may ignore some of an array's entries, as after an epidemic.
+    for array in arrays:
+        owners = [i for i, own in enumerate(found) if np.isin(own.members, array).any()]
+        if len(owners) == 1 and not (own := found[owners[0]]).is_centred:
+            found[owners[0]] = replace(own, members=np.union1d(own.members, array))
     return found
+
+
+def _hierarchy(
+    target: Target, j: int, value: int | None, candidates: np.ndarray, rng: np.random.Generator
+) -> Centring | None:
+    """Its members' curvature is a constant plus a power of their spread. If they are written as
+    `s * z`, the likelihood also ignores the spread where they are zero."""
+    centre = np.where(abs(target.centre) < 0.1 * target.scale, 0, target.centre)
+    x = np.tile(centre, (3, 1))
+    x[:, j] += np.array([-0.5, 0, 0.5]) * min(target.scale[j], 1)
+    values, log_prior, _ = target.constrain(x)
+    log_spread = x[:, j] if value is None else np.log(values[:, value])
+    height, _, precision = _quadratic(target, x, rng)
+    curvatures = np.einsum("nii->ni", precision)
+    rises = np.diff(curvatures, axis=0)
+    is_of_a_prior = _widens_a_prior(target, x, j)
+    is_centred = is_of_a_prior or not np.ptp(height - log_prior) < 1e-6 * (1 + abs(height[1]))
+
+    # A Poisson's curvature rises with any factor of its mean, which is no precision.
+    for power in (own for own in _POWERS if own < 0 or is_of_a_prior or not is_centred):
+        first, second = rises / np.diff(np.exp(power * (log_spread - log_spread[1])))[:, None]
+        is_member = (abs(second - first) < 0.005 * first) & (first > 1e-6 * abs(curvatures[1]))
+        members = candidates[is_member[candidates] & (candidates != j)]
+        if len(members) >= _FEWEST_MEMBERS:
+            return Centring(j, value, centre, members, power, bool(is_centred))
+    return None
+
+
+def _widens_a_prior(target: Target, x: Points, j: int) -> bool:
+    """Whether other coordinates' priors differ between these points, which differ in the `j`th."""
+    if not target.model.prior.is_dependent:
+        return False
+    curvatures = np.delete(np.einsum("nii->ni", target.coordinates.curvature(x).precision), j, 1)
+    return not np.allclose(curvatures[0], curvatures[-1], 1e-3, 0)
 
 
 def _stretched(centring: Centring, x: Points, log_spread: Vector) -> Points:
@@ -224,7 +263,8 @@ class _Profile:
         unit = 2 / plain.power
         deep = np.clip(self.log_spread(narrowest) + _NECK * unit, *self._table[0][[0, -1]])
         neck = self._at(narrowest, np.interp([deep, deep - unit], *self._table))
-        if not abs(neck.log_mass[0] - neck.log_mass[1]) < _LEVEL:
+        deeper, higher = self.target.assess(neck.x).log_likelihood
+        if self.target.differentiable and not deeper > higher - _LEVEL:
             return None
         members = plain.members
         precision = neck.precision[0][members]
@@ -232,7 +272,8 @@ class _Profile:
         loadings[:, members] = 0
         loadings[:, self.is_held | ~self.target.continuous] = 0
         offsets = neck.x[0, members] - loadings @ neck.x[0]
-        return replace(plain, offsets=offsets, loadings=loadings)
+        offsets[abs(offsets) < 1e-3 * np.diag(neck.factors[0])[members]] = 0
+        return replace(plain, offsets=offsets, loadings=loadings if loadings.any() else None)
 
     def _fitted(self, plain: Centring, x: Points, log_spread: Vector) -> tuple[Centring, float]:
         """The knees that bring the best normal nearest to the draws `x`, and by how many nats."""

@@ -19,7 +19,7 @@ from imisjax.tracing.traced import Traced
 
 _STEPS_IN_A_DELAY = 6
 """The least in the prior's median delay. Growth at the rate r is then off by (r × step)² / 12."""
-_STEPS_IN_A_DOUBLING = 12
+_STEPS_IN_A_DOUBLING = 16
 """Of the lag, since a distribution that reaches far is smooth there."""
 _NODES = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5])
 _WEIGHTS = np.array([5, 8, 5]) / 18

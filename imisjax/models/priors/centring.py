@@ -37,9 +37,9 @@ class Centring:
     members: Int[np.ndarray, " members"]
     power: float
     is_centred: bool
-    knees: Float[np.ndarray, " members"]
-    offsets: Float[np.ndarray, " members"]
-    loadings: Float[np.ndarray, "members dimension"]
+    knees: Float[np.ndarray, " members"] | float = 0.0
+    offsets: Float[np.ndarray, " members"] | float = 0.0
+    loadings: Float[np.ndarray, "members dimension"] | None = None
     tail: float | None = None
 
     def drawn_in(self, x: Any) -> Any:
@@ -57,5 +57,7 @@ class Centring:
         return xp.logaddexp(0.0, self.power * (log_spread[..., None] - self.knees)) / 2
 
     def locations(self, x: Any) -> Any:
+        if self.loadings is None:
+            return self.offsets
         used = np.flatnonzero(self.loadings.any(0))
-        return self.offsets + x[..., used] @ self.loadings[:, used].T if len(used) else self.offsets
+        return self.offsets + x[..., used] @ self.loadings[:, used].T
