@@ -131,7 +131,7 @@ def answers(model, x, values, n_gradients):
     """From each program that a fit runs on a batch."""
     if model.population:
         joint = Target(model).likelihood.integral.joint
-        return {"likelihood": joint(values, joint.some_draws(values, 2, np.random.default_rng(0)))}
+        return {"likelihood": joint(values, joint.draws(values, 2, np.random.default_rng(0)))}
     found = {"likelihood": Runner(model.likelihood())(values)}
     if n_gradients:
         squares = model.least_squares()

@@ -30,6 +30,8 @@ class Tuning:
     """After which a search for modes ends, quiet or not: a minute or so on two cores."""
     patience: float = 2.5
     """A search is quiet after so many times the climbs that it took to find its last news."""
+    patience_for_modes: float = 4.5
+    """The same where any mode counts. At 2.5, one run in ten missed one of four scattered modes."""
     patience_if_rare: float = 10.0
     """The same while few starts have reached an optimum, which hints at others that none has."""
     enough_hits: int = 3

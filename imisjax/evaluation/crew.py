@@ -29,7 +29,7 @@ from imisjax.tuning import Tuning
 Outcome = TypeVar("Outcome")
 Job = Callable[[Target], Outcome]
 
-_SECONDS_TO_START = 6.0, 25.0
+_SECONDS_TO_START = 6.0, 30.0
 """The least and the most that a process is taken to need, to import, build and compile."""
 _PROBES = 64
 
@@ -65,7 +65,8 @@ class Crew:
         done = devices.side_by_side([partial(_within, target, job, allowance) for job in jobs])
         busy = (time.process_time() - used) / min(len(jobs), threads.cores())
         # The run has had to compile as much, by the end of its first jobs.
-        so_far = np.clip(target.budget.seconds, *_SECONDS_TO_START)
+        least, most = _SECONDS_TO_START
+        so_far = min(least + target.budget.seconds, most)
         self._seconds_to_start = min(self._seconds_to_start, so_far)
         self._seconds_lost += time.monotonic() - began - busy
         return done

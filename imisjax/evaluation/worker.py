@@ -79,11 +79,14 @@ def call_host(function: Any, *columns: np.ndarray) -> tuple[Any, float] | None:
 def _call_each(run: Callable[..., Any], points: dict[str, np.ndarray], n: int) -> Answer:
     values = np.full(n, np.nan)
     first = None
+    raised = set[type]()
     for i in range(n):
         try:
             value = run({k: v[i].copy() if v.ndim > 1 else v[i].item() for k, v in points.items()})
-        except Exception:
-            first = graver(first, traceback.format_exc())
+        except Exception as error:
+            if type(error) not in raised:  # A traceback takes far longer to write than to raise.
+                first = graver(first, traceback.format_exc())
+            raised.add(type(error))
         else:
             values[i] = _numbers(value, (), "one number. Sum over the observations")
     return values, first

@@ -110,7 +110,7 @@ def walk(
     walkers = sweeper.walkers()
     x = np.concatenate([sweeper.x, *pool])
     x = rng.permutation(np.r_[walkers.pool[: 2 * len(x)], x])[:_POOL]
-    reference = walkers.reference.fitted(x, walkers.reference.log_density(x), rng)
+    reference = walkers.reference.fitted(x, walkers.surrogate(target, x), rng)
     walkers = replace(walkers, reference=reference, pool=x)
     if for_the_guide:
         walkers = _with_a_new_guide(target, walkers, Path.joined(for_the_guide), rng)

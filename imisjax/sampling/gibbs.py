@@ -28,6 +28,10 @@ from imisjax.sampling.reference import Reference
 _FRESH = 0.7
 """The share of a subject's moves that are fresh draws of its guide. The rest are short steps."""
 _ACCEPTANCE = 0.25
+_STEPS = "steps"
+"""On the surrogate, for one test. They are as few as give both acceptances."""
+_N_STEPS = 2, 24
+_INNER_ACCEPTANCE = 0.4
 _MOST_MOVES = 6000
 """That the correction is fitted to."""
 
@@ -67,7 +71,7 @@ class _Turns(CrankNicolson):
     """As far as a fresh draw, since no swaps bring those."""
 
     largest = 3.0
-    jitter = 0.5
+    jitter = 0.3
 
 
 def kernels_of(target: Target) -> dict[str, Kernel]:
@@ -98,7 +102,7 @@ class Sweeper:
         self._rng = rng
         self._scene = OnTheSurrogate(target, walkers.reference, walkers.pool, rng, 0.0, walkers)
         self._kernels = kernels_of(target)
-        self._sizes = dict.fromkeys(self._kernels, 0.5) | walkers.sizes
+        self._sizes = dict.fromkeys(self._kernels, 0.5) | {_STEPS: 2.0} | walkers.sizes
 
         self.x = walkers.x.copy()
         self.u = walkers.u.copy()
@@ -164,13 +168,17 @@ class Sweeper:
         np.copyto(self._seen.log_parts, seen.log_parts, where=taken)
         np.copyto(self._seen.standard, seen.standard, where=taken[..., None])
 
+    def _tune(self, name: str, miss: float, least: float, most: float) -> None:
+        self._sizes[name] = float(np.clip(self._sizes[name] * np.exp(2 * miss), least, most))
+
     def _move_shared(self, name: str, gain_of_size: float) -> None:
         rng = self._rng
         n = len(self.x)
         chains = self._scene.place(self.x.copy(), self.height.copy())
         kernel = self._kernels[name]
-        size = np.full(n, self._sizes[name])
-        n_steps = int(np.clip(self._target.dimension**2 / 60, 2, 100))
+        n_steps = round(self._sizes[_STEPS])
+        # A chain that stands where the guide is poor gets away only by a short move.
+        size = self._sizes[name] * rng.lognormal(0, 0.6, n)
         inner = np.mean([kernel(self._scene, chains, np.ones(n), size) for _ in range(n_steps)])
 
         # Each subject's effects are carried by one site, which is drawn by its part of the guide.
@@ -186,8 +194,10 @@ class Sweeper:
 
         has_moved = (chains.x != self.x).any(1)
         outer = taken[has_moved].mean() if has_moved.any() else 1.0
-        miss = min(inner, outer) - _ACCEPTANCE
-        self._sizes[name] = min(self._sizes[name] * np.exp(2 * gain_of_size * miss), kernel.largest)
+        inner_miss = gain_of_size * (inner - _INNER_ACCEPTANCE)
+        outer_miss = gain_of_size * (outer - _ACCEPTANCE)
+        self._tune(name, min(inner_miss, outer_miss), 0, kernel.largest)
+        self._tune(_STEPS, outer_miss - inner_miss, *_N_STEPS)
         self._accepted["shared parameters"].append((taken & has_moved).mean())
         self._accepted["surrogate"].append(inner)
         is_telling = has_moved & (abs(gain) < 1e3)

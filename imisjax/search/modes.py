@@ -82,7 +82,7 @@ class Search:
         is_costly = target.model.is_expensive or not target.differentiable
         if is_costly and len(self.peaks.substantial) == 1:
             return not self.has_news
-        return self.pool.is_quiet(target.tuning.patience)
+        return self.pool.is_quiet(target.tuning.patience_for_modes)
 
     def doubts(self, target: Target) -> list[str]:
         if len(self.peaks):

@@ -114,7 +114,7 @@ def test_a_subject_whose_weights_are_poor_is_named(monkeypatch):
         ],
         effects=lambda p: {"b": dist.Normal(p["mu"] * jnp.ones(3), 1)},
     )
-    result = imis.sample(model, max_evaluations=6000)
+    result = imis.sample(model, max_evaluations=10_000)
     assert not result.converged and 'subject "ring" could not' in " ".join(result.warnings)
 
 
@@ -163,8 +163,11 @@ def test_predictions_files_arviz_and_the_report(fitted, tmp_path):
     scores = (drawn - result.draws["mu"]) / (3 * result.draws["omega"])
     assert stats.kstest(scores, "norm").pvalue > 1e-3
 
-    by_subject = result.to_arviz(model).log_likelihood["subject"][0]
-    errors = by_subject.to_numpy() - exactly(result.draws["mu"], result.draws["omega"])[0]
+    by_subject = result.to_arviz(model).log_likelihood["subject"].to_numpy()
+    errors = (
+        by_subject.swapaxes(0, 1).reshape(-1, 8)
+        - exactly(result.draws["mu"], result.draws["omega"])[0]
+    )
     assert errors.shape == (2000, 8) and np.median(abs(errors)) < 0.05
     result.save(tmp_path / "fit.nc")
     loaded = imis.load(tmp_path / "fit.nc")

@@ -191,7 +191,9 @@ def in_a_funnel(target, spread):
     """A search whose one peak is at this spread."""
     x = target.from_points({"spread": np.array([spread]), "x": np.zeros((1, 9))})
     shape = np.diag(np.r_[1, np.full(9, spread**2)])[None]
-    peaks = Peaks(x, target.log_posterior(x), np.zeros(1, int), shape, *np.ones((3, 1)))
+    peaks = Peaks(
+        x, target.log_posterior(x), np.zeros(1, int), shape, *np.ones((2, 1), int), np.array([""])
+    )
     return replace(Search.none(10), peaks=peaks)
 
 

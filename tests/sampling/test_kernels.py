@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import replace
 
+import diffrax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -85,6 +86,7 @@ def test_a_rough_solver_is_used_only_where_it_agrees_and_never_gives_the_best_fi
                 lambda p: {"y": 1.0, "v": 0.0},
                 lambda t, y, p: {"y": dist.Normal(y["y"], noise)},
                 {"time": times, "y": np.cos(5 * times)},
+                solver=diffrax.Tsit5(),
                 t0=0.0,
             )
         )

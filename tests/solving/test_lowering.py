@@ -52,6 +52,13 @@ for name in ("sum", "prod", "max", "min", "argmax", "argmin"):
     OPERATIONS[name + " of all"] = lambda a, b, k=name: padded(getattr(jnp, k)(a))
 
 
+OPERATIONS["triangular_solve"] = lambda a, b: jax.scipy.linalg.solve_triangular(
+    jnp.array([[2.0, 0, 0], [0.5, -1, 0], [0.25, 3, 4]]) + jnp.tril(jnp.tanh(a) / 4),
+    jnp.tanh(b),
+    lower=True,
+)
+
+
 for name in ("cumsum", "cummax", "cummin"):
     OPERATIONS[name] = lambda a, b, k=name: getattr(lax, k)(a, reverse=True)
 

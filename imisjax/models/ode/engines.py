@@ -22,6 +22,7 @@ from imisjax.solving.lanes import Style
 from imisjax.solving.native.batches import Job
 from imisjax.solving.native.engine import Engine
 from imisjax.solving.native.graph import Unsupported
+from imisjax.solving.native.linear import EXACT
 from imisjax.solving.steps import RODAS, TSITOURAS, Method
 from imisjax.tracing.dependence import reaching
 from imisjax.tracing.traced import array_shape
@@ -210,6 +211,10 @@ class Solver:
     @property
     def is_native(self) -> bool:
         return isinstance(self._native, Engine)
+
+    @property
+    def is_exact(self) -> bool:
+        return isinstance(self._native, Engine) and self._native.styles[0].method is EXACT
 
     def reach(self) -> np.ndarray:
         """For each experiment, which of the parameters' values may reach its solve."""

@@ -276,7 +276,7 @@ class ODEModel(AbstractModel):
     def coarsened(self, factor: float = 100.0) -> Self:
         options = self._solver.options
         growth = min(factor, _COARSEST / options.rtol)
-        if growth <= 1 or self.population or not self._solver.is_native:
+        if growth <= 1 or self.population or not self._solver.is_native or self._solver.is_exact:
             return self
         coarser = copy.copy(self)
         atol = options.atol and options.atol * growth

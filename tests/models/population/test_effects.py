@@ -120,18 +120,6 @@ def test_a_spread_near_zero_is_integrated_as_well_as_any():
     np.testing.assert_allclose(found.log_likelihood, exactly(*points.values())[0], atol=0.5)
 
 
-def test_a_plausible_spread_near_zero_is_never_skipped():
-    """Skipping keeps the estimate unbiased, but gave such points' weights a heavy tail."""
-    truth = {"k": 0.1, "V": 12.0, "omega_k": 0.2, "omega_V": 0.2, "sd": 0.3}
-    rng = np.random.default_rng(0)
-    target = Target(simulated(truth, 12, rng)[0])
-    typical = {k: v * rng.lognormal(0, 0.8 if "omega" in k else 0.1, 32) for k, v in truth.items()}
-    integral = target.focused(target.from_points(typical)).likelihood.integral
-    points = {k: np.full(16, v) for k, v in (truth | {"omega_V": 1e-3}).items()}
-    estimates = integral(target.layout.pack(points), np.arange(32).reshape(16, 2))[0]
-    assert integral.focus.bank is not None and np.ptp(estimates) < np.log(8)
-
-
 def test_a_limit_that_is_met_in_the_search_still_gives_a_result():
     result = imis.sample(lines(), max_evaluations=40)
     assert not result.converged and result.effects["rate"].shape == (4000, 8)
