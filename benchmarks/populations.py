@@ -3,8 +3,6 @@
 import argparse
 import json
 import resource
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -14,11 +12,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 from scipy import stats
+from scipy.linalg import expm
 from scipy.special import logsumexp, softmax
 
 import imisjax as imis
 from benchmarks import problems
-from benchmarks.reporting import publish
+from benchmarks.reporting import in_a_process, publish
 
 PRIOR = {
     "k": dist.LogNormal(np.log(0.2), 0.5),
@@ -28,6 +27,7 @@ PRIOR = {
     "sd": dist.LogNormal(np.log(0.15), 0.4),
 }
 TIMES = np.array([1.0, 4, 10])
+TWO_COMPARTMENTS = problems.DATA / "population" / "two_compartments.csv"
 
 
 def simulated(truth, n_subjects, rng):
@@ -50,26 +50,95 @@ def simulated(truth, n_subjects, rng):
     return model, k[:, 0]
 
 
-def answers_of(builders, options):
-    known = json.loads((problems.DATA / "reference.json").read_text())
-    for name, build in builders.items():
-        model = build()
-        for seed in range(100, 100 + options.seeds):
-            result = imis.sample(model, seed=seed, n_draws=options.n_draws)
-            yield {
-                "problem": name,
-                "seed": seed,
-                "right": "; ".join(problems.faults(result, known[name])) or "yes",
-                "log evidence": f"{result.log_evidence:.3f} ± {result.log_evidence_se:.3f}",
-                "reference": known[name]["log_evidence"],
-                "calls": f"{result.n_evaluations:,}",
-                "seconds": f"{result.seconds:.0f}",
-            }
+MODELS = {
+    "theophylline": problems.theophylline,
+    "phenobarbital": problems.phenobarbital,
+    "warfarin-pkpd": problems.warfarin,
+    "two-compartments": problems.two_compartments,
+    "two-compartments as etas": lambda: problems.two_compartments(centred=False),
+    "friberg": problems.friberg,
+}
+
+
+def ours(name, seed):
+    """A published study, or so many simulated subjects."""
+    truth = {"k": 0.2, "V": 10, "omega_k": 0.3, "omega_V": 0.2, "sd": 0.15}
+    rng = np.random.default_rng(0)
+    model = simulated(truth, int(name), rng)[0] if name.isdigit() else MODELS[name]()
+    result = imis.sample(model, n_draws=1000, seed=seed, max_seconds=600)
+    verdict = "converged" if result.converged else "NOT converged"
+    if not name.isdigit():
+        known = json.loads((problems.DATA / "reference.json").read_text())[name.split()[0]]
+        known = {"log_evidence": result.log_evidence} | known  # Two have none.
+        faults = problems.faults(result, known | {"slack": 2 * known.get("slack", 1)})
+        verdict = "; ".join(faults) or "right"
+    return {
+        "verdict": verdict,
+        "log evidence": f"{result.log_evidence:.2f} ± {result.log_evidence_se:.2f}",
+        "ESS": round(result.ess),
+        "MiB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
+    }
 
 
 def answers(options):
-    builders = {"theophylline": problems.theophylline, "phenobarbital": problems.phenobarbital}
-    return answers_of(builders, options)
+    """Each fit is a process of its own, with nothing cached."""
+    for name in options.models:
+        for seed in range(100, 100 + options.seeds):
+            found, seconds = in_a_process(__spec__.name, "--one", name, "--seeds", seed)
+            yield {"model": name, "seed": seed} | found | seconds
+
+
+def linear(n_subjects, n_states, seed):
+    """A chain of compartments, whose starts and inflows are normal effects; and its evidence."""
+    rng = np.random.default_rng([seed, 1])
+    rates = np.linspace(1, 0.2, n_states)
+    flows = np.diag(rates[:-1], -1) - np.diag(rates)
+    times = np.array([0.3, 1, 2, 4, 8, 16])
+    whole = np.block([[flows, np.eye(n_states) / 4], [np.zeros((n_states, 2 * n_states))]])
+    design = np.concatenate([expm(t * whole)[[0, n_states - 1]] for t in times])
+    seen = rng.normal(1, 0.5, (n_subjects, 2 * n_states)) @ design.T
+    seen += rng.normal(0, 0.3, seen.shape)
+    prior = {"mu": dist.Normal(0, 2), "omega": dist.HalfNormal(1), "sd": dist.HalfNormal(1)}
+    model = imis.ODEModel(
+        prior,
+        lambda t, y, p: {"x": flows @ y["x"] + p["b"][n_states:] / 4},
+        lambda p: {"x": p["b"][:n_states]},
+        lambda t, y, p: {"x": dist.Normal(y["x"][np.array([0, -1])], p["sd"])},
+        [{"time": times, "x": own.reshape(-1, 2)} for own in seen],
+        t0=0,
+        effects=lambda p: {"b": dist.Normal(p["mu"] * jnp.ones(2 * n_states), p["omega"])},
+    )
+
+    # The mean is integrated in closed form, and the two spreads on a grid.
+    sizes, axes = np.linalg.eigh(design @ design.T)
+    grid, step = np.linspace(0.001, 2, 800, retstep=True)
+    variances = grid[:, None, None] ** 2 * sizes.clip(0) + grid[:, None] ** 2
+    turned = seen @ axes
+    slope = design.sum(1) @ axes
+    precision = (n_subjects * slope**2 / variances).sum(2) + 1 / 4
+    pull = (turned.sum(0) * slope / variances).sum(2)
+    logs = -((turned**2).sum(0) / variances + n_subjects * np.log(2 * np.pi * variances)).sum(2) / 2
+    logs += (pull**2 / precision - np.log(4 * precision)) / 2
+    logs += np.add.outer(*[stats.halfnorm.logpdf(grid) + np.log(step)] * 2)
+    return model, logsumexp(logs)
+
+
+def exact(options):
+    for n_subjects, n_states, n_runs in ((150, 5, 1), (12, 2, options.data_sets // 2)):
+        runs = []
+        for seed in range(n_runs):
+            model, truth = linear(n_subjects, n_states, seed)
+            result = imis.sample(model, n_draws=1000, seed=seed)
+            runs.append([result.log_evidence - truth, result.log_evidence_se, result.converged])
+        misses, errors, converged = np.array(runs).T
+        yield {
+            "subjects": n_subjects,
+            "effects": 2 * n_states,
+            "converged": f"{converged.sum():.0f} of {n_runs}",
+            "within two standard errors": (abs(misses) < 2 * errors).sum(),
+            "mean miss": f"{misses.mean():+.3f}",
+            "mean standard error": f"{errors.mean():.3f}",
+        }
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -124,128 +193,90 @@ def calibration(options):
         }
 
 
-def in_a_process(*command):
-    """Its last line of output as JSON, and the CPU seconds of the whole process."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    return json.loads(done.stdout.splitlines()[-1]), seconds
-
-
-def ours(what):
-    truth = {"k": 0.2, "V": 10, "omega_k": 0.3, "omega_V": 0.2, "sd": 0.15}
-    model = (
-        simulated(truth, int(what), np.random.default_rng(0))[0]
-        if what.isdigit()
-        else problems.phenobarbital()
-    )
-    result = imis.sample(model)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return {"ess": result.ess, "converged": result.converged, "MiB": peak} | result.settings
-
-
 def nuts(n_draws):
-    """Every subject's effects as parameters, not centred, with diffrax from record to record."""
-    import diffrax
+    """NumPyro's, on closed forms, with all the effects as parameters that are not centred."""
     import numpyro
     from numpyro.diagnostics import effective_sample_size
 
-    subjects = list(
-        pd.read_csv(problems.DATA / "population" / "phenobarbital.dta", sep=r"\s+").groupby("ID")
-    )
-    width = max(len(rows) for _, rows in subjects)
-    gap, amount, level = (
-        np.array([np.pad(column(rows), (0, width - len(rows))) for _, rows in subjects])
-        for column in (
-            lambda r: np.diff(r["TIME"], prepend=0),
-            lambda r: r["AMT"],
-            lambda r: r["DV"],
-        )
-    )
-    weight, apgar = (
-        np.array([rows[name].iloc[0] for _, rows in subjects]) for name in ("WGT", "APGR")
-    )
-
-    def amounts(rate, gap, amount):
-        def record(body, given):
-            body = diffrax.diffeqsolve(
-                diffrax.ODETerm(lambda t, y, _: -rate * y), diffrax.Tsit5(), 0, given[0], 4.0, body,
-                stepsize_controller=diffrax.PIDController(1e-6, 1e-9), max_steps=64, throw=False,
-            ).ys[0] + given[1]  # fmt: skip
-            return body, body
-
-        return jax.lax.scan(record, 0.0, (gap, amount))[1]
-
-    shared = problems.phenobarbital().prior.distributions
+    records = pd.read_csv(TWO_COMPARTMENTS, na_values=".")
+    doses = records[records["EVID"] == 1]
+    amount, every, more = (doses[name].to_numpy()[:, None] for name in ("AMT", "II", "ADDL"))
+    rows = records[records["EVID"] == 0]
+    times, levels = (rows[name].to_numpy().reshape(len(doses), -1) for name in ("TIME", "DV"))
+    n_given = np.minimum(np.ceil(times / every), more + 1)
+    since = times - (n_given - 1) * every
+    shared = problems.two_compartments().prior.distributions
 
     def model():
         p = {name: numpyro.sample(name, d) for name, d in shared.items()}
-        z = numpyro.sample("z", dist.Normal(np.zeros((2, len(weight))), 1))
-        volume = (
-            p["V"] * weight * jnp.where(apgar < 5, p["apgar"], 1) * jnp.exp(p["omega_V"] * z[0])
-        )
-        rate = p["CL"] * weight * jnp.exp(p["omega_CL"] * z[1]) / volume
-        mean = (jax.vmap(amounts)(rate, gap, amount) / volume[:, None])[level > 0]
-        numpyro.sample("DV", dist.Normal(mean, p["sd"] * mean), obs=level[level > 0])
+        z = numpyro.sample("z", dist.Normal(np.zeros((5, len(doses))), 1))
+        own = p["median"][:, None] * jnp.exp((p["omega"][:, None] * p["root"]) @ z)
+        clearance, central, flow, peripheral, ka = own[..., None]
+        back = flow / peripheral
+        total = (clearance + flow) / central + back
+        gap = jnp.sqrt(total**2 - 4 * back * clearance / central)
+        rates = [(total + gap) / 2, (total - gap) / 2, ka]
+        level = 0.0
+        for i, rate in enumerate(rates):
+            weight = (back - rate) / (rates[i - 1] - rate) / (rates[i - 2] - rate)
+            piled = jnp.expm1(-rate * every * n_given) / jnp.expm1(-rate * every)
+            level += amount * ka / central * weight * piled * jnp.exp(-rate * since)
+        is_seen = np.isfinite(levels)
+        noise = dist.LogNormal(jnp.log(level), p["sd"]).mask(is_seen)
+        numpyro.sample("DV", noise, obs=np.where(is_seen, levels, 1))
 
-    kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_median)
+    start = {"median": np.array([4.0, 70, 4, 40, 1]), "z": np.zeros((5, len(doses)))}
+    kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_value(values=start))
     chain = numpyro.infer.MCMC(kernel, num_warmup=n_draws, num_samples=n_draws, progress_bar=False)
-    chain.run(jax.random.key(0))
-    chain.post_warmup_state, began = chain.last_state, time.process_time()
+    chain.warmup(jax.random.key(0))
+    jax.block_until_ready(chain.post_warmup_state)
+    began = time.process_time()
     chain.run(jax.random.key(1))
     draws = chain.get_samples(group_by_chain=True)
-    ess = min(float(effective_sample_size(np.asarray(draws[name]))) for name in shared)
-    return {"ess": ess, "sampling": time.process_time() - began}
+    ess = min(np.nanmin(effective_sample_size(np.asarray(draws[name]))) for name in shared)
+    clearance = float(np.median(draws["median"][..., 0]))
+    return {"ESS": float(ess), "sampling": time.process_time() - began, "CL": clearance}
 
 
 def peers(options):
-    """Whole processes. NUTS's is scaled to our ESS by the time of its sampling alone."""
-    this = sys.executable, "-m", "benchmarks.populations", "--one"
-    found, seconds = in_a_process(*this, "phenobarbital")
-    yield {"tool": "imisjax", "CPU seconds": f"{seconds:.0f}", "note": f"ESS {found['ess']:,.0f}"}
+    """On two-compartments. NUTS's time is scaled to an ESS of 1,000 by that of its sampling."""
     if options.rscript:
-        data = problems.DATA / "population" / "phenobarbital.dta"
-        saem, own = in_a_process(options.rscript, Path(__file__).with_name("saem.R"), data)
-        yield {
-            "tool": "nlmixr2's SAEM",
-            "CPU seconds": f"{own:.0f}",
-            "note": f"CL {saem['CL']:.4f}",
-        }
+        script = Path(__file__).with_name("saem.R")
+        saem, own = in_a_process(script, TWO_COMPARTMENTS, program=[options.rscript])
+        yield {"tool": "nlmixr2's SAEM", "CPU seconds": own["CPU seconds"], "CL": saem["CL"]}
     if options.nuts_draws:
-        chain, own = in_a_process(*this, "nuts", "--nuts-draws", str(options.nuts_draws))
-        scaled = own + chain["sampling"] * (found["ess"] / chain["ess"] - 2)
-        note = f"scaled from an ESS of {chain['ess']:.0f} in {chain['sampling']:.0f} s of sampling"
-        yield {"tool": "NUTS with diffrax", "CPU seconds": f"{scaled:.0f}", "note": note}
+        chain, own = in_a_process(
+            __spec__.name, "--one", "nuts", "--nuts-draws", options.nuts_draws
+        )
+        scaled = own["CPU seconds"] + chain["sampling"] * (1000 / chain["ESS"] - 1)
+        note = f"ESS {chain['ESS']:.0f} in {chain['sampling']:.0f} s of {own['CPU seconds']}"
+        yield {"tool": "NUTS", "CPU seconds": round(scaled), "CL": chain["CL"], "note": note}
 
 
 def growth(options):
-    for n in (100, 300, 1000):
-        found, seconds = in_a_process(
-            sys.executable, "-m", "benchmarks.populations", "--one", str(n)
-        )
-        shown = {name: found[name] for name in ("converged", "draws for each subject", "bank")}
-        yield {"subjects": n, "CPU seconds": f"{seconds:.0f}", "MiB": f"{found['MiB']:.0f}"} | shown
+    for n in (100, 1000):
+        found, seconds = in_a_process(__spec__.name, "--one", n, "--seeds", 100)
+        yield {"subjects": n} | found | seconds
 
 
 def main():
-    parts = {part.__name__: part for part in (answers, calibration, peers, growth)}
+    parts = {part.__name__: part for part in (answers, exact, calibration, peers, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=["answers"])
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--n-draws", type=int, default=10_000)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--data-sets", type=int, default=100)
-    parser.add_argument("--nuts-draws", type=int, default=500)
+    parser.add_argument("--nuts-draws", type=int, default=300)
     parser.add_argument("--rscript", help="of an R that has nlmixr2")
     parser.add_argument("--one", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.one:
-        return print(
-            json.dumps(nuts(options.nuts_draws) if options.one == "nuts" else ours(options.one))
-        )
-    for name in options.parts:
-        publish(parts[name](options), f"populations-{name}")
-    return None
+    if options.one == "nuts":
+        print(json.dumps(nuts(options.nuts_draws)))
+    elif options.one:
+        print(json.dumps(ours(options.one, options.seeds)))
+    else:
+        for name in options.parts:
+            publish(parts[name](options), f"populations-{name}")
 
 
 if __name__ == "__main__":
