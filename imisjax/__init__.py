@@ -28,8 +28,9 @@ if TYPE_CHECKING:
     from imisjax.methods.auto import Auto
     from imisjax.methods.paper import IMIS, Opt, Resampling, ShOpt
     from imisjax.models.black_box import BlackBoxModel
+    from imisjax.models.conditions import Dose
     from imisjax.models.explicit import Model
-    from imisjax.models.ode.experiments import Dose, Event, Experiment
+    from imisjax.models.ode.experiments import Event, Experiment
     from imisjax.models.ode.model import ODEModel
     from imisjax.models.priors.families import Ordered
     from imisjax.models.probabilistic import from_numpyro
@@ -61,7 +62,7 @@ _HOMES = {
     "Best": "results.best",
     "BlackBoxModel": "models.black_box",
     "BlackBoxSimulator": "models.simulator",
-    "Dose": "models.ode.experiments",
+    "Dose": "models.conditions",
     "Event": "models.ode.experiments",
     "Experiment": "models.ode.experiments",
     "Fit": "results.fit",

@@ -18,3 +18,8 @@ def test_each_layer_imports_only_from_those_below_it():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("imisjax."):
                 upward += [(own, node.module)] * (height[node.module.split(".")[1]] > height[own])
     assert not upward
+
+
+def test_a_population_knows_nothing_of_the_ode_model_that_uses_it():
+    sources = [path.read_text() for path in (ROOT / "imisjax/models/population").glob("*.py")]
+    assert sources and not any("models.ode" in source for source in sources)

@@ -35,7 +35,7 @@ _LEAST_GAIN = 0.3
 _NECK = 5.0
 """How far below the posterior's log spreads a neck is looked at."""
 _LEVEL = 20.0
-"""Nats by which the likelihood may fall there, as the spread falls by e. A noise's falls far more."""
+"""Nats that the likelihood may lose there, as the spread falls by e. A noise's loses far more."""
 
 
 def centred(target: Target, rng: np.random.Generator) -> Target:

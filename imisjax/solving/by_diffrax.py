@@ -1,7 +1,5 @@
 """The diffrax engine: `diffeqsolve` itself takes a lane from one stop to the next."""
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -19,7 +17,7 @@ from imisjax.solving.choosing import State, select
 from imisjax.solving.equations import Control, Equations, on_time
 from imisjax.solving.lanes import Lane, Phase
 from imisjax.solving.mapped import Arrays, Due, slope_of
-from imisjax.tracing.traced import fresh_traces
+from imisjax.tracing.traced import errors_as_nan
 
 _FIXED_STEPS = 1000
 """In an experiment, for a controller that does not choose its own."""
@@ -82,7 +80,7 @@ class Diffrax:
         wanted = [diffrax.SubSaveAt(ts=ts) for ts in (times, jnp.stack([(t0 + t1) / 2, t1]))]
         size = stop_gradient(self._size(ravel_pytree(lane.peak)[0], field(t0, flat, None), lane))
         solver, controller, dt0 = self._parts(control, size, lane.span + t0 * unbounded)
-        with _errors_as_nan():
+        with errors_as_nan():
             solution = diffrax.diffeqsolve(
                 self._terms(field), solver, t0, t1, dt0, flat,
                 saveat=diffrax.SaveAt(subs=wanted), stepsize_controller=_from(origin, controller),
@@ -174,22 +172,6 @@ def _from(origin: Array, controller: Any) -> Any:
         (*times, _from(origin, controller.controller)),
         is_leaf=lambda part: part is None,
     )
-
-
-@contextlib.contextmanager
-def _errors_as_nan() -> Iterator[None]:
-    """diffrax's own checks call back to the host, and JAX keeps no such program on disk.
-
-    Equinox reads `EQX_ON_ERROR` once, and has no other way to set it for one call.
-    """
-    errors = vars(equinox._errors)
-    with fresh_traces():
-        before = errors.get("EQX_ON_ERROR")
-        errors["EQX_ON_ERROR"] = "nan"
-        try:
-            yield
-        finally:
-            errors["EQX_ON_ERROR"] = before
 
 
 def _is_split(solver: Any) -> bool:

@@ -5,11 +5,13 @@ are leaves. So a model rebuilt with fresh lambdas or new data reuses the compile
 the old one, and a model rebuilt after a global constant changed does not.
 """
 
+import contextlib
 import functools
 import hashlib
 import itertools
 import random
 import re
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -119,13 +121,31 @@ def fresh_traces() -> Any:
     return _epoch(next(_epochs))
 
 
+@contextlib.contextmanager
+def errors_as_nan() -> Iterator[None]:
+    """Fresh traces, in which a check of equinox's gives NaN. So a solve of diffrax's that runs out
+    of steps is one failed point, where it would end the run.
+
+    Equinox has no public way to set that for one call, or to keep an error to its own point.
+    """
+    errors = vars(sys.modules["equinox._errors"]) if "equinox" in sys.modules else {}
+    ours = {"EQX_ON_ERROR": "nan", "unvmap_any": jnp.any}
+    before = {name: errors.get(name) for name in ours}
+    errors.update(ours)
+    try:
+        with fresh_traces():
+            yield
+    finally:
+        errors.update(before)
+
+
 def trace_user(name: str, function: Callable[..., Any], *shapes: Any) -> Traced:
     """`trace`, for code that may read globals or draw random numbers behind JAX's back."""
     generators = _global_generators()
-    with fresh_traces():
+    with errors_as_nan():
         traced = trace(function, *shapes)
     drew = generators != _global_generators()
-    with fresh_traces():
+    with errors_as_nan():
         again = _fresh_jaxpr(function, shapes)[0]
     if (drew and not traced.uses("pure_callback")) or _numbers(traced.closed) != _numbers(again):
         raise FrozenRandomNumbers(

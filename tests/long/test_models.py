@@ -1,5 +1,6 @@
 import itertools
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -150,3 +151,24 @@ def test_a_likelihood_without_derivatives_is_searched_without_them():
         return jax.pure_callback(outside, shape, p["mu"], vmap_method="sequential")
 
     known.assert_conjugate(imis.sample(imis.Model({"mu": dist.Normal(0, 2.0)}, log_likelihood)))
+
+
+def test_a_users_own_diffrax_solve_that_runs_out_of_steps_fails_alone(recwarn):
+    times = np.arange(1.0, 9)
+
+    def log_likelihood(p):
+        term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
+        options = {"stepsize_controller": diffrax.PIDController(1e-7, 1e-9), "max_steps": 64}
+        saveat = diffrax.SaveAt(ts=times)
+        solved = diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, 8, None, 1.0, p["k"], saveat=saveat, **options
+        )
+        return dist.Normal(solved.ys, 0.05).log_prob(np.exp(-0.4 * times)).sum()
+
+    model = imis.Model({"k": dist.LogNormal(0, 2.5)}, log_likelihood)
+    assert np.isfinite(imis.evaluate(model, {"k": [0.4, 1e4]})).tolist() == [True, False]
+    result = imis.sample(model, n_draws=500)
+    assert result.converged and result.n_failed and not result.warnings and not recwarn
+    rates = stats.lognorm.ppf((np.arange(20_000) + 0.5) / 20_000, 2.5)[:, None]
+    exact = stats.norm.pdf(np.exp(-0.4 * times), np.exp(-rates * times), 0.05).prod(1).mean()
+    known.assert_evidence(result, np.log(exact))

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from imisjax.models.conditions import Dose
 from imisjax.models.ode.event_list import doses_and_switches, has_moving_time, is_moving
-from imisjax.models.ode.experiments import Dose
 from imisjax.models.ode.schedule import Schedule
 
 

@@ -6,27 +6,15 @@ it its place.
 """
 
 from collections.abc import Iterator, Mapping
-from enum import IntEnum
 from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from imisjax.models.ode.experiments import Dose, Moment
+from imisjax.models.conditions import Dose, Moment, Rank
 from imisjax.models.ode.schedule import Schedule
 
 _ROUNDING = 4 * np.finfo(float).eps
-
-
-class Rank(IntEnum):
-    CHANGE = 0
-    CYCLE = 1
-    READING = 2
-    RESET = 3
-    CYCLE_AFTER_RESET = 4
-    DOSE = 5
-    STOP = 6
-    """The solver stops, and nothing else happens."""
 
 
 class Change(NamedTuple):

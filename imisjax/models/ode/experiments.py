@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from imisjax.models.base import require_callable, require_count
+from imisjax.models.base import require_callable
+from imisjax.models.population.nonmem import subjects_in
+from imisjax.models.population.records import Records
 from imisjax.tables.calendar import ORIGIN
 from imisjax.tables.columns import Columns
 
-TURN = " turn"
-"""A column that users do not see: each row's turn, as in `Moment`."""
 _UNSAID: Any = np.False_
 """False, but not the `False` that a user passes."""
 
@@ -28,62 +28,6 @@ class _UnsaidSequence(tuple[Any, ...]):
 def is_stated(argument: Any) -> bool:
     """Whether one of an `Experiment`'s arguments was passed, even if it is empty."""
     return argument is not _UNSAID and not isinstance(argument, _UnsaidMapping | _UnsaidSequence)
-
-
-class Moment(NamedTuple):
-    """A time, and a turn among what happens then. It keeps the order of records of one time."""
-
-    time: float
-    turn: float = 0
-
-
-@dataclass(frozen=True, eq=False)
-class Dose:
-    """An amount added to a state. All but `count` and `steady_state` may be functions of `p`.
-
-    Attributes:
-        time: When it is given, or begins.
-        amount: The whole of one dose.
-        duration: If given, the amount is infused evenly over this time, and not added at once.
-            If a function gives zero, the dose is added at once after all.
-        every: The interval between repeats.
-        count: How many doses there are.
-        rate: In place of `duration`: the amount is infused at this rate, for as long as it takes.
-        lag: The delay between `time` and the dose's effect.
-        bioavailability: The share of the amount that arrives.
-        steady_state: If True, the same dose has also been given `every` so often since long before
-            `time`. The states that this leads to replace the present ones, and earlier doses stop.
-            If `"add"`, they are added to the present ones, which is right for a linear model.
-            A row at `time` sees the trough.
-    """
-
-    time: Any
-    amount: Any
-    _: KW_ONLY
-    duration: Any = None
-    every: Any = None
-    count: int = 1
-    rate: Any = None
-    lag: Any = None
-    bioavailability: Any = None
-    steady_state: bool | str = False
-
-    def __post_init__(self) -> None:
-        require_count(count=self.count)
-        if self.rate is not None and self.duration is not None:
-            raise ValueError("A Dose takes rate= or duration=, and not both.")
-        if self.steady_state not in (False, True, "add"):
-            raise ValueError(f'steady_state must be True or "add", not {self.steady_state!r}.')
-        if self.steady_state and (
-            self.every is None or any(map(callable, (self.time, self.every)))
-        ):
-            raise ValueError(
-                "A Dose at steady state needs a fixed time, and a fixed interval as every=."
-            )
-        if (self.every is None) != (self.count == 1) and self.count != 1:
-            raise ValueError("A repeated Dose needs every=, the interval between its doses.")
-        if self.every is not None and self.count == 1 and not self.steady_state:
-            raise ValueError("A Dose with every= needs count=, how many doses there are.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -258,9 +202,6 @@ class Experiment:
             encoding: Of a text file.
             sheet: Of a workbook.
         """
-        from imisjax.models.population.nonmem import experiments_from
-        from imisjax.models.population.records import Records
-
         modelled = {
             "lag": lags,
             "bioavailability": bioavailabilities,
@@ -268,7 +209,18 @@ class Experiment:
             "duration": durations,
         }
         records = Records(table_or_path, columns or {}, decimal, encoding, sheet)
-        return experiments_from(records, compartments, observed, covariates, by_row, modelled)
+        subjects, censors = subjects_in(
+            records, compartments, observed, covariates, by_row, modelled
+        )
+        return [(_CensoredSubject if censors else _Subject)(**own) for own in subjects]
+
+
+class _Subject(Experiment):
+    _is_from_records = True
+
+
+class _CensoredSubject(_Subject):
+    _censors = True
 
 
 def _column(cells: Any) -> Any:

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from imisjax.models.conditions import as_covariate
 from imisjax.models.observation.delays import Delay, delay_of
 from imisjax.models.observation.rows import Rows
 from imisjax.models.ode.catalogue import Catalogue, Kind, place
 from imisjax.models.ode.experiments import Event
 from imisjax.models.ode.inputs import input_shapes, typed, widened
-from imisjax.models.ode.schedule import Schedule, as_covariate
+from imisjax.models.ode.schedule import Schedule
 from imisjax.models.ode.timetable import Needs, Request, timetable
 from imisjax.models.priors.prior import Point, Prior
 from imisjax.solving.choosing import State

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from imisjax.models.ode.schedule import Schedule, as_covariate
+from imisjax.models.conditions import as_covariate
+from imisjax.models.ode.schedule import Schedule
 from imisjax.models.priors.prior import Prior
 from imisjax.tracing.traced import array_shape
 

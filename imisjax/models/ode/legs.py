@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from imisjax.models.conditions import Dose, Rank
 from imisjax.models.ode import event_list as listed
-from imisjax.models.ode.event_list import Entry, Rank
-from imisjax.models.ode.experiments import Dose
+from imisjax.models.ode.event_list import Entry
 from imisjax.models.ode.schedule import Schedule
 from imisjax.solving.equations import Restart
 

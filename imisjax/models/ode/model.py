@@ -32,6 +32,7 @@ from imisjax.models.ode.native_programs import NativePrograms
 from imisjax.models.ode.predicting import Predictor, of_trajectory
 from imisjax.models.ode.schedule import schedule_of
 from imisjax.models.ode.study import Study
+from imisjax.models.ode.subjects import population_of
 from imisjax.models.population.effects import Effects
 from imisjax.models.priors.prior import Point, Prior
 from imisjax.solving.choosing import State
@@ -184,7 +185,7 @@ class ODEModel(AbstractModel):
         if not self._trusted:
             checks.require_indices_in_range(whole, equations, self._observer)
         if self._effects:
-            self.population = self._effects.population(schedules, self._observer, self._solver)
+            self.population = population_of(self._effects, schedules, self._observer, self._solver)
             self.random_likelihood = RandomLikelihood("check the subjects that fit poorly")
 
     @property
@@ -268,8 +269,8 @@ class ODEModel(AbstractModel):
         finer = copy.copy(self)
         finer._solver = solver = self._solver.of_others(self._solver.equations, options)
         if self._effects:
-            finer.population = self._effects.population(
-                self._study.schedules, self._observer, solver
+            finer.population = population_of(
+                self._effects, self._study.schedules, self._observer, solver
             )
         return finer
 
@@ -316,7 +317,7 @@ class ODEModel(AbstractModel):
             self._solver.equations,
             self._observer,
             self.prior,
-            self._effects.population if self._effects else None,
+            self._effects,
             drawing,
             trajectory and of_trajectory(functions, trajectory, reported),
         )

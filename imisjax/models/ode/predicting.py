@@ -20,8 +20,10 @@ from imisjax.models.ode.forecasting import Forecaster
 from imisjax.models.ode.functions import Functions
 from imisjax.models.ode.levers import STAGE, Levers
 from imisjax.models.ode.study import Asked, Study
+from imisjax.models.ode.subjects import population_of
 from imisjax.models.ode.timetable import Request
 from imisjax.models.ode.walks import Walk
+from imisjax.models.population.effects import Effects
 from imisjax.models.priors.prior import Layout, Parameter, Point, Prior
 from imisjax.solving.equations import Equations
 from imisjax.tracing.traced import KEY_DATA, Traced, array_shape, trace, trace_user
@@ -40,7 +42,7 @@ class Predictor:
     observer: Observer
     shared: Prior
     """Without a population's effects."""
-    population: Callable[..., Any] | None
+    effects: Effects | None
     draw: Callable[[], Traced]
     trajectory: tuple[Traced, Traced] | None
     """The user's function, and that which gives the states that it takes."""
@@ -73,7 +75,8 @@ class Predictor:
             first.times,
             first.schedule.origin,
             first.stream,
-            self.population and self.population(schedules, observer, own_solver, first.base),
+            self.effects
+            and population_of(self.effects, schedules, observer, own_solver, first.base),
             first.is_new,
             partial(self._future, going_on) if going_on else None,
             partial(self._along, solver, asked, going_on) if self.trajectory else None,

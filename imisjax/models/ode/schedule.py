@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from imisjax.models.ode.experiments import TURN, Dose, Experiment, Moment
+from imisjax.models.conditions import TURN, Dose, Moment
+from imisjax.models.ode.experiments import Experiment
 from imisjax.tables import calendar
 from imisjax.tables.columns import Columns
 
@@ -119,13 +120,6 @@ def require_fixed_times(schedule: Schedule) -> None:
             "With resets or doses at steady state, each dose needs a fixed time. Give the part "
             "that depends on the parameters as its lag=."
         )
-
-
-def as_covariate(name: str, value: Any) -> np.ndarray:
-    value = np.asarray(0.0 if callable(value) else value)
-    if value.dtype.kind not in "biuf" or np.isnan(value).any():
-        raise ValueError(f'The covariate "{name}" is {value}. Give it a finite number.')
-    return value
 
 
 def _copied(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from imisjax.models.conditions import Moment, as_covariate
 from imisjax.models.observation.rows import Rows
 from imisjax.models.ode.catalogue import Catalogue, Kind, parts_of, place
 from imisjax.models.ode.event_list import event_list, has_moving_time, is_moving
-from imisjax.models.ode.experiments import Moment
 from imisjax.models.ode.legs import NEVER, Acting, Route
-from imisjax.models.ode.schedule import Schedule, as_covariate
+from imisjax.models.ode.schedule import Schedule
 from imisjax.solving.dosing import DoseTable
 from imisjax.solving.equations import Legs, Readings
 

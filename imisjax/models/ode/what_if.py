@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from imisjax.models.conditions import Dose, Moment
 from imisjax.models.ode.catalogue import same
 from imisjax.models.ode.clocks import origin_of
-from imisjax.models.ode.experiments import Dose, Experiment, Moment, is_stated
+from imisjax.models.ode.experiments import Experiment, is_stated
 from imisjax.models.ode.schedule import Schedule, require_fixed_times, schedule_of
 from imisjax.tables import calendar
 from imisjax.tables.columns import Columns

@@ -1,30 +1,24 @@
-"""The distributions of each subject's effects, and the programs that a population offers."""
+"""The distributions of each subject's effects."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from imisjax.models.base import require_callable
-from imisjax.models.capabilities import Cells, Population, Program
+from imisjax.models.capabilities import Program
+from imisjax.models.conditions import as_covariate
 from imisjax.models.distributions import settled
-from imisjax.models.observation.rows import Observer
-from imisjax.models.ode.engines import Solver
-from imisjax.models.ode.native_programs import NativePrograms
-from imisjax.models.ode.schedule import Schedule, as_covariate
-from imisjax.models.population.occasions import Occasions
+from imisjax.models.population.occasions import Occasions, Subject
 from imisjax.models.population.subjects import OverSubjects
 from imisjax.models.priors.charts import Chart, chart_for
 from imisjax.models.priors.families import with_exact_tails
 from imisjax.models.priors.prior import Layout, Point, Prior
-from imisjax.solving.lanes import Phase
-from imisjax.tables.tabulation import flat_columns
 from imisjax.tracing.dependence import reaching
 from imisjax.tracing.traced import (
     KEY_DATA,
@@ -36,9 +30,6 @@ from imisjax.tracing.traced import (
     trace_user,
 )
 
-_IN_A_BLOCK = 512
-"""Draws times subjects that one core takes at once."""
-
 
 class Effects:
     """`whole` is a prior of the shared parameters and one subject's effects, for the solver."""
@@ -47,7 +38,7 @@ class Effects:
         self,
         function: Callable[[Point], Any] | None,
         shared: Prior,
-        schedules: Sequence[Schedule],
+        schedules: Sequence[Subject],
         by_occasion: Callable[[Point], Any] | None = None,
         occasion: str = "OCC",
     ) -> None:
@@ -57,7 +48,7 @@ class Effects:
         self._shared = shared
         self._occasions = None if by_occasion is None else Occasions(occasion, schedules)
         self.by_occasion: set[str] = set()
-        covariates = _covariates(schedules)
+        covariates = covariates_of(schedules)
         self._taken = {k for s in schedules for k in (*s.covariates, *s.forcing)}
         first = {name: column[0] for name, column in covariates.items()}
 
@@ -90,39 +81,18 @@ class Effects:
         """As the user's functions find it."""
         return self._occasions.present(self.by_occasion, p) if self._occasions else p
 
-    def population(
-        self, schedules: Sequence[Schedule], observer: Observer, solver: Solver, first: int = 0
-    ) -> Population:
-        """A subject with no name is known by its number, counted from `first`."""
+    def of_subjects(self, schedules: Sequence[Subject], block: int) -> tuple[OverSubjects, Program]:
+        """As `Population` has them: what runs over these subjects, and what draws their effects."""
         if self._occasions:
             self._occasions.require_known(schedules)
-        given = _covariates(schedules)
+        given = covariates_of(schedules)
         n = len(schedules)
         covariates = {name: self._as_fitted(name, given, n) for name in self._shapes}
-        each = _Subjects(self._draw, covariates, np.arange(n))
         values = array_shape(self._shared.layout.n_values)
         u = array_shape(n, self.layout.dimension)
-        whole = array_shape(n, self.whole.layout.n_values)
-        block = int(np.clip(2 ** round(np.log2(_IN_A_BLOCK / n)), 1, 32))
-
-        native = NativePrograms(observer, solver.equations.state_shapes)
-
-        def solving(function: Callable[..., Any], shared: Any, *without_xla: Any) -> Program:
-            program = solver.program(function, shared, (whole,), 0, *without_xla)
-            return replace(program, block=min(program.block, block))
-
-        places = _Places.of(observer, n)
-        names = [schedule.name or str(i) for i, schedule in enumerate(schedules, first)]
-        shown = {k: v for k, v in given.items() if not k.startswith(" ") and k != "name"}
-        return Population(
-            self.layout,
-            pd.DataFrame({"name": names} | flat_columns(shown)),
-            over_subjects=OverSubjects(self._place, covariates, values, u, block),
-            draw=Program(_draw, (each,), (values, KEY_DATA), block, "small"),
-            score=solving(_score, observer, native.of_subjects),
-            cells=solving(_cells, (observer, places)),
-            counts=(places.cells >= 0).sum(2),
-        )
+        each = _Subjects(self._draw, covariates, np.arange(n))
+        draw = Program(_draw, (each,), (values, KEY_DATA), block, "small")
+        return OverSubjects(self._place, covariates, values, u, block), draw
 
     def _as_fitted(self, name: str, given: dict[str, np.ndarray], n: int) -> np.ndarray:
         fitted = self._shapes[name]
@@ -187,7 +157,7 @@ class Effects:
         return jnp.concatenate(list(map(jnp.ravel, free)))
 
 
-def _covariates(schedules: Sequence[Schedule]) -> dict[str, np.ndarray]:
+def covariates_of(schedules: Sequence[Subject]) -> dict[str, np.ndarray]:
     """Those that are plain numbers for all, as they are at each subject's start."""
     every = [schedule.covariates for schedule in schedules]
     names = [k for k in every[0] if all(k in own and not callable(own[k]) for own in every)]
@@ -206,59 +176,3 @@ class _Subjects:
 def _draw(each: _Subjects, values: Array, seed: Array) -> tuple[Array, bool]:
     seeds = jax.random.key_data(jax.random.split(as_key(seed), len(each.index)))
     return jax.vmap(each.draw, (None, 0, 0))(values, seeds, each.covariates), False
-
-
-class _Places(NamedTuple):
-    """Each subject's rows, and its cells by column, as places in those lists; -1 beyond them."""
-
-    rows: Int[np.ndarray, "subjects 1 rows"]
-    cells: Int[np.ndarray, "subjects columns cells"]
-
-    @classmethod
-    def of(cls, observer: Observer, n: int) -> "_Places":
-        subject = observer.rows.experiment
-        rows = _padded(subject, np.zeros_like(subject), n)
-        if observer.regression is None or observer.moments is None:
-            return cls(rows, np.full((n, 1, 1), -1))
-        row, column = np.divmod(observer.regression.cells, observer.moments.shapes[0].size)
-        return cls(rows, _padded(subject[row], column, n))
-
-
-def _padded(subject: np.ndarray, column: np.ndarray, n: int) -> np.ndarray:
-    items = pd.DataFrame({"subject": subject, "column": column})
-    place = items.groupby(["subject", "column"]).cumcount().to_numpy()
-    table = np.full((n, column.max(initial=0) + 1, place.max(initial=0) + 1), -1)
-    table[subject, column, place] = np.arange(len(subject))
-    return table
-
-
-def _solved(observer: Observer, source: Any, whole: Array, *solved: Array) -> tuple[Any, ...]:
-    """The states and the log density at each row, and whether the solver gave up."""
-    states, phase = source.states(whole, *solved)
-    states = observer.at_rows(states)
-    terms = observer.each_row(observer.log_density, whole, states, observer.observations)
-    by_row = sum(term.reshape(len(term), -1).sum(1) for term in terms.values())
-    is_solved = (phase == Phase.DONE.value)[observer.rows.experiment]
-    return states, jnp.where(is_solved, by_row, jnp.nan), (phase >= Phase.OUT_OF_STEPS.value).any()
-
-
-def _score(shared: tuple[Observer, Any], whole: Array, *solved: Array) -> tuple[Array, Array]:
-    _, by_row, gave_up = _solved(*shared, whole, *solved)
-    subject = shared[0].rows.experiment
-    return jax.ops.segment_sum(by_row, subject, len(whole), indices_are_sorted=True), gave_up
-
-
-def _cells(shared: Any, whole: Array, *solved: Array) -> tuple[Cells, Array]:
-    (observer, places), source = shared
-    states, by_row, gave_up = _solved(observer, source, whole, *solved)
-    miss = log_spread = jnp.zeros(1)
-    if observer.moments is not None:
-        moments = observer.each_row(observer.moments, whole, states)
-        centre, log_spread = (part.ravel()[observer.regression.cells] for part in moments)
-        miss = centre - observer.regression.response
-
-    def by_subject(flat: Array, where: Array) -> Array:
-        return jnp.where(where >= 0, flat[where], 0)
-
-    of_cells = (by_subject(part, places.cells) for part in (miss, log_spread))
-    return Cells(by_subject(by_row, places.rows), *of_cells), gave_up

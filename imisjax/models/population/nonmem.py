@@ -1,16 +1,14 @@
-"""NONMEM's event records as experiments."""
+"""NONMEM's event records, as the arguments of an `Experiment` for each subject."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from imisjax.models.ode.event_list import Rank
-from imisjax.models.ode.experiments import TURN, Dose, Experiment, Moment
+from imisjax.models.conditions import TURN, Dose, Moment, Rank
 from imisjax.models.population.records import Records
 from imisjax.tables.grid import is_value
 from imisjax.tables.labels import label_of
@@ -20,14 +18,6 @@ _UNSUPPORTED = re.compile(r"DATE|DAT[123]|PCMT|CALL|CONT|L2|MRG_|RAW_|RPT_|REPL_
 """NONMEM's other reserved items, and its synonyms such as CONC=DV."""
 _OTHER_NAMES = {"AMT": ("DOSE", "AMOUNT"), "DUR": ("TINF", "DURATION")}
 """Columns that would be ignored, although they may well stand for one that is missing."""
-
-
-class _Subject(Experiment):
-    _is_from_records = True
-
-
-class _CensoredSubject(_Subject):
-    _censors = True
 
 
 @dataclass(frozen=True)
@@ -40,14 +30,15 @@ class _Named:
         return p[self.name]
 
 
-def experiments_from(
+def subjects_in(
     records: Records,
     compartments: Sequence[str],
     observed: str | Mapping[Any, str],
     covariates: Sequence[str],
     by_row: Sequence[str],
     modelled: dict[str, Mapping[str, Any] | None],
-) -> list[Experiment]:
+) -> tuple[list[dict[str, Any]], bool]:
+    """Also whether any reading is censored."""
     lists = compartments, covariates, by_row
     states, names, of_rows = ([v] if isinstance(v, str) else list(v) for v in lists)
     records.require("ID", "TIME", "DV", *names, *of_rows)
@@ -73,14 +64,14 @@ def experiments_from(
         records.refuse(is_text, "ID", "{} is the only ID that is not a number. Drop or number it")
     returns = subjects.duplicated() & (subjects != subjects.shift())
     records.refuse(returns.to_numpy(), "ID", "{} comes again after another ID. Sort or renumber")
-    kind: Callable[..., Experiment] = partial(_Subject, by_row=tuple(passed))
-    if "cens" in readings:
-        kind = partial(_CensoredSubject, by_row=("cens", "limit", *passed))
+    censors = "cens" in readings
+    columns = {"by_row": (*["cens", "limit"] * censors, *passed)}
     readings = readings.assign(**passed)
     return [
-        _subject(kind, records, str(name), events.iloc[rows], readings.iloc[rows], known, of_state)
+        _subject(records, str(name), events.iloc[rows], readings.iloc[rows], known, of_state)
+        | columns
         for name, rows in subjects.groupby(subjects, sort=False).indices.items()
-    ]
+    ], censors
 
 
 def _require_all_understood(records: Records, covariates: list[str]) -> None:
@@ -192,14 +183,13 @@ def _readings(records: Records, events: pd.DataFrame, observed: Any) -> pd.DataF
 
 
 def _subject(
-    kind: Callable[..., Experiment],
     records: Records,
     name: str,
     events: pd.DataFrame,
     readings: pd.DataFrame,
     known: dict[str, np.ndarray],
     of_state: dict[str, Any],
-) -> Experiment:
+) -> dict[str, Any]:
     rows = events.index.to_numpy()
     kinds = events["kind"].to_numpy()
     time = _on_one_clock(records, events)
@@ -218,15 +208,15 @@ def _subject(
     if turn[is_row].any():
         data[TURN] = turn
     is_reset = (kinds >= RESET) & (events["steady"].to_numpy() != 1)
-    return kind(
-        data[is_row if is_row.any() else slice(1)].reset_index(drop=True),
-        t0=float(time[0]),
-        covariates=covariates,
-        doses=doses,
-        changes={moments[i]: changes[i] for i in sorted(changes)},
-        resets=[moments[i] for i in np.flatnonzero(is_reset) if i],
-        name=name,
-    )
+    return {
+        "data": data[is_row if is_row.any() else slice(1)].reset_index(drop=True),
+        "t0": float(time[0]),
+        "covariates": covariates,
+        "doses": doses,
+        "changes": {moments[i]: changes[i] for i in sorted(changes)},
+        "resets": [moments[i] for i in np.flatnonzero(is_reset) if i],
+        "name": name,
+    }
 
 
 def _turns(events: pd.DataFrame, time: np.ndarray, changes: np.ndarray) -> np.ndarray:

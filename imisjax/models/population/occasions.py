@@ -1,18 +1,31 @@
 """Effects that a subject draws anew on each occasion."""
 
 from collections.abc import Collection, Sequence
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 
-from imisjax.models.ode.schedule import Schedule
 from imisjax.models.priors.prior import Point
+
+
+class Subject(Protocol):
+    """What its effects may depend on."""
+
+    @property
+    def covariates(self) -> dict[str, Any]: ...
+
+    @property
+    def changes(self) -> dict[Any, dict[str, Any]]: ...
+
+    @property
+    def forcing(self) -> dict[str, Any]: ...
 
 
 class Occasions:
     """Each such effect is an array, with an entry for each of the covariate's `values`."""
 
-    def __init__(self, covariate: str, schedules: Sequence[Schedule]) -> None:
+    def __init__(self, covariate: str, schedules: Sequence[Subject]) -> None:
         self.covariate = covariate
         each = [self._of(schedule) for schedule in schedules]
         self.values = sorted(set().union(*each))
@@ -22,7 +35,7 @@ class Occasions:
                 f"{max(map(len, each))}. Number each subject's occasions from 1."
             )
 
-    def require_known(self, schedules: Sequence[Schedule]) -> None:
+    def require_known(self, schedules: Sequence[Subject]) -> None:
         for value in set().union(*map(self._of, schedules)) - set(self.values):
             known = ", ".join(f"{own:g}" for own in self.values)
             raise ValueError(f'"{self.covariate}" is {value:g}. Use the fitted occasions: {known}.')
@@ -37,7 +50,7 @@ class Occasions:
             p[name] = chosen
         return p
 
-    def _of(self, schedule: Schedule) -> set[float]:
+    def _of(self, schedule: Subject) -> set[float]:
         name = self.covariate
         given = [
             own[name] for own in (schedule.covariates, *schedule.changes.values()) if name in own

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from imisjax.models.ode.schedule import Schedule, as_covariate
+from imisjax.models.conditions import as_covariate
+from imisjax.models.ode.schedule import Schedule
 from imisjax.models.ode.timetable import Request
 
 _MOST_STEPS = 10**7

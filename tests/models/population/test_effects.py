@@ -10,7 +10,6 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import imisjax as imis
-from benchmarks.populations import simulated
 from imisjax.evaluation.target import Target
 from tests import known
 
