@@ -4,6 +4,8 @@ nav:
   - index.md
   - models.md
   - populations.md
+  - epidemics.md
+  - own-solver.md
   - state-space.md
   - formats.md
   - data.md

@@ -21,9 +21,9 @@ from imisjax.sampling.nested import Weighed
 from imisjax.sampling.reference import Reference
 from imisjax.search.populations import Tops
 
-_LEARNT_FROM = 768
+_LEARNT_FROM = 1500
 """Draws of each subject's effects in a round."""
-_LEARNING = 64
+_LEARNING = 200
 """Sweeps, after which a round no longer changes the guide, so that its correction can settle."""
 _POOL = 4000
 """Draws of the shared parameters that a reference is fitted to."""

@@ -102,7 +102,7 @@ def _hierarchies(target: Target, rng: np.random.Generator) -> list[Centring]:
             spreads += [(j, first + i) for i, j in enumerate(places.tolist())]
     if not (arrays and (target.differentiable or target.model.prior.is_dependent)):
         return []
-    is_positive = (target.constrain(target.prior_sample[:256]).values > 0).all(0)
+    is_positive = target.constrain(target.prior_sample[:256]).values.min(0) > 0
     tried = [
         _hierarchy(target, j, value if is_positive[value] else None, np.concatenate(arrays), rng)
         for j, value in spreads

@@ -47,7 +47,7 @@ def test_the_readmes_commands():
     }
 
 
-PAGES = "index models populations state-space formats methods best-fit running"
+PAGES = "index models populations epidemics own-solver state-space formats methods best-fit running"
 
 
 @pytest.mark.parametrize("page", PAGES.split())

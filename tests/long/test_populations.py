@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
+from scipy.optimize import approx_fprime
 from scipy.special import logsumexp
 
 import imisjax as imis
@@ -185,12 +186,20 @@ def test_a_small_studys_predictive_check_has_bands_and_a_whole_legend(fitted):
     assert figure.legends[0].get_window_extent().width < figure.bbox.width
 
 
-def test_a_populations_best_fit():
-    fit, heights = imis.optimize(lines()), exactly(MU, OMEGA)[0].sum(1)
-    at_the_fit = exactly(*map(np.array, fit.point.values()))[0].sum()
-    assert at_the_fit > heights.max() - 0.05 and fit.log_likelihood == pytest.approx(
-        at_the_fit, abs=0.15
-    )
+def test_a_populations_best_fit_has_its_errors_and_its_report(tmp_path):
+    def height(point):
+        return exactly(*map(np.array, point))[0].sum()
+
+    fit = imis.optimize(model := lines(), start={"mu": 1.0})
+    point = np.array(list(fit.point.values()))
+    assert height(point) > exactly(MU, OMEGA)[0].sum(1).max() - 0.05
+    assert abs(fit.log_likelihood - height(point)) < 4 * fit.log_likelihood_se < 0.1
+    hessian = approx_fprime(point, lambda x: approx_fprime(x, height, 1e-4), 1e-4)
+    errors = np.sqrt(np.diag(np.linalg.inv(-hessian)))
+    np.testing.assert_allclose(fit.summary()["standard error"], errors, 0.05)
+    assert "start" in set(fit.starts["strategy"])
+    write_report(fit, tmp_path / "fit.html", "lines", model)
+    assert "Goodness of fit" in (tmp_path / "fit.html").read_text()
 
 
 def test_phenobarbital(shared):

@@ -55,11 +55,14 @@ def test_a_cut_off_or_newer_result_is_refused(tmp_path):
 def test_a_stored_fit_opens():
     fit = imis.load(known.STORED / "fit-4.nc")
     assert fit.point["mu"] == pytest.approx(known.Y.mean()) and len(fit.starts) == 4
+    fit = imis.load(known.STORED / "fit-5.nc")
+    assert list(fit.experiments["dose"]) == list(np.linspace(0.5, 2, 8))
+    assert (fit.summary()["standard error"] > 0).all() and fit.log_likelihood_se > 0
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_result_of_each_format_opens(version):
     known.assert_conjugate(result := imis.load(known.STORED / f"result-{version}.nc"))
     np.testing.assert_equal(
-        result.derived, {"twice": 2 * result.draws["mu"]} if version > 1 else {}
+        result.derived, {"twice": 2 * result.draws["mu"]} if 1 < version < 5 else {}
     )

@@ -63,3 +63,17 @@ def test_an_unconverged_run_leads_with_its_best_fit():
 def test_bad_calls_name_the_cause(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_standard_errors_are_those_of_least_squares_and_a_free_scalar_has_none():
+    prior = {"mu": dist.Normal(0, 3), "idle": dist.Normal(0, 1)}
+    model = imis.Model(
+        prior,
+        lambda p: dist.Normal(p["mu"], 2).log_prob(known.Y).sum(),
+        derived=lambda p: {"thrice": 3 * p["mu"]},
+    )
+    errors = imis.optimize(model, n_starts=4, start={"mu": 0.5}).standard_errors
+    exact = 2 / np.sqrt(len(known.Y))
+    assert errors == pytest.approx({"mu": exact, "idle": np.inf, "thrice": 3 * exact}, 1e-3)
+    with pytest.raises(ValueError, match='start gives "nu"'):
+        imis.optimize(model, start={"nu": 1.0})

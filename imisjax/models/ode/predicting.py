@@ -69,14 +69,16 @@ class Predictor:
         rows = observer.rows._replace(inputs=observer.rows.inputs | by_row)
         observer = replace(observer, rows=rows, by_row=self.observer.by_row)
 
-        schedules = [own.schedule for own in asked]
+        subjects = None
+        if self.effects:
+            schedules = [own.schedule for own in asked]
+            subjects = population_of(self.effects, schedules, observer, own_solver, first.base)
         return Forecast(
             Forecaster(own_solver, replace(observer, delays=self.observer.delays), self.draw()),
             first.times,
             first.schedule.origin,
             first.stream,
-            self.effects
-            and population_of(self.effects, schedules, observer, own_solver, first.base),
+            subjects,
             first.is_new,
             partial(self._future, going_on) if going_on else None,
             partial(self._along, solver, asked, going_on) if self.trajectory else None,
