@@ -1,6 +1,7 @@
 """State-space models: their answers, error bars and cost. python -m benchmarks.state_spaces"""
 
 import argparse
+import json
 import time
 from pathlib import Path
 
@@ -12,8 +13,7 @@ from scipy.special import logsumexp
 
 import imisjax as imis
 from benchmarks import problems
-from benchmarks.populations import answers_of, in_a_process
-from benchmarks.reporting import publish
+from benchmarks.reporting import in_a_process, publish
 
 NOISE, SHOCK = 0.5, 0.6
 
@@ -76,7 +76,19 @@ def by_quadrature(y):
 
 def answers(options):
     builders = {"theta-ricker-exact": problems.theta_ricker_exact, "consett": problems.consett}
-    return answers_of(builders, options)
+    known = json.loads((problems.DATA / "reference.json").read_text())
+    for name, build in builders.items():
+        model = build()
+        for seed in range(100, 100 + options.seeds):
+            result = imis.sample(model, seed=seed, n_draws=options.n_draws)
+            yield {
+                "problem": name,
+                "seed": seed,
+                "right": "; ".join(problems.faults(result, known[name])) or "yes",
+                "log evidence": f"{result.log_evidence:.3f} ± {result.log_evidence_se:.3f}",
+                "reference": known[name]["log_evidence"],
+                "seconds": f"{result.seconds:.0f}",
+            }
 
 
 def error_bars(options):
@@ -110,7 +122,9 @@ def step_cost(options):
     }
     if options.peer_python:
         data = problems.DATA / "state_space" / "consett_1948.csv"
-        found = in_a_process(options.peer_python, Path(__file__).with_name("pomp_peer.py"), data)[0]
+        found = in_a_process(
+            Path(__file__).with_name("pomp_peer.py"), data, program=[options.peer_python]
+        )[0]
         yield {
             "tool": "pypomp",
             "nanoseconds": f"{1e9 * found['each']:.0f}",

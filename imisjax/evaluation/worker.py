@@ -87,6 +87,7 @@ def _call_each(run: Callable[..., Any], points: dict[str, np.ndarray], n: int) -
             if type(error) not in raised:  # A traceback takes far longer to write than to raise.
                 first = graver(first, traceback.format_exc())
             raised.add(type(error))
+            error.__traceback__ = None  # It would grow with each raising of the same object.
         else:
             values[i] = _numbers(value, (), "one number. Sum over the observations")
     return values, first

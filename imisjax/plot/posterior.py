@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from imisjax.plot import style
 from imisjax.results.display import location_text
 from imisjax.results.result import Result
-from imisjax.tables.tabulation import flat_columns
+from imisjax.tables.tabulation import flat_columns, with_correlations
 
 
 def marginals(
@@ -22,8 +22,8 @@ def marginals(
     Where the prior is too wide or too far to show on the posterior's scale, a strip above the
     panel shows the prior's central 95% and marks the posterior on it.
     """
-    columns = style.chosen(result.draws | result.derived, parameters, 36)
-    priors = flat_columns(result.prior_draws)
+    columns = style.chosen(_shown(result, parameters), parameters, 36)
+    priors = flat_columns(result.prior_draws | with_correlations(result.prior_draws))
     figure, axes = style.panels(len(columns), figure, (2.5, 2.1), 4 if len(columns) <= 16 else 6)
     for ax, (name, draws) in zip(axes, columns.items(), strict=True):
         in_logs = style.is_logarithmic(result, name)
@@ -46,11 +46,16 @@ def marginals(
     return figure
 
 
+def _shown(result: Result, parameters: Sequence[str] | None) -> dict[str, np.ndarray]:
+    """As in the summary. A Cholesky factor's own cells can still be asked for."""
+    return with_correlations(result.draws) | result.derived | (result.draws if parameters else {})
+
+
 def pairs(
     result: Result, parameters: Sequence[str] | None = None, *, figure: Figure | None = None
 ) -> Figure:
     """Draws for each pair of parameters, by default the first six, coloured by mode."""
-    columns = style.chosen(result.draws | result.derived, parameters, 6)
+    columns = style.chosen(_shown(result, parameters), parameters, 6)
     logs = [style.is_logarithmic(result, name) for name in columns]
     names = list(columns)
     n = len(columns)

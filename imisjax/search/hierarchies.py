@@ -48,13 +48,16 @@ def centred(target: Target, rng: np.random.Generator) -> Target:
     if target.differentiable:
         starts = starts[np.argsort(-target.log_posterior(starts))]
     x = _climbed(target, np.r_[target.centre[None], starts[:3]], is_held, rng).best
+    for centring in found[1:]:  # The first is learnt with the others near their best.
+        x = _Profile(target, centring, is_held, rng).levels(x).best
     for centring in found:
         profile = _Profile(target, centring, is_held, rng)
         levels = profile.levels(x)
         if not (np.isfinite(levels.log_mass).any() and target.budget.allows_more()):
             break
         x = levels.best
-        if chosen := profile.centring(levels):
+        chosen = profile.centring(levels)
+        if chosen and np.isfinite(chosen.knees + chosen.offsets).all():
             x = _stretched(chosen, x, profile.log_spread(x))
             target = target.recentred([chosen])
     return target

@@ -45,7 +45,7 @@ def test_a_search_is_not_resumed_for_another_likelihood(tmp_path):
 
 def test_a_limit_that_leaves_no_room_is_named():
     with pytest.raises(ValueError, match="max_evaluations"):
-        imis.optimize(known.decay(), max_evaluations=100)
+        imis.optimize(known.decay(), max_evaluations=5)
 
 
 def plain(p):

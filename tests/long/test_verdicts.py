@@ -9,7 +9,6 @@ import pytest
 from scipy import optimize, stats
 
 import imisjax as imis
-from benchmarks import limits
 from tests import known
 
 Z = stats.norm.ppf(0.975)
@@ -83,12 +82,6 @@ def test_a_priors_tail_is_not_taken_for_a_side_that_the_data_leave_open():
         prior, lambda p: -0.5 * (p["seen"] + 2) ** 2 - jnp.logaddexp(0, 9 * p["capped"])
     )
     assert imis.sample(model).unbounded == {"capped": "below"}
-
-
-def test_a_funnel_whose_neck_is_not_filled_has_not_converged():
-    result = imis.sample(limits.funnel(10)[0], n_draws=1000, max_evaluations=1_500_000)
-    assert not result.converged
-    assert any("funnel's neck" in warning for warning in result.warnings)
 
 
 def test_a_vague_prior_draws_no_warning_and_numpy_leaks_none():

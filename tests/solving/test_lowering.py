@@ -53,7 +53,7 @@ for name in ("sum", "prod", "max", "min", "argmax", "argmin"):
 
 
 OPERATIONS["triangular_solve"] = lambda a, b: jax.scipy.linalg.solve_triangular(
-    jnp.array([[2.0, 0, 0], [0.5, -1, 0], [0.25, 3, 4]]) + jnp.tril(jnp.tanh(a) / 4),
+    jnp.array([[2.0, 0, 0], [0.5, -1, 0], [0.25, 3, 4]]) + np.tri(3) * jnp.tanh(a) / 4,
     jnp.tanh(b),
     lower=True,
 )

@@ -81,7 +81,7 @@ def _solved(shared: Any, values: Array, *solved: Array) -> tuple[Any, Array]:
 
 def _named(shapes: Any, values: np.ndarray, solved: np.ndarray, phase: np.ndarray) -> Any:
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
-    parts = np.split(solved[:, :, 0], ends[:-1], 2)
+    parts = np.split(np.asarray(solved)[:, :, 0], ends[:-1], 2)
     states = {
         k: part.reshape(*part.shape[:2], *shapes[k]) for k, part in zip(shapes, parts, strict=True)
     }
