@@ -1,35 +1,66 @@
 """A delay from an event to its report, which `observe` sees a state through.
 
-The state is read at a grid of earlier times, and is taken as linear between them. Each reading is
-weighed by the delay's distribution, so the mean delay is exact whatever the grid.
+The state is read on an even grid, taken as linear between those readings, and convolved with the
+delay's distribution.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from imisjax.models.observation.censoring import log_tails
 from imisjax.models.priors.prior import Point
-from imisjax.tracing.traced import Traced
+from imisjax.solving.choosing import take
+from imisjax.tracing.traced import Traced, array_shape
 
 _STEPS_IN_A_DELAY = 6
 """The least in the prior's median delay. Growth at the rate r is then off by (r × step)² / 12."""
-_STEPS_IN_A_DOUBLING = 16
-"""Of the lag, since a distribution that reaches far is smooth there."""
-_NODES = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5])
-_WEIGHTS = np.array([5, 8, 5]) / 18
+_MOST_STEPS = 4096
+_NODES = 0.5 + np.array([-1, 1]) / 12**0.5
 """Gauss and Legendre's rule on [0, 1]."""
 
 
+class Grid(NamedTuple):
+    readings: Int[Any, "experiments steps"]
+    ends: Float[Any, " rows"]
+    """Each row's place on its experiment's grid."""
+    starts: Float[Any, " rows"] | None
+    """That of the start of its interval, if it sees an incidence."""
+
+
 class Delay(NamedTuple):
-    lags: Float[np.ndarray, " lags"]
-    weights: Traced
-    """Takes `p`."""
+    step: Any
+    share_within: Traced
+    """Takes a lag and `p`."""
+
+    def weights(self, n: int, p: Point) -> Array:
+        """Of so many lags, on the first axis."""
+        lags = self.step * (np.arange(n)[:, None] + _NODES)
+        below = jax.vmap(jax.vmap(self.share_within, (0, None)), (0, None))(lags, p)
+        return jnp.diff(below.mean(1), axis=0, prepend=0.0)
+
+    def seen(self, path: Array, grid: Grid, experiment: Array, p: Point) -> Array:
+        """A state at each row, from all its readings. `p` has a row for each experiment."""
+        n = grid.readings.shape[1]
+
+        def convolved(on_grid: Array, p: Point) -> Array:
+            parts = self.weights(n, p), on_grid - on_grid[0]
+            one, other = (jnp.fft.rfft(jnp.moveaxis(part, 0, -1), 2 * n) for part in parts)
+            return on_grid[0] + jnp.moveaxis(jnp.fft.irfft(one * other)[..., :n], -1, 0)
+
+        delayed = jax.vmap(convolved)(take(path, grid.readings), p)
+
+        def at(place: Array) -> Array:
+            low = jnp.minimum(place.astype(int), n - 2)
+            share = (place - low).reshape(-1, *[1] * (path.ndim - 1))
+            return (1 - share) * delayed[experiment, low] + share * delayed[experiment, low + 1]
+
+        return at(grid.ends) if grid.starts is None else at(grid.ends) - at(grid.starts)
 
 
 def delay_of(
@@ -64,30 +95,10 @@ def delay_of(
     if not ((draws >= 0).all() and (kinds[0] or np.median(draws) > 0)):
         raise ValueError(f'The delay of "{state}" can be negative or NaN. Check its arguments.')
     step = 1.0 if kinds[0] else gap / np.ceil(gap * _STEPS_IN_A_DELAY / np.median(draws))
-    lags = _lags(step, span)
 
-    def weights(p: Point) -> Array:
-        d = distribution(p)
-        at = lags[:-1, None] + np.diff(lags)[:, None] * _NODES
-        below = jnp.exp(log_tails(d, at.reshape(at.shape + (1,) * len(d.batch_shape)))[0])
-        mean_below = jnp.tensordot(_WEIGHTS, below, (0, 1))
-        return jnp.diff(mean_below, axis=0, prepend=0.0, append=1.0)
+    def share_within(lag: Array, p: Point) -> Array:
+        return jnp.exp(log_tails(distribution(p), lag)[0])
 
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), points)
-    return Delay(lags, trace("a delay", weights, shapes))
-
-
-def _lags(step: float, span: float) -> np.ndarray:
-    """Whole multiples of `step`, so that rows share their readings."""
-    counts = [0]
-    while counts[-1] * step < 2 * span:
-        counts.append(counts[-1] + 2 ** int(np.log2(max(counts[-1] / _STEPS_IN_A_DOUBLING, 1))))
-    return step * np.array(counts)
-
-
-def delayed(weights: Mapping[str, Traced], y: Point, p: Point) -> Point:
-    """`y`, whose delayed states have had a leading axis of lags."""
-    found = dict(y)
-    for name, of in weights.items():
-        found[name] = (jnp.moveaxis(of(p), 0, -1) * jnp.moveaxis(y[name], 0, -1)).sum(-1)
-    return found
+    shapes = jax.tree.map(lambda a: array_shape(*a.shape[1:], dtype=a.dtype), points)
+    traced = trace("a delay", share_within, array_shape(), shapes)
+    return Delay(np.float64(max(step, span / _MOST_STEPS)), traced)

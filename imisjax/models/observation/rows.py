@@ -1,6 +1,5 @@
 """From the states at an experiment's readings to something for each row of its table."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from imisjax.models.observation.delays import delayed
+from imisjax.models.observation.delays import Delay, Grid
 from imisjax.models.observation.densities import Regression
 from imisjax.models.observation.tables import Observations
 from imisjax.models.priors.prior import Layout, Point
@@ -30,11 +29,8 @@ class Rows(NamedTuple):
     """The share of its experiment's readings that come before it."""
     inputs: dict[str, Any]
     choices: dict[str, Any]
-    lagged: dict[str, Any]
-    """For each delayed state, its reading at each lag. Its `previous` has those lags too."""
-
-    def readings(self, states: Iterable[str]) -> dict[str, Any]:
-        return {name: self.lagged.get(name, self.reading) for name in states}
+    grids: dict[str, Grid]
+    """For each delayed state."""
 
 
 @jax.tree_util.register_dataclass
@@ -52,24 +48,24 @@ class Observer:
     noise: Any
     """The solver's tolerances as one absolute and one relative part."""
     by_row: tuple[str, ...] = field(metadata={"static": True})
-    delays: dict[str, Traced]
-    """For each delayed state, the weights of its lags."""
+    delays: dict[str, Delay]
     view: Traced | None = None
     """As in `Equations`."""
 
     def without_rows(self) -> "Observer":
         """What serves at any one row."""
         rows = Rows(None, None, None, dict.fromkeys(self.rows.previous), None, None, {}, {}, {})
-        return replace(self, rows=rows, observations=None, regression=None)
+        return replace(self, rows=rows, delays={}, observations=None, regression=None)
 
-    def at_rows(self, states: State) -> State:
+    def at_rows(self, values: Array, states: State) -> State:
         rows = self.rows
         found = {}
         peaks = {name: jnp.nanmax(take(path, rows.peaks), 0) for name, path in states.items()}
-        for name, index in rows.readings(states).items():
-            found[name] = take(states[name], index)
+        for name, path in states.items():
+            found[name] = take(path, rows.reading)
             if name in rows.previous:
-                found[name] -= take(states[name], rows.previous[name])
+                found[name] -= take(path, rows.previous[name])
+        found |= self.delayed(values, states)
         lows, highs = ({k: f(y, 0) for k, y in found.items()} for f in (jnp.nanmin, jnp.nanmax))
         return self.reflected(found, peaks, lows, highs)
 
@@ -96,16 +92,25 @@ class Observer:
         p = with_computed(self.computed, p, choices)
         return p | {name: given[name] for name in self.by_row}
 
-    def delayed(self, y: State, p: Point) -> State:
-        return delayed(self.delays, y, {k: v for k, v in p.items() if k not in self.by_row})
+    def delayed(self, values: Array, states: State) -> State:
+        """Each such state at the rows. A delay reads its experiment's first covariates."""
+        if not self.delays:
+            return {}
+        rows = self.rows
+        first = jnp.searchsorted(rows.experiment, jnp.arange(len(rows.peaks)))
+        each = self.each_row(lambda t, y, p: p, values, {})
+        p = {name: take(own, first) for name, own in each.items() if name not in self.by_row}
+        return {
+            name: delay.seen(states[name], rows.grids[name], rows.experiment, p)
+            for name, delay in self.delays.items()
+        }
 
     def each_row(self, function: Any, values: Array, states: State, *more: Any) -> Any:
         """`function(t, y, p, *more)` at every row. `values` may have a row for each experiment."""
 
         def one(i: Array, t: Array, y: State, inputs: Point, choices: Point, *rest: Any) -> Any:
             own = take(values, i) if values.ndim == 2 else values
-            p = self.inputs(own, t, inputs, choices)
-            return function(t, self.delayed(y, p), p, *rest)
+            return function(t, y, self.inputs(own, t, inputs, choices), *rest)
 
         rows = self.rows
         return jax.vmap(one)(rows.experiment, rows.time, states, rows.inputs, rows.choices, *more)

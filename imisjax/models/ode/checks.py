@@ -177,6 +177,6 @@ def _gain_after_doses(shared: Any, values: Array, *solved: Array) -> tuple[Array
 
         return jnp.asarray(fit(after) - fit(y))
 
-    states = observer.at_rows(source.states(values, *solved)[0])
+    states = observer.at_rows(values, source.states(values, *solved)[0])
     gains = observer.each_row(gain, values, states, legs_of_rows, moving, observer.observations)
     return gains, jnp.zeros((), bool)

@@ -26,7 +26,7 @@ def _unfinished(phase: Array) -> Array:
 def likelihood(shared: tuple[Observer, Any], values: Array, *solved: Array) -> tuple[Array, Array]:
     observer, source = shared
     states, phase = source.states(values, *solved)
-    total = observer.total(values, observer.at_rows(states), phase == Phase.DONE.value)
+    total = observer.total(values, observer.at_rows(values, states), phase == Phase.DONE.value)
     return total, _unfinished(phase)
 
 
@@ -34,7 +34,7 @@ def pointwise(shared: tuple[Observer, Any], values: Array, *solved: Array) -> tu
     """Each observed column's log likelihood, cell by cell."""
     observer, source = shared
     states, phase = source.states(values, *solved)
-    states = observer.at_rows(states)
+    states = observer.at_rows(values, states)
     terms = observer.each_row(observer.log_density, values, states, observer.observations)
     return terms, _unfinished(phase)
 
@@ -42,7 +42,7 @@ def pointwise(shared: tuple[Observer, Any], values: Array, *solved: Array) -> tu
 def residuals(shared: Any, values: Array, *solved: Array) -> tuple[Residuals, Array]:
     observer, source = shared
     states, phase = source.states(values, *solved)
-    states = observer.at_rows(states)
+    states = observer.at_rows(values, states)
     regression = observer.regression
     moments = observer.each_row(observer.moments, values, states)
     centre, log_spread = (take(part.ravel(), regression.cells) for part in moments)
@@ -104,7 +104,7 @@ def along(shared: Any, values: Array, *solved: Array) -> tuple[Any, Array]:
     (trajectory, reported, observer), source = shared
     states, phase = source.states(values, *solved)
     both = observer.each_row(
-        lambda t, y, p: (reported(t, y, p), p), values, observer.at_rows(states)
+        lambda t, y, p: (reported(t, y, p), p), values, observer.at_rows(values, states)
     )
     n = len(observer.rows.peaks)
     t, y, p = jax.tree.map(lambda a: a.reshape(n, -1, *a.shape[1:]), (observer.rows.time, *both))

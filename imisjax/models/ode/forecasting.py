@@ -1,9 +1,10 @@
 """Draws at any rows of any experiments.
 
 The solve's states are gathered by NumPy, and the rest runs on one row at a time. So no program has
-the number of rows in its shapes, and asking for other times compiles nothing.
+the number of rows in its shapes, and other times compile nothing, unless there are delays.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -38,7 +39,9 @@ class Forecaster:
         rows = self.observer.rows
         streams = forecasts.noise_streams(rows.experiment, rows.time)
         each = len(rows.time) * (values.shape[-1] + self.draw.largest)
-        each += 4 * sum(index.size for index in rows.readings(self._shapes).values())
+        each += (
+            4 * len(self.solver.equations.readings.due) * sum(map(math.prod, self._shapes.values()))
+        )
         pieces = np.array_split(np.arange(len(values)), len(values) * each // _IN_A_PIECE + 1)
         parts = [self._drawn(run, values[own], seeds[own], streams) for own in pieces if len(own)]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
@@ -60,7 +63,11 @@ class Forecaster:
             return whole.reshape(-1, *array.shape[2:])
 
         own = values[:, rows.experiment] if values.ndim == 3 else values[:, None]
-        states = _at_rows(rows, self._solved(run, values))
+        paths = self._solved(run, values)
+        delayed = {name: paths[name] for name in self.observer.delays}
+        if delayed:
+            delayed = _on_rows(run, Observer.delayed, self.observer, (values, delayed))
+        states = _at_rows(rows, paths, delayed)
         t, inputs, choices = jax.tree.map(of_rows, (rows.time, rows.inputs, rows.choices))
         given = of_both(own), t, jax.tree.map(of_both, states), inputs, choices
         y, p = _on_rows(run, _arguments, self.observer.without_rows(), given)
@@ -88,11 +95,12 @@ def _named(shapes: Any, values: np.ndarray, solved: np.ndarray, phase: np.ndarra
     return states, np.zeros(len(values), bool)
 
 
-def _at_rows(rows: Rows, paths: dict[str, np.ndarray]) -> tuple[Any, ...]:
+def _at_rows(rows: Rows, paths: dict[str, np.ndarray], delayed: Any) -> tuple[Any, ...]:
     """As `Observer.reflected` takes them, with axes of draw and row."""
-    found = {name: paths[name][:, index] for name, index in rows.readings(paths).items()}
+    found = {name: path[:, rows.reading] for name, path in paths.items()}
     for name, index in rows.previous.items():
         found[name] = found[name] - paths[name][:, index]
+    found |= delayed
     peaks = {k: np.fmax.reduce(path[:, rows.peaks], 1, keepdims=True) for k, path in paths.items()}
     lows = {name: np.fmin.reduce(y, 1, keepdims=True) for name, y in found.items()}
     highs = {name: np.fmax.reduce(y, 1, keepdims=True) for name, y in found.items()}
@@ -100,8 +108,7 @@ def _at_rows(rows: Rows, paths: dict[str, np.ndarray]) -> tuple[Any, ...]:
 
 
 def _arguments(observer: Observer, values: Array, t: Array, states: Any, *given: Any) -> Any:
-    p = observer.inputs(values, t, *given)
-    return observer.delayed(observer.reflected(*states), p), p
+    return observer.reflected(*states), observer.inputs(values, t, *given)
 
 
 def _drawn(draw: Traced, t: Array, y: Any, p: Any, seed: Array, stream: Array) -> Drawn:
@@ -118,7 +125,7 @@ class _Call:
 def _on_rows(run: Run, function: Callable[..., Any], shared: Any, arguments: Any) -> Any:
     columns, structure = jax.tree.flatten(arguments)
     widths = tuple(array_shape(*column.shape[1:], dtype=column.dtype) for column in columns)
-    block = block_for(2048, sum(width.size for width in widths))
+    block = block_for(2048, 64 * sum(width.size for width in widths))
     program = Program(_call, ((_Call(function, structure), shared),), widths, block, "light")
     return run(program, *columns)
 

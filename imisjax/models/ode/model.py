@@ -155,7 +155,7 @@ class ODEModel(AbstractModel):
         )
         self._study = Study(schedules, columns, observing, incidence, self._read)
         delayed = functions.delays(delays or {}, schedules)
-        self._study.lags = {name: delay.lags for name, delay in delayed.items()}
+        self._study.steps = {name: delay.step for name, delay in delayed.items()}
         if clocks.has_own_calendars(self.experiments, columns):
             has_moving_time = any(kind.has_moving_time for kind in functions.dose_kinds)
             clocks.require_no_clock(has_moving_time or "t" in self._study.read)
@@ -171,7 +171,7 @@ class ODEModel(AbstractModel):
             regression=observing.regression,
             noise=np.array(noise),
             by_row=tuple(row_inputs),
-            delays={name: delay.weights for name, delay in delayed.items()},
+            delays=delayed,
         )
         self._solver = Solver(equations, options, self.remarks)
         self._predictor = self._predictor_for(observing, outputs, trajectory)

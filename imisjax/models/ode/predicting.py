@@ -91,7 +91,7 @@ class Predictor:
             (looks > schedule.t0) & (looks < asked.times.max()) & self.functions.reads_the_clock
         )
         return Request(
-            schedule, asked.times, asked.turns, asked.counted_from, looks[is_look], self.study.lags
+            schedule, asked.times, asked.turns, asked.counted_from, looks[is_look], self.study.steps
         )
 
     def _set_up(

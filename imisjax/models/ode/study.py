@@ -45,8 +45,8 @@ class Study:
     ) -> None:
         self.schedules = schedules
         self.by_row = observing.by_row
-        self.lags: dict[str, np.ndarray] = {}
-        """Of each delayed state."""
+        self.steps: dict[str, float] = {}
+        """Of each delayed state's grid."""
         self._observing = observing
         self._read = read
         self._owner = np.repeat(np.arange(len(columns)), [table.n_rows for table in columns])
@@ -80,7 +80,7 @@ class Study:
                 own.turns,
                 self._incidence.of_rows(i, own.times, own.t0),
                 (),
-                self.lags,
+                self.steps,
             )
             for i, own in enumerate(self.schedules)
         ]

@@ -82,7 +82,7 @@ def _padded(subject: np.ndarray, column: np.ndarray, n: int) -> np.ndarray:
 def _solved(observer: Observer, source: Any, whole: Array, *solved: Array) -> tuple[Any, ...]:
     """The states and the log density at each row, and whether the solver gave up."""
     states, phase = source.states(whole, *solved)
-    states = observer.at_rows(states)
+    states = observer.at_rows(whole, states)
     terms = observer.each_row(observer.log_density, whole, states, observer.observations)
     by_row = sum(term.reshape(len(term), -1).sum(1) for term in terms.values())
     is_solved = (phase == Phase.DONE.value)[observer.rows.experiment]

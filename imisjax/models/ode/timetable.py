@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.fft import next_fast_len
 
 from imisjax.models.conditions import Moment, as_covariate
+from imisjax.models.observation.delays import Grid
 from imisjax.models.observation.rows import Rows
 from imisjax.models.ode.catalogue import Catalogue, Kind, parts_of, place
 from imisjax.models.ode.event_list import event_list, has_moving_time, is_moving
@@ -46,12 +48,13 @@ class Request(NamedTuple):
     """For each state whose incidence is seen, the time at which each row's interval begins."""
     looks: Sequence[float] = ()
     """Further times at which the solver is to look at the field, as it did in the fit."""
-    lags: Mapping[str, np.ndarray] = {}
-    """For each delayed state, how long before each row it is read."""
+    steps: Mapping[str, float] = {}
+    """For each delayed state, that of its grid."""
 
 
 def timetable(requests: Sequence[Request], catalogue: Catalogue, needs: Needs) -> Timetable:
-    tables = [_one(request, catalogue, needs) for request in requests]
+    span = max(np.max(request.times) - request.schedule.t0 for request in requests)
+    tables = [_one(request, catalogue, needs, span) for request in requests]
     tables = _with_all_columns(tables)
     n_legs = n_readings = 0
     n_doses = np.zeros(len(catalogue.kinds), np.int32)
@@ -67,17 +70,14 @@ def passes_over_readings(readings: Readings, reads_the_clock: bool) -> bool:
     return bool(readings.count.max() > (_MOST_LOOKS if reads_the_clock else FEW_READINGS))
 
 
-def _one(request: Request, catalogue: Catalogue, needs: Needs) -> Timetable:
+def _one(request: Request, catalogue: Catalogue, needs: Needs, span: float) -> Timetable:
+    """`span` is that of the longest experiment."""
     schedule = request.schedule
     times = request.times
 
-    def earlier(name: str, at: np.ndarray) -> np.ndarray:
-        is_delayed = name in request.lags
-        return np.maximum(at[:, None] - request.lags[name], schedule.t0) if is_delayed else at
-
-    previous = {name: earlier(name, at) for name, at in request.counted_from.items()}
-    lagged = {name: earlier(name, times) for name in request.lags}
-    further, structure = jax.tree.flatten((previous, lagged, np.asarray(request.looks, float)))
+    grids = {name: _grid(request, step, span) for name, step in request.steps.items()}
+    looks = np.asarray(request.looks, float)
+    further, structure = jax.tree.flatten((request.counted_from, grids, looks))
     others = np.concatenate(list(map(np.ravel, further)))
     wanted = np.column_stack([np.r_[times, others], np.r_[request.turns, np.zeros(len(others))]])
     moments, number = np.unique(wanted, axis=0, return_inverse=True)
@@ -94,7 +94,11 @@ def _one(request: Request, catalogue: Catalogue, needs: Needs) -> Timetable:
     reading_of = np.argsort(order).astype(np.int32)[number.ravel()]
     reading, *parts = np.split(reading_of, np.cumsum([len(times), *map(np.size, further[:-1])]))
     shaped = [part.reshape(like.shape) for part, like in zip(parts, further, strict=True)]
-    previous, lagged, _ = jax.tree.unflatten(structure, shaped)
+    previous, on_grids, _ = jax.tree.unflatten(structure, shaped)
+
+    def places(at: Any, step: float) -> Any:
+        return None if at is None else (at - schedule.t0) / step
+
     leg = on_leg[reading]
     count = np.array([len(due)], np.int32)
     inputs = {name: legs.inputs[name][leg] for name in schedule.covariates}
@@ -112,9 +116,21 @@ def _one(request: Request, catalogue: Catalogue, needs: Needs) -> Timetable:
             progress=reading / len(due),
             inputs=inputs,
             choices={name: column[leg] for name, column in legs.choices.items()},
-            lagged=lagged,
+            grids={
+                k: Grid(on_grids[k], places(times, step), places(request.counted_from.get(k), step))
+                for k, step in request.steps.items()
+            },
         ),
     )
+
+
+def _grid(request: Request, step: float, span: float) -> np.ndarray:
+    """Its length suits a Fourier transform. Past the experiment's own end, it stands still."""
+    if np.isinf(span):
+        raise ValueError("A model with delays cannot be read at a steady state. Give finite times.")
+    n = next_fast_len(int(span / step) + 2, real=True)
+    last = np.ceil((np.max(request.times) - request.schedule.t0) / step)
+    return request.schedule.t0 + step * np.minimum(np.arange(n), last)[None]
 
 
 def _has_lags_before_rows(schedule: Schedule) -> bool:
@@ -248,7 +264,7 @@ def _shifted(
             experiment=rows.experiment + index,
             reading=rows.reading + n_readings,
             previous={name: own + n_readings for name, own in rows.previous.items()},
-            lagged={name: own + n_readings for name, own in rows.lagged.items()},
+            grids={k: v._replace(readings=v.readings + n_readings) for k, v in rows.grids.items()},
             peaks=rows.peaks + n_readings,
         ),
     )
