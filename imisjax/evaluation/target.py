@@ -311,8 +311,9 @@ class Target:
 
     def _noted(self, x: Points, log_posterior: Vector) -> Vector:
         values, log_prior, _ = self.constrain(x)
+        rounding = 1e-9 * abs(log_prior)  # Deep in a funnel's neck, it swamps the likelihood.
         with np.errstate(invalid="ignore"):
-            self._note(log_posterior - log_prior, values)
+            self._note(log_posterior - log_prior - rounding, values)
         return finite(log_posterior)
 
     def _note(self, log_likelihood: Vector, values: np.ndarray) -> None:

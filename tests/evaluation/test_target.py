@@ -86,3 +86,10 @@ def test_residuals_and_their_jacobian_match_the_closed_form():
     np.testing.assert_allclose(found.residuals.standardised[0], miss(x) * np.e, atol=1e-7)
     np.testing.assert_allclose(found.miss_jacobian[0], jax.jacfwd(miss)(x), atol=1e-7)
     np.testing.assert_allclose(found.log_spread_jacobian[0], [[0, 0, 0, 0, 1]] * 4)
+
+
+def test_rounding_in_a_vast_log_prior_is_not_taken_for_the_best_fit():
+    model = imis.Model({"x": dist.Normal(0, 1e-12)}, lambda p: -50 - p["x"] ** 2)
+    target = Target(model)
+    target.gradient(target.from_points({"x": np.array([0.0, 1.0])}))
+    assert target.budget.best[0] == pytest.approx(-50)
