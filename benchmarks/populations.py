@@ -233,7 +233,8 @@ def nuts(n_draws):
     began = time.process_time()
     chain.run(jax.random.key(1))
     draws = chain.get_samples(group_by_chain=True)
-    ess = min(np.nanmin(effective_sample_size(np.asarray(draws[name]))) for name in shared)
+    cells = np.column_stack([np.reshape(draws[name], (n_draws, -1)) for name in shared])
+    ess = effective_sample_size(cells[None, :, cells.std(0) > 1e-9]).min()
     clearance = float(np.median(draws["median"][..., 0]))
     return {"ESS": float(ess), "sampling": time.process_time() - began, "CL": clearance}
 
@@ -266,7 +267,7 @@ def main():
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--data-sets", type=int, default=100)
-    parser.add_argument("--nuts-draws", type=int, default=300)
+    parser.add_argument("--nuts-draws", type=int, default=1000)
     parser.add_argument("--rscript", help="of an R that has nlmixr2")
     parser.add_argument("--one", help=argparse.SUPPRESS)
     options = parser.parse_args()
