@@ -108,8 +108,7 @@ def _fail(error: Exception) -> Traced:
 
 def _copied(constant: Any) -> Any:
     """JAX's own arrays and keys never change."""
-    is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-    return constant if is_key or isinstance(constant, jax.Array) else np.array(constant)
+    return constant if _is_key(constant) or isinstance(constant, jax.Array) else np.array(constant)
 
 
 class FrozenRandomNumbers(ValueError):
@@ -208,8 +207,8 @@ def _numbers(jaxpr: Any) -> bytes:
     """A hash of every number that a jaxpr holds."""
     digest = hashlib.sha256()
     for value in _constants(jaxpr):
-        is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+        numbers = jax.random.key_data(value) if _is_key(value) else value
+        digest.update(np.asarray(numbers).tobytes())
     return digest.digest()
 
 
@@ -242,3 +241,7 @@ def _rule(holder: Any, equation: Any) -> str:
         return _digest(jax.make_jaxpr(mode(total, tuple(real)))(*shapes), with_rules=False)
     except Exception:  # A rule that cannot be read is never taken for another.
         return str(id(equation))
+
+
+def _is_key(value: Any) -> bool:
+    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)

@@ -44,7 +44,7 @@ def _run(jaxpr: Any, arguments: Sequence[Any], rules: bool = True) -> list[np.nd
 
 
 def _known(value: Any) -> np.ndarray:
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended):
+    if hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
         raise Unsupported("it draws random numbers")
     array = np.asarray(value)
     if array.dtype.kind == "c":
