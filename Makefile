@@ -7,23 +7,24 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.package
 	$(BIN)/imisjax demo
 
+# These lean most on JAX and diffrax themselves. `test-newest` runs them, and `test` does not.
+LEANING := tests/long/test_engines.py tests/long/test_devices.py
+PYTEST := pytest -n 2 --dist loadfile
+
 test: lint docs
-	$(BIN)/pytest -n 2 --dist loadfile --ignore tests/test_notebooks.py
+	$(BIN)/$(PYTEST) $(addprefix --ignore ,$(LEANING) tests/test_notebooks.py)
 
 QUICK := $(filter-out tests/long/ tests/stored/,$(wildcard tests/[a-z]*/))
 test-quick: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile $(QUICK)
+	$(BIN)/$(PYTEST) $(QUICK)
 
 test-notebooks: $(VENV)/.dev
 	$(BIN)/pytest -n 2 tests/test_notebooks.py
 
-# The newest Python brings the newest JAX and ArviZ. These long tests lean on them most.
-LEANING := $(patsubst %,tests/long/test_%.py,after_the_fit checkpoints engines models state_space)
+# The newest Python brings the newest JAX and ArviZ.
 test-newest:
-	@newest=$$($(PYTHON) .ci/newest_python.py); \
-	if [ -z "$$newest" ]; then echo "No newer Python here."; exit; fi; \
-	$(MAKE) lint PYTHON="$$newest" VENV=.venv-newest && \
-	.venv-newest/bin/pytest -n 2 --dist loadfile $(LEANING) $(QUICK)
+	$(MAKE) .venv-newest/.dev PYTHON="$$($(PYTHON) .ci/newest_python.py)" VENV=.venv-newest
+	.venv-newest/bin/$(PYTEST) $(LEANING) tests/long/test_after_the_fit.py $(QUICK)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

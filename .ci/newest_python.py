@@ -1,4 +1,4 @@
-"""Print the newest Python on the PATH or under pyenv, if it is newer than this one."""
+"""Print the newest Python on the PATH or under pyenv, which may be this one."""
 
 import os
 import re
@@ -14,9 +14,11 @@ found = [
     for path in folder.glob("python3.*")
     if (match := re.fullmatch(r"python3\.(\d+)", path.name))
 ]
-for minor, path in sorted(found, reverse=True):
-    if minor <= sys.version_info.minor:
-        break
-    if subprocess.run([path, "-c", "import ensurepip"], capture_output=True).returncode == 0:
-        print(path)
-        break
+newer = (path for minor, path in sorted(found, reverse=True) if minor > sys.version_info.minor)
+
+
+def can_make_environments(python: Path) -> bool:
+    return subprocess.run([python, "-c", "import ensurepip"], capture_output=True).returncode == 0
+
+
+print(next(filter(can_make_environments, newer), sys.executable))

@@ -23,6 +23,7 @@ from imisjax.tuning import Tuning
 IN_PLAY = {
     "scouts": "needle_unseen:4 scattered_unseen:4 scattered_unseen:8",
     "misfit_starts": "scattered_black_box:3 scattered_black_box:5",
+    "scalings_first": "Fiedler",
     "centring": "funnel:4 funnel:14",
     "bend_check": "curved:4 curved:6 ring",
     "wall_check": "Perelson Boehm",

@@ -14,6 +14,7 @@ from unittest import mock
 
 import loky
 import numpy as np
+from scipy import stats
 
 import imisjax as imis
 from benchmarks.device import builder
@@ -102,10 +103,13 @@ def coordination(model, options):
 
 
 def width(model, options):
-    """A short round from a real island, whose chains are copied. Solves and densities are left out
-    of the sampler's own work."""
-    target, rounds = rounds_of(model, 2)
-    own, native = rounds[-1][0].keywords["island"], []
+    """A short round of a real island, with chains that start at its earlier draws.
+
+    Solves and densities are left out of the sampler's own work. The ESS is that of the slowest
+    coordinate, from how much of its start each chain has forgotten. Narrow rounds are repeated.
+    """
+    target, rounds = rounds_of(model, options.rounds)
+    own, native, rng = rounds[-1][0].keywords["island"], [], np.random.default_rng(0)
 
     def timing(method):
         def timed(*arguments):
@@ -116,12 +120,15 @@ def width(model, options):
 
         return timed
 
+    def start_and_end(counted, n):
+        rows = rng.integers(len(own.pool.x), size=own.ladder.x.shape[:1] + (n,))
+        ladder = replace(own.ladder, x=own.pool.x[rows], log_posterior=own.pool.log_posterior[rows])
+        scene = Scene(counted, own.reference, own.pool.x, rng)
+        return ladder.x[-1], run_round(scene, ladder, 0.0, 8, np.ones(target.dimension))[0].x[-1]
+
+    start_and_end(replace(target, budget=Budget()), 50)
     for n in (50, 500, 4096):
-        chains = np.arange(n) % own.ladder.x.shape[1]
-        x, log_posterior = own.ladder.x[:, chains], own.ladder.log_posterior[:, chains]
-        ladder = replace(own.ladder, x=x, log_posterior=log_posterior)
         counted = replace(target, budget=Budget())
-        scene = Scene(counted, own.reference, own.pool.x, np.random.default_rng(0))
         native.clear()
         with (
             setting(model, "", False, None),
@@ -130,13 +137,15 @@ def width(model, options):
             mock.patch.object(sweeps.Sweep, "__call__", timing(sweeps.Sweep.__call__)),
         ):
             began = time.perf_counter()
-            run_round(scene, ladder, 5e9, 8, np.ones(target.dimension))
+            pairs = np.hstack([start_and_end(counted, n) for _ in range(max(1000 // n, 1))])
             whole = time.perf_counter() - began
+        kept = max(stats.spearmanr(*pair).statistic for pair in np.moveaxis(pairs, 2, 0))
         each = 1e6 / counted.budget.spent
         yield {
             "chains": n,
             "native µs for a point": f"{sum(native) * each:.1f}",
             "the sampler's own": f"{(whole - sum(native)) * each:.1f}",
+            "ESS for a CPU second": f"{pairs.shape[1] * (1 - kept) / (1 + kept) / whole:.1f}",
         }
 
 

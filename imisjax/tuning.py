@@ -13,6 +13,7 @@ class Tuning:
 
     centring: bool = True
     scouts: bool = True
+    scalings_first: bool = True
     misfit_starts: bool = True
     bend_check: bool = True
     wall_check: bool = True

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from imisjax.climbing.inner import from_stored_solves, inner_of
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.cma import cma
 from imisjax.numerics.lbfgs import lbfgs
@@ -42,8 +43,15 @@ def climb(
         return evolve(target, starts, rng, 0.2 * radius * scale, max_generations=12)
     if not target.has_curvature:
         return quasi_newton(target, starts, scale, floor, 2 * max_iterations, tether)
+    needs_solves = (scale * ~inner_of(target).coordinates).any() or not scale.any()
+    stored = None if needs_solves else from_stored_solves(target, starts)
+
+    def quadratic(x: Points, lanes: np.ndarray) -> Any:
+        own = stored(x, lanes) if stored else target.curvature(x)
+        return _plus(own, tether and tether(x, lanes))
+
     return newton(
-        lambda x, lanes: _plus(target.curvature(x), tether and tether(x, lanes)),
+        quadratic,
         starts,
         scale,
         max_iterations=max_iterations,
@@ -125,6 +133,14 @@ def fill_in(target: Target, x: Points, left_out: np.ndarray, rng: np.random.Gene
     if not (left_out & target.continuous).any():
         return x
     return climb(target, x, rng, free=left_out, max_iterations=12).x
+
+
+def with_scalings_fitted(target: Target, x: Points, rng: np.random.Generator) -> Points:
+    """Otherwise the dynamics bend to suit a scaling that is wrong by decades. The noise is left as
+    it is, since one that explains everything leaves a climb no slope."""
+    if not (len(x) and target.tuning.scalings_first):
+        return x
+    return fill_in(target, x, inner_of(target).scalings, rng)
 
 
 def polish(

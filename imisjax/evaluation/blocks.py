@@ -22,6 +22,7 @@ from imisjax.evaluation.offloading import Accelerator, Batch, Offload
 from imisjax.models.capabilities import Answer, Host, Program
 from imisjax.numerics import threads
 from imisjax.solving.cuda.card import Card
+from imisjax.solving.native.batches import Solved
 from imisjax.tracing import lapack
 
 _HOST_NUMBERS = 2**21
@@ -96,6 +97,15 @@ class Runner(Generic[Answer]):
         """
         batch = *columns, columns[0] if values is None else values
         return (self._offload or self._on_cpu)(batch, step_limit)
+
+    def solved(self, values: np.ndarray, step_limit: int | None) -> Solved:
+        """The host part alone, on the CPU."""
+        assert self._host
+        return self._host(values, step_limit=step_limit)
+
+    def scored(self, solved: Solved, *columns: np.ndarray) -> Answer:
+        """The rest, from what was `solved`."""
+        return self._finish(*columns, *solved)[0]
 
     def crossover(self, x: np.ndarray, values: np.ndarray) -> float:
         """The fewest points that go to an accelerator, as measured at these."""

@@ -37,7 +37,8 @@ def executable(lowered: Any, use: str, place: Place) -> Any:
     if cache.folder() is None or len(place.devices) > 1:
         return _compiled(lowered, options)
     text = lowered.as_text()
-    if "callback" in text:  # It would call a Python object of this process.
+    # One would call a Python object of this process. The other has numbers that its text lacks.
+    if "callback" in text or "jax.const" in text:
         return _compiled(lowered, options)
 
     source = repr((_platform(place.devices[0]), options, _signature(lowered))) + text
@@ -58,7 +59,7 @@ def executable(lowered: Any, use: str, place: Place) -> Any:
 
 def _signature(lowered: Any) -> list[str]:
     """The text leaves out arguments that are not used, and the executable must know of them."""
-    return [str(argument) for argument in jax.tree.leaves(lowered.in_avals)]
+    return [f"{own.dtype}{own.shape}" for own in jax.tree.leaves(lowered.args_info)]
 
 
 def _platform(device: Any) -> tuple[Any, ...]:

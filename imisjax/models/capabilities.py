@@ -107,6 +107,8 @@ class LeastSquares:
     is_count: Bool[np.ndarray, " cells"]
     beginning: Callable[[float], "LeastSquares"]
     """The same for a first share of each series. It has residuals there, and no likelihood."""
+    reaches_a_solve: Bool[np.ndarray, " values"]
+    """The others, such as scalings, offsets and noise, can be scored again from a stored solve."""
 
     def information(self, at: Linearisation) -> Float[np.ndarray, "n dimension dimension"]:
         """Fisher's, raised for the spreads while the residuals are still large."""

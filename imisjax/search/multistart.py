@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from imisjax.climbing.climbs import with_scalings_fitted
 from imisjax.climbing.marquardt import Lanes
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics.optimum import CONVERGED, FAILED
@@ -109,7 +110,7 @@ def stepped(
         free = np.flatnonzero(~lanes.going)
         starts, pool = pool.next_starts(target, len(free), most - len(ended), rng)
         under_way = _with_rows(under_way, free[: len(starts)], starts)
-        lanes.fill(free[: len(starts)], starts.x)
+        lanes.fill(free[: len(starts)], with_scalings_fitted(target, starts.x, rng))
         if not (lanes.going.any() and target.budget.allows_more()):
             break
         over = lanes.step(target)

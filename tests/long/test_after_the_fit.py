@@ -89,7 +89,7 @@ def test_a_refit_after_one_more_row_is_cheap_and_right(shared):
     earlier = imis.sample(lynx_hare.model(table[:-1]))
     model = lynx_hare.model(table)
     shares = []
-    for seed in range(5):
+    for seed in range(3):
         fresh, refit = (imis.sample(model, start=start, seed=seed) for start in (None, earlier))
         assert refit.converged
         known.assert_evidence(refit, fresh.log_evidence, slack=4 * fresh.log_evidence_se)

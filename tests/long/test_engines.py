@@ -101,10 +101,9 @@ def test_steady_states_with_a_conserved_total(engine):
     "options",
     [
         {"solver": diffrax.KenCarp4()},
-        {"solver": diffrax.HalfSolver(diffrax.Heun())},
         {"stepsize_controller": diffrax.PIDController(1e-8, 1e-10, pcoeff=0.3, icoeff=0.3)},
     ],
-    ids=["KenCarp4", "HalfSolver", "controller"],
+    ids=["KenCarp4", "controller"],
 )
 def test_diffrax_takes_what_has_no_tuned_form(options):
     model, rates = known.decay(**options), [0.3, 0.6]

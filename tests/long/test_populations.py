@@ -204,4 +204,4 @@ def test_a_populations_best_fit_has_its_errors_and_its_report(tmp_path):
 
 def test_phenobarbital(shared):
     reference = json.loads((shared / "reference.json").read_text())["phenobarbital"]
-    assert not problems.faults(imis.sample(problems.phenobarbital()), reference)
+    assert not problems.faults(imis.sample(problems.phenobarbital(), n_draws=2000), reference)

@@ -44,7 +44,7 @@ def test_priors_of_one_family_keep_their_own_arguments_and_places():
     ids=["Beta", "Gamma", "Dirichlet"],
 )
 def test_a_prior_keeps_its_mass_or_says_so(prior, shape):
-    result = imis.sample(imis.Model({"a": prior}, lambda p: jnp.zeros(())))
+    result = imis.sample(imis.Model({"a": prior}, lambda p: jnp.zeros(())), n_draws=1000)
     assert result.draws["a"].shape[1:] == shape
     if not any("floating point" in warning for warning in result.warnings):
         known.assert_evidence(result, 0.0, slack=0.02)

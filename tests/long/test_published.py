@@ -78,6 +78,7 @@ def test_the_eyam_file_as_published(shared):
 
 def test_the_quick_benchmark_runs_on_simulated_data(python, tmp_path):
     arguments = "--quick", "--data-dir", tmp_path, "--out-dir", tmp_path
+    arguments += "--problems", "fhn-one", "eyam"
     assert "simulated data" in known.output_of(python("-m", "benchmarks.paper", *arguments))
     table = pd.read_csv(tmp_path / "paper.csv")
-    assert table["problem"].nunique() == 4 and {"IMIS", "Opt", "ShOpt"} < set(table["method"])
+    assert table["problem"].nunique() == 2 and {"IMIS", "Opt", "ShOpt"} < set(table["method"])

@@ -60,9 +60,11 @@ def test_a_stored_checkpoint_goes_on_by_tempering(tmp_path, name):
 
 
 def test_heavy_weights_on_a_bent_ridge_call_for_tempering():
-    """On this seed the pilots stay near the peak, and the final draws miss half of the mass."""
+    """Pilots can stay near the peak, and final draws from them miss half of the mass."""
     model, truth = limits.curved(11)
-    known.assert_evidence(imis.sample(model, n_draws=1000, seed=126), truth)
+    result = imis.sample(model, n_draws=1000, seed=126)
+    assert result.converged
+    known.assert_evidence(result, truth)
 
 
 def test_a_basin_of_the_stated_size_is_found_nineteen_times_in_twenty():

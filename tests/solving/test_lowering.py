@@ -75,6 +75,10 @@ OPERATIONS |= {
         for k in ("sin", "cos", "tan")
     },
     "rem": lambda a, b: lax.rem(jnp.where(abs(a / b) > 1e15, b, a), b),
+    # Newer JAX has a primitive for each of these three.
+    "polyval": lambda a, b: jnp.polyval(jnp.array([0.5, 2.0, 3.0]), jnp.clip(a, 0, 9)),
+    "log2": lambda a, b: jnp.log2(a),
+    "slope of tanh": lambda a, b: jax.jvp(jnp.tanh, (jnp.clip(a, -1, 1),), (jnp.ones(3),))[1],
     "round": lambda a, b: jnp.round(a),
     "round away": lambda a, b: lax.round(a),
     "integer_pow": lambda a, b: a**-3,

@@ -2,8 +2,11 @@
 
 import os
 
+import jax
+import numpy as np
 import pytest
 
+from imisjax.evaluation import compiling, devices
 from imisjax.tracing import cache
 from tests import known
 
@@ -45,6 +48,14 @@ def test_a_folder_that_cannot_be_written_stops_nothing(folder, monkeypatch):
 def test_where_it_goes(monkeypatch, choice, name):
     monkeypatch.setenv("IMISJAX_CACHE", choice)
     assert getattr(cache.folder.__wrapped__(), "name", None) == name
+
+
+def test_programs_that_differ_only_in_a_large_constant_are_told_apart(folder):
+    """Newer JAX leaves such a constant out of a program's text."""
+    for table in np.arange(2000.0).reshape(2, -1):
+        lowered = jax.jit(lambda x, table=table: x * table).lower(1.0)
+        compiled = compiling.executable(lowered, "light", devices.default_place())
+        np.testing.assert_array_equal(compiled(2.0), 2 * table)
 
 
 TWO_PROGRAMS = """

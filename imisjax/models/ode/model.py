@@ -344,6 +344,7 @@ class ODEModel(AbstractModel):
             column,
             is_count,
             self._least_squares,
+            solver.reach().any(0) if solver.is_native else np.ones(self._values.size, bool),
         )
 
     def _derivative(self, solver: Solver, function: Callable[..., Any]) -> Program:

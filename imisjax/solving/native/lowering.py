@@ -274,6 +274,9 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "exp2": lambda a: make("exp", math.log(2) * a),
     "logistic": _logistic,
     "is_finite": lambda a: abs(a) < math.inf,
+    "log2": lambda a: make("log", a) / math.log(2),
+    "one_minus_square": lambda a: (1 - a) * (1 + a),
+    "polynomial": lambda a, *terms: reduce(lambda total, term: total * a + term, terms[::-1]),
 }
 _COMBINERS = {
     name: _ELEMENTWISE[op]
