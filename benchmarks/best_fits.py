@@ -4,7 +4,6 @@ import argparse
 import json
 import subprocess
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import imisjax as imis
 from benchmarks.engine import folder_of
 from benchmarks.formats import at_nominal
 from benchmarks.published import PROBLEMS, reference
-from benchmarks.reporting import publish
+from benchmarks.reporting import cpu_seconds, publish
 
 REACHED = 0.5
 
@@ -29,9 +28,9 @@ def reach(options):
         model = imis.from_petab(folder_of(name))
         best = best_known(name, model)
         for seed in range(options.first_seed, options.first_seed + options.seeds):
-            began = time.process_time()
+            began = cpu_seconds()
             fit = imis.optimize(model, max_seconds=options.max_seconds, seed=seed)
-            seconds = time.process_time() - began
+            seconds = cpu_seconds() - began
             n_hits = int((fit.starts["log_likelihood"] > best - REACHED).sum())
             yield {
                 "problem": name,
@@ -64,11 +63,11 @@ def fides(options):
             ask_peer(options, "Fides", name, options.max_seconds),
             best_known(name, model) - REACHED,
         )
-        began = time.process_time()
+        began = cpu_seconds()
         starts = imis.optimize(
             model, max_seconds=options.max_seconds, seed=options.first_seed
         ).starts
-        seconds, hits = time.process_time() - began, starts[starts["log_likelihood"] > floor]
+        seconds, hits = cpu_seconds() - began, starts[starts["log_likelihood"] > floor]
         yield {
             "problem": name,
             "ours": f"{len(hits)} of {len(starts)} in {seconds:.0f} s",
@@ -81,11 +80,11 @@ def fides(options):
 def profiles(options):
     model = imis.from_petab(folder_of("Boehm"))
     fit, theirs = imis.optimize(model), ask_peer(options, "profiles", "Boehm")
-    began = time.process_time()
+    began = cpu_seconds()
     found = imis.profile_likelihood(model, fit)
     yield {
         "name": "CPU seconds",
-        "ours": f"{time.process_time() - began:.1f}",
+        "ours": f"{cpu_seconds() - began:.1f}",
         "pyPESTO": f"{theirs['seconds']:.0f}",
     }
     for name, (_, low, high) in found.intervals.iterrows():

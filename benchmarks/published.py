@@ -11,7 +11,7 @@ import imisjax as imis
 from benchmarks import problems
 from benchmarks.engine import folder_of
 from benchmarks.formats import at_nominal
-from benchmarks.reporting import publish
+from benchmarks.reporting import cpu_seconds, publish
 from benchmarks.tolls import native_clock
 
 PROBLEMS = (
@@ -35,9 +35,10 @@ def best_log_likelihood(model, result):
 
 def run(name, model, seed, options, in_native_code):
     in_native_code.clear()
-    began, known = time.process_time(), reference(name)
+    began, began_here, known = cpu_seconds(), time.process_time(), reference(name)
     result = imis.sample(model, n_draws=options.n_draws, seed=seed, max_seconds=options.max_seconds)
-    seconds, native = time.process_time() - began, sum(in_native_code)
+    seconds = cpu_seconds() - began
+    native = sum(in_native_code) / (time.process_time() - began_here)  # Workers have no such clock.
     faults = problems.faults(result, known) if "log_evidence" in known else None
     row = {
         "problem": name,
@@ -50,8 +51,8 @@ def run(name, model, seed, options, in_native_code):
         "ESS": f"{result.ess:,.0f}",
         "calls": f"{result.n_evaluations:,}",
         "CPU seconds": f"{seconds:.0f}",
-        "native": f"{native / seconds:.0%}",
-        "busy cores": f"{seconds / result.seconds:.2f}",
+        "native": f"{native:.0%}",
+        "seconds": f"{result.seconds:.0f}",
     }
     print(row, *result.warnings[:2] * (not result.converged), flush=True)
     return row

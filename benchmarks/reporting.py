@@ -46,6 +46,11 @@ def publish(rows, name, folder=OUTPUT, note=""):
     print(text, flush=True)
 
 
+def cpu_seconds():
+    """Of this process, and of its workers that have ended."""
+    return sum(os.times()[:4])
+
+
 def in_a_process(module, *arguments, program=(sys.executable, "-m")):
     """Its last line of output as JSON, and what it took with nothing cached. The CPU time includes
     that of any workers."""

@@ -68,7 +68,8 @@ class Crew:
         least, most = _SECONDS_TO_START
         so_far = min(least + target.budget.seconds, most)
         self._seconds_to_start = min(self._seconds_to_start, so_far)
-        self._seconds_lost += time.monotonic() - began - busy
+        # Handing the GIL back and forth takes about as long again as the waits for it.
+        self._seconds_lost += 2 * (time.monotonic() - began - busy)
         return done
 
     def _elsewhere(

@@ -23,7 +23,7 @@ from imisjax.search.populations import Tops
 
 _LEARNT_FROM = 1500
 """Draws of each subject's effects in a round."""
-_LEARNING = 200
+LEARNING = 200
 """Sweeps, after which a round no longer changes the guide, so that its correction can settle."""
 _POOL = 4000
 """Draws of the shared parameters that a reference is fitted to."""
@@ -102,7 +102,7 @@ def walk(
         sweeper.sweep(number)
         if number % stride == 0:
             kept.append(sweeper.row(number))
-        if number % gap == 0 and sweeps.start < _LEARNING:
+        if number % gap == 0 and sweeps.start < LEARNING:
             for_the_guide.append(sweeper.row(number))
         if number % 4 == 0:
             pool.append(sweeper.x.copy())

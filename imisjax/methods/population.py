@@ -17,7 +17,7 @@ from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.subjects.integral import Integral
 from imisjax.evaluation.target import Points, Target
 from imisjax.methods.base import DONE, Context, Estimate, Method, Outcome
-from imisjax.methods.basins import Basin, settle, walk
+from imisjax.methods.basins import LEARNING, Basin, settle, walk
 from imisjax.numerics.keys import new_seeds
 from imisjax.numerics.weights import K_LIMIT, log_sum, normalise, pareto_k
 from imisjax.results.mode import Mode
@@ -246,7 +246,8 @@ def _next_round(basin: Basin, wanted: float) -> tuple[range, int]:
     """Its sweeps, and the stride at which the path then holds a few draws for each wanted one."""
     done = basin.n_sweeps
     shortfall = wanted / basin.mixing.ess if done >= 4 * _FIRST_SWEEPS else np.inf
-    n = max(int(done * np.clip(1.1 * shortfall - 1, 0.2, 0.7)), _FIRST_SWEEPS)
+    most_growth = 0.7 if done < LEARNING else 0.25
+    n = max(int(done * np.clip(1.1 * shortfall - 1, 0.2, most_growth)), _FIRST_SWEEPS)
     length = max(3 * wanted / basin.path.x.shape[1], _FIRST_SWEEPS)
     stride = 2 ** int(np.log2(max(0.75 * (done + n) / length, 1)))
     return range(done + 1, (done + n) // stride * stride + 1), stride

@@ -31,6 +31,7 @@ _ACCEPTANCE = 0.25
 _STEPS = "steps"
 """On the surrogate, for one test. They are as few as give both acceptances."""
 _N_STEPS = 2, 24
+_RENEWALS = 2.5
 _INNER_ACCEPTANCE = 0.4
 _MOST_MOVES = 6000
 """That the correction is fitted to."""
@@ -197,7 +198,10 @@ class Sweeper:
         inner_miss = gain_of_size * (inner - _INNER_ACCEPTANCE)
         outer_miss = gain_of_size * (outer - _ACCEPTANCE)
         self._tune(name, min(inner_miss, outer_miss), 0, kernel.largest)
-        self._tune(_STEPS, outer_miss - inner_miss, *_N_STEPS)
+        # Once a few steps give a fresh draw of the surrogate, more are wasted.
+        renewed = inner * min(self._sizes[name], 1) ** 2
+        enough = np.clip(_RENEWALS / max(renewed, 1e-9), *_N_STEPS)
+        self._tune(_STEPS, outer_miss - inner_miss, _N_STEPS[0], enough)
         self._accepted["shared parameters"].append((taken & has_moved).mean())
         self._accepted["surrogate"].append(inner)
         is_telling = has_moved & (abs(gain) < 1e3)

@@ -82,7 +82,7 @@ class Joint:
         self, function: Any, values: Values, more: np.ndarray, u: Effects, table: Any = ()
     ) -> list[np.ndarray]:
         program = self.population.over_subjects(function, more.shape[1], table)
-        return Runner(program)(values, more, u)[0]
+        return (program.without_xla() or Runner(program))(values, more, u)[0]
 
     def __call__(self, values: Values, u: Draws) -> Densities:
         """It is -inf where either part fails."""
