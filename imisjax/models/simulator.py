@@ -115,7 +115,7 @@ class _Synthetic(AbstractModel):
         if self.n_simulations <= self.n_summaries and not has_ridge:
             raise ValueError(
                 f"n_simulations={self.n_simulations} cannot estimate the covariance of "
-                f"{self.n_summaries} summaries. Raise n_simulations to {3 * self.n_summaries} "
+                f"{self.n_summaries} summaries. Raise n_simulations to {4 * self.n_summaries} "
                 "or more."
             )
 

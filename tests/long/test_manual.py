@@ -22,7 +22,7 @@ def test_the_readmes_code_prints_what_the_readme_shows(
     code, shown = (blocks("README.md", language)[index] for language in ("python", "text"))
     published = re.search(r'"(\w+)\.yaml"', code)
     monkeypatch.chdir(
-        request.getfixturevalue("shared") / "petab" / published[1] if published else ROOT
+        request.getfixturevalue("shared") / "petab" / published[1] if published else tmp_path
     )
     (tmp_path / "readme.py").write_text(code)
     result = runpy.run_path(str(tmp_path / "readme.py"))["result"]

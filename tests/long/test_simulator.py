@@ -38,7 +38,7 @@ def test_a_degenerate_covariance_is_finite(summarize):
 
 
 def test_too_few_simulations_are_named():
-    with pytest.raises(ValueError, match="Raise n_simulations to 15"):
+    with pytest.raises(ValueError, match="Raise n_simulations to 20"):
         normal_summaries(n_simulations=5)
     result = imis.sample(normal_summaries(n_simulations=7), imis.Resampling(2000))
     assert any("Raise n_simulations" in warning for warning in result.warnings)
