@@ -21,6 +21,8 @@ from imisjax.evaluation.subjects.normals import Site
 BySite = Float[np.ndarray, "sites n subjects"]
 _LEAST_PRECISION = 1e-4
 """As a share of that of the effects' own distribution."""
+_STRAY = 12.0
+"""Nats below a subject's best draw, beyond one for each effect."""
 
 
 class Masses(NamedTuple):
@@ -113,6 +115,7 @@ def linearised(
 def averaged(joint: Joint, x: Points, values: Values, u: Draws, spread: np.ndarray) -> Sites:
     """Each site has the mean curvature, slope and height of those at its draws. So it feels a bend
     or a kink beside its centre."""
+    u = _without_strays(joint, values, u)
     forms: Any = 0.0
     slopes: Any = 0.0
     for draw in u.swapaxes(0, 1):
@@ -133,6 +136,16 @@ def averaged(joint: Joint, x: Points, values: Values, u: Draws, spread: np.ndarr
     )
     forms[:, :, 1:, 0, 0] = np.maximum(scaled[..., 0, 0], least[..., 0, 0])
     return replace(own, u=centre, forms=forms, slopes=slopes)
+
+
+def _without_strays(joint: Joint, values: Values, u: Draws) -> Draws:
+    """A draw that was carried past a kink can miss the data by far, and its squares would then make
+    the site's mass swing with the noise. The subject's best draw stands in for it."""
+    every = u.reshape(1, -1, *u.shape[2:])
+    heights = joint(values, every)[0]
+    best = every[0, heights.argmax(0), np.arange(joint.n_subjects)]
+    is_stray = heights < heights.max(0) - _STRAY - joint.n_effects
+    return np.where(is_stray.reshape(*u.shape[:3], 1), best, u)
 
 
 def _forms(

@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import imisjax as imis
+from imisjax.evaluation.subjects import sites
 from imisjax.evaluation.target import Target
 from tests import known
 
@@ -136,3 +137,24 @@ def test_a_limit_that_is_met_in_the_search_still_gives_a_result():
 def test_bad_effects_name_the_cause(effects, message):
     with pytest.raises((TypeError, ValueError), match=message):
         known.decay(effects=effects)
+
+
+def test_a_stray_draw_does_not_make_a_sites_mass_swing_with_the_noise():
+    model = imis.ODEModel(
+        {"noise": dist.LogNormal(-2, 1)},
+        lambda t, y, p: {"x": 0.0},
+        lambda p: {"x": p["level"]},
+        lambda t, y, p: {"x": dist.Normal(y["x"], p["noise"])},
+        [{"time": TIMES, "x": [1.0, 1.1, 0.9]}],
+        effects=lambda p: {"level": dist.LogNormal(0, 1)},
+    )
+    target = Target(model)
+    joint = target.likelihood.integral.joint
+    noises = np.array([0.1, 0.2])
+    x = target.from_points({"noise": noises})
+    u = np.array([-0.06, -0.02, 0.0, 0.02, 0.06, -3.0]).reshape(1, 6, 1, 1)
+    site = sites.averaged(joint, x[:1], noises[:1, None], u, np.ones((1, 1)))
+    levels = stats.lognorm.ppf((np.arange(20_000) + 0.5) / 20_000, 1)[:, None, None]
+    exact = stats.norm.pdf([1.0, 1.1, 0.9], levels, noises[:, None]).prod(2).mean(0)
+    found = site.masses(joint, x, noises[:, None]).log_mass.ravel()
+    np.testing.assert_allclose(found, np.log(exact), atol=0.2)
