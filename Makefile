@@ -7,8 +7,8 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.package
 	$(BIN)/imisjax demo
 
-# These lean most on JAX and diffrax themselves. `test-newest` runs them, and `test` does not.
-LEANING := tests/long/test_engines.py tests/long/test_devices.py
+# These lean most on other libraries. `test-newest` runs them, and `test` does not.
+LEANING := $(patsubst %,tests/long/test_%.py,engines devices cuda executors)
 PYTEST := pytest -n 2 --dist loadfile
 
 test: lint docs
