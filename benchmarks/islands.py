@@ -109,7 +109,9 @@ def width(model, options):
     coordinate, from how much of its start each chain has forgotten. Narrow rounds are repeated.
     """
     target, rounds = rounds_of(model, options.rounds)
-    own, native, rng = rounds[-1][0].keywords["island"], [], np.random.default_rng(0)
+    own = rounds[-1][0].keywords["island"]
+    native = []
+    rng = np.random.default_rng(0)
 
     def timing(method):
         def timed(*arguments):

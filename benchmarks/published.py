@@ -35,7 +35,9 @@ def best_log_likelihood(model, result):
 
 def run(name, model, seed, options, in_native_code):
     in_native_code.clear()
-    began, began_here, known = cpu_seconds(), time.process_time(), reference(name)
+    known = reference(name)
+    began = cpu_seconds()
+    began_here = time.process_time()
     result = imis.sample(model, n_draws=options.n_draws, seed=seed, max_seconds=options.max_seconds)
     seconds = cpu_seconds() - began
     native = sum(in_native_code) / (time.process_time() - began_here)  # Workers have no such clock.

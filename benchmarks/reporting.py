@@ -3,7 +3,6 @@
 import json
 import os
 import platform
-import resource
 import subprocess
 import sys
 import tempfile
@@ -55,7 +54,7 @@ def in_a_process(module, *arguments, program=(sys.executable, "-m")):
     """Its last line of output as JSON, and what it took with nothing cached. The CPU time includes
     that of any workers."""
     with tempfile.TemporaryDirectory() as cache:
-        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        before = cpu_seconds()
         began = time.perf_counter()
         done = subprocess.run(
             [*program, *map(str, (module, *arguments))],
@@ -64,7 +63,6 @@ def in_a_process(module, *arguments, program=(sys.executable, "-m")):
             check=True,
         )
         seconds = time.perf_counter() - began
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    used = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    used = cpu_seconds() - before
     times = {"seconds": round(seconds), "CPU seconds": round(used)}
     return json.loads(done.stdout.splitlines()[-1]), times

@@ -32,6 +32,10 @@ from imisjax.search.table import Climbs
 WALK = "walk"
 WEIGH = "weigh"
 _FIRST_SWEEPS = 16
+_GROWTH_WHILE_LEARNING = 0.7
+"""The longest round, as a share of the sweeps before it."""
+_LATER_GROWTH = 0.25
+"""The same once the guide is fixed, since the last round overshoots by up to so much."""
 _LIGHT = 10.0
 """Nats below the heaviest basin, where one is given up. Laplace's approximation gets more room."""
 _FIRST_POINTS = 48
@@ -246,7 +250,7 @@ def _next_round(basin: Basin, wanted: float) -> tuple[range, int]:
     """Its sweeps, and the stride at which the path then holds a few draws for each wanted one."""
     done = basin.n_sweeps
     shortfall = wanted / basin.mixing.ess if done >= 4 * _FIRST_SWEEPS else np.inf
-    most_growth = 0.7 if done < LEARNING else 0.25
+    most_growth = _GROWTH_WHILE_LEARNING if done < LEARNING else _LATER_GROWTH
     n = max(int(done * np.clip(1.1 * shortfall - 1, 0.2, most_growth)), _FIRST_SWEEPS)
     length = max(3 * wanted / basin.path.x.shape[1], _FIRST_SWEEPS)
     stride = 2 ** int(np.log2(max(0.75 * (done + n) / length, 1)))

@@ -32,6 +32,7 @@ _STEPS = "steps"
 """On the surrogate, for one test. They are as few as give both acceptances."""
 _N_STEPS = 2, 24
 _RENEWALS = 2.5
+"""Fresh draws' worth of steps, beyond which more are wasted."""
 _INNER_ACCEPTANCE = 0.4
 _MOST_MOVES = 6000
 """That the correction is fitted to."""
@@ -198,7 +199,6 @@ class Sweeper:
         inner_miss = gain_of_size * (inner - _INNER_ACCEPTANCE)
         outer_miss = gain_of_size * (outer - _ACCEPTANCE)
         self._tune(name, min(inner_miss, outer_miss), 0, kernel.largest)
-        # Once a few steps give a fresh draw of the surrogate, more are wasted.
         renewed = inner * min(self._sizes[name], 1) ** 2
         enough = np.clip(_RENEWALS / max(renewed, 1e-9), *_N_STEPS)
         self._tune(_STEPS, outer_miss - inner_miss, _N_STEPS[0], enough)
