@@ -54,9 +54,10 @@ def advance(
         plan = Plan.EXPLORE
     if island.pool is None:
         return island
+    if plan == Plan.EXCHANGE:
+        island = replace(island, pool=orders.neighbours_pool)
     if plan != Plan.KEEP:
-        pool = orders.neighbours_pool if plan == Plan.EXCHANGE else None
-        island = _refitted(target, charter, island, pool or island.pool, rng)
+        island = _refitted(target, charter, island, rng)
     return _after_a_round(target, charter, island, plan, rng)
 
 
@@ -75,7 +76,12 @@ def _searched_again(
 ) -> Island:
     searched = island.search.n_calls * charter.search_effort(target).curvature_cost
     if plan == Plan.EXPLORE and searched < island.work / 2:
-        island = replace(island, search=_searched_more(target, charter, island.search, rng))
+        search = _searched_more(target, charter, island.search, rng)
+        if climbs_in_lanes(target) and search.peaks.top < island.top + _AS_HIGH:
+            # On a sheet every round finds new peaks, which are no reason for more restarts.
+            pool = replace(search.pool, n_at_the_news=island.search.pool.n_at_the_news)
+            search = replace(search, pool=pool)
+        island = replace(island, search=search)
     if not climbs_in_lanes(target):
         return island
 
@@ -139,12 +145,11 @@ def _explored(target: Target, charter: Charter, island: Island, rng: np.random.G
 # The reference
 
 
-def _refitted(
-    target: Target, charter: Charter, island: Island, pool: Pool, rng: np.random.Generator
-) -> Island:
+def _refitted(target: Target, charter: Charter, island: Island, rng: np.random.Generator) -> Island:
     """Once a flow has joined it, the mixture stays as it is, and guards what that drops."""
-    assert island.reference
+    assert island.reference and island.pool
     reference = island.reference
+    pool = island.pool
     flow = reference.flow
     optimisers = island.optimisers
     if flow is None:
@@ -189,6 +194,8 @@ def _after_a_round(
         return island
 
     ladder, latest, pool = outcome
+    if plan == Plan.REFIT and island.reference.flow and target.least_squares:
+        ladder = spreading.off_light_sheets(scene.rough, ladder, latest, rng)
     total = island.work + scene.work
     n_settled = island.n_settled + 1 if plan in (Plan.EXCHANGE, Plan.KEEP) else 0
     rounds = _later_half((*island.rounds, latest), total)

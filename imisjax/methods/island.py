@@ -25,7 +25,8 @@ class Plan:
     REFIT = "refit"
     """The island's own draws."""
     EXCHANGE = "exchange"
-    """Its neighbour's draws."""
+    """Its neighbour's pool, which it takes over. So its own draws come back a round later, and a
+    mode that only its chains are in does not hold them for ever."""
     KEEP = "keep"
     """The round before."""
 

@@ -31,7 +31,8 @@ _STILL_SPREADING = 0.04
 _COVERED = 6.0
 """Nats between the deciles of the log weights, within which fresh draws can take over."""
 _LIGHT = 6.0
-"""Nats of weight below the better chains', at which a chain is replaced before tempering."""
+"""Nats of weight below the other chains', at which a chain is replaced."""
+_LOOKS = 7
 _POOL = 2000
 
 
@@ -139,6 +140,25 @@ def _most_mass(paths: Round) -> Vector:
         widths = np.log(np.sqrt(2 * np.pi) * paths.x.std(0)) + 0.5 + 1
     is_held = (paths.x == paths.x[0].round()).all(0)  # An integer that stays put has width 1.
     return paths.log_posterior.mean(0) + np.where(is_held, 0, widths).sum(1)
+
+
+def off_light_sheets(
+    target: Target, ladder: Ladder, paths: Round, rng: np.random.Generator
+) -> Ladder:
+    """With a copy of another chain for each whose sheet holds next to no mass.
+
+    No reference can learn a thin sheet from one chain's path, so no swap would ever free that
+    chain. Its mass is by Laplace's approximation, along the path.
+    """
+    times = np.linspace(0, len(paths.x) - 1, _LOOKS).astype(int)
+    heights = paths.log_posterior[times]
+    precisions = target.curvature(paths.x[times].reshape(heights.size, -1)).precision
+    log_widths = -np.linalg.slogdet(precisions)[1].reshape(heights.shape) / 2
+    log_masses = np.median(heights + log_widths, 0)  # NaN, and so kept, if a Jacobian fails.
+    is_light = log_masses < np.median(np.nan_to_num(log_masses, nan=-np.inf)) - _LIGHT
+    chains = np.arange(len(is_light))
+    chains[is_light] = rng.choice(chains[~is_light], is_light.sum())
+    return replace(ladder, x=ladder.x[:, chains], log_posterior=ladder.log_posterior[:, chains])
 
 
 def _centres(reference: Reference, n: int) -> Points:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics.keys import new_seeds
 from imisjax.sampling.reference import Reference
+from imisjax.sampling.straightening import Straightening
 
 GRADIENT = 3
 """Likelihoods that one gradient costs."""
@@ -66,6 +67,15 @@ class Scene:
         """Its columns move the real coordinates as they vary when the integers are held."""
         normal = Reference.normal(self.pool, self.target).mixture
         return normal.factors[0, :, normal.n_integers :]
+
+    @cached_property
+    def straightening(self) -> Straightening:
+        return Straightening(self.target.layout.marked("flat"))
+
+    @cached_property
+    def straight_spread(self) -> Vector:
+        """Of the pool, in each straightened coordinate."""
+        return np.nanstd(self.straightening.straight(self.pool), 0) + 1e-9 * self.target.scale
 
     @cached_property
     def rough(self) -> Target:

@@ -1,9 +1,9 @@
 """Hamiltonian moves on the surface of the residuals, which bend with a valley.
 
-Let u be the real coordinates in some small unit, r the standardised residuals and J their Jacobian.
-The surface (u, r(u)) has the metric G = I + J'J, in which a valley is 1 wide however thin it is.
-The unit, which is what is tuned, sets how far a step goes along it. A step is RATTLE's (Lelievre,
-Rousset and Stoltz, 2019): for a push p it solves
+Let u be the real coordinates, straightened and in some small unit, r the standardised residuals and
+J their Jacobian. The surface (u, r(u)) has the metric G = I + J'J, in which a valley is 1 wide
+however thin it is. The unit, which is what is tuned, sets how far a step goes along it. A step is
+RATTLE's (Lelievre, Rousset and Stoltz, 2019): for a push p it solves
 
     (u' - u) + J'(r(u') - r(u)) = p
 
@@ -25,7 +25,8 @@ from imisjax.sampling.kernels.base import Chains, Kernel, Scene
 
 _STEP = 0.35
 _N_STEPS = 24
-_PERSISTENCE = 0.995
+_PERSISTENCE = 0.9
+"""Of the momentum. With much more, a chain goes to and fro between two refusals."""
 _ITERATIONS = 8
 _SOLVED = 0.03
 """A distance in the metric, as the next two are."""
@@ -38,7 +39,8 @@ _ROUGH_COST = 0.6
 
 
 class _Spot(NamedTuple):
-    x: Points
+    u: Points
+    """Straightened, but not yet in the chain's unit."""
     log_posterior: Vector
     energy: Vector
     force: Points
@@ -59,8 +61,8 @@ class Manifold(Kernel):
     slack in Metropolis's test (Neal, 2020), which lets errors of either sign cancel.
     """
 
-    acceptance = 0.7
-    largest = 2.0
+    acceptance = 0.75
+    largest = 4.0
     only_at_the_posterior = True
     claim = 0.7
 
@@ -68,10 +70,11 @@ class Manifold(Kernel):
         rng = scene.rng
         n = len(beta)
         m = scene.target.n_integers
-        units = (size * rng.lognormal(0, 0.6, n))[:, None] * scene.target.scale[m:]
+        units = (size * rng.lognormal(0, 0.6, n))[:, None] * scene.straight_spread[m:]
         surface = _Surface(scene, units)
         h = _STEP * rng.uniform(0.5, 1.2, (n, 1))
-        here = surface.spot(everyone := np.arange(n), chains.x.copy())
+        everyone = np.arange(n)
+        here = surface.spot(everyone, scene.straightening.straight(chains.x))
         accepted = np.zeros(n)
         error = chains.log_posterior - here.log_posterior
         z = rng.standard_normal(units.shape)
@@ -79,12 +82,12 @@ class Manifold(Kernel):
         for _ in range(_N_STEPS):
             z = _PERSISTENCE * z + np.sqrt(1 - _PERSISTENCE**2) * rng.standard_normal(z.shape)
             push = h * (z + h / 2 * _times(here.whitener, here.force))
-            x, solved = surface.project(everyone, here, push)
+            u, solved = surface.project(everyone, here, push)
             rows = np.flatnonzero(solved & np.isfinite(here.energy))
             before = here.at(rows)
-            there = surface.spot(rows, x[rows])
+            there = surface.spot(rows, u[rows])
             step = h[rows]
-            push = (there.x - before.x)[:, m:] / units[rows]
+            push = (there.u - before.u)[:, m:] / units[rows]
             push += _times(there.jacobian.mT, there.r - before.r)
             arriving = _times(there.whitener, push / step + step / 2 * there.force)
             gain = before.energy - there.energy + (z[rows] ** 2 - arriving**2).sum(1) / 2
@@ -92,7 +95,7 @@ class Manifold(Kernel):
             kept = np.flatnonzero(slack[rows] + gain > 0)
             there = there.at(kept)
             back, solved = surface.project(rows[kept], there, -_times(there.whitener, push[kept]))
-            miss = (back - before.x[kept])[:, m:] / units[rows[kept]]
+            miss = (back - before.u[kept])[:, m:] / units[rows[kept]]
             miss = (miss**2).sum(1) + (_times(before.jacobian[kept], miss) ** 2).sum(1)
             returned = solved & (miss < _RETURNED**2)
             taken = rows[kept[returned]]
@@ -104,10 +107,11 @@ class Manifold(Kernel):
             for part, new in zip(here, there, strict=True):
                 part[taken] = new[returned]
             accepted[taken] += 1 / _N_STEPS
-        end = scene.evaluate(here.x)
+        end = scene.evaluate(scene.straightening.scores(here.u))
         gain = end.log_posterior - here.log_posterior - error
         chains.take(end, (accepted > 0) & (-rng.standard_exponential(n) < gain))
-        return accepted
+        # Chains that no size would move, as where a Jacobian fails, must not shrink the steps.
+        return np.full(n, np.median(accepted))
 
 
 @dataclass(frozen=True)
@@ -117,15 +121,18 @@ class _Surface:
     scene: Scene
     units: np.ndarray
 
-    def spot(self, rows: np.ndarray, x: Points) -> _Spot:
+    def spot(self, rows: np.ndarray, u: Points) -> _Spot:
         target = self.scene.rough
-        m = self.scene.target.n_integers
+        m = target.n_integers
         assert target.least_squares
+        x = self.scene.straightening.scores(u)
         value, force, r, jacobian = target.run(target.least_squares.linearisation, x, _standardised)
         self._charge(len(x), 1 + target.dimension / 2)
         height = np.where(np.isfinite(value), value, -np.inf)
-        force = force[:, m:] * self.units[rows]
-        jacobian = jacobian[..., m:] * self.units[rows, None]
+
+        slopes, force_of_the_volume = self.scene.straightening.slopes(u, x)
+        force = (force * slopes + force_of_the_volume)[:, m:] * self.units[rows]
+        jacobian = jacobian[..., m:] * (slopes[:, m:] * self.units[rows])[:, None]
         usable = np.isfinite(height + force.sum(1)) & (abs(jacobian).max((1, 2)) < _STEEPEST)
         force[~usable] = 0
         r[~usable] = 0
@@ -133,16 +140,17 @@ class _Surface:
         metric = jacobian.mT @ jacobian
         metric += np.eye(force.shape[1]) * (1 + 1e-14 * np.einsum("nii->n", metric))[:, None, None]
         root = np.linalg.cholesky(metric)
-        energy = np.where(usable, np.log(np.einsum("nii->ni", root)).sum(1) - height, np.inf)
-        return _Spot(x, height, energy, force, r, jacobian, np.linalg.inv(root))
+        log_volume = np.log(np.einsum("nii->ni", root)).sum(1) - np.log(slopes).sum(1)
+        energy = np.where(usable, log_volume - height, np.inf)
+        return _Spot(u, height, energy, force, r, jacobian, np.linalg.inv(root))
 
     def project(self, rows: np.ndarray, start: _Spot, push: Points) -> tuple[Points, np.ndarray]:
         """Where a whitened push leads, by Broyden's method; and whether that converged."""
         target = self.scene.rough
-        m = self.scene.target.n_integers
+        m = target.n_integers
         hasty = replace(target, step_limit=min(1, target.n_step_limits - 1))
         n, d = push.shape
-        x = start.x.copy()
+        u = start.u.copy()
         solved = np.zeros(n, bool)
         units = self.units[rows]
         left = np.arange(n)
@@ -151,29 +159,30 @@ class _Surface:
         w = push
         inverse = np.tile(np.eye(d), (n, 1, 1))
         step = None
-        u = _times(whitener.mT, w)
-        x[:, m:] += u * units
+        shift = _times(whitener.mT, w)
+        u[:, m:] += shift * units
         for _ in range(_ITERATIONS if n else 0):
-            r = hasty.residuals(x[left]).standardised
+            r = hasty.residuals(self.scene.straightening.scores(u[left])).standardised
             self._charge(len(left), 1)
-            miss = _times(whitener, u) + _times(pulled, r - start.r[left]) - push[left]
+            miss = _times(whitener, shift) + _times(pulled, r - start.r[left]) - push[left]
             if step is not None:
                 turned = _times(inverse.mT, step)
                 ahead = _times(inverse, miss)
                 ahead /= (step * (step + ahead)).sum(1, keepdims=True)
                 inverse -= ahead[:, :, None] * turned[:, None]
             step = -_times(inverse, miss)
-            u = _times(whitener.mT, w := w + step)
-            x[left, m:] = start.x[left, m:] + u * units[left]
+            w = w + step
+            shift = _times(whitener.mT, w)
+            u[left, m:] = start.u[left, m:] + shift * units[left]
             distance = np.linalg.norm(miss, axis=1)
             solved[left[distance < _SOLVED]] = True
             if not (going := (distance >= _SOLVED) & (distance < _DIVERGED)).any():
                 break
             if not going.all():
-                left, whitener, pulled, w, u, inverse, step = (
-                    part[going] for part in (left, whitener, pulled, w, u, inverse, step)
+                left, whitener, pulled, w, shift, inverse, step = (
+                    part[going] for part in (left, whitener, pulled, w, shift, inverse, step)
                 )
-        return x, solved
+        return u, solved
 
     def _charge(self, n: int, passes: float) -> None:
         self.scene.charge(n, passes * (_ROUGH_COST if self.scene.rough.is_rough else 1))
