@@ -37,7 +37,7 @@ class Tuning:
     """The same while few starts have reached an optimum, which hints at others that none has."""
     enough_hits: int = 3
     climbs_for_a_parameter: int = 60
-    """The fewest in all, where they are cheap, before the best fit is believed."""
+    """The fewest for each one that reaches a solve, before the best fit is believed."""
 
     # Importance sampling. *Efficiency* is effective draws for each draw.
 

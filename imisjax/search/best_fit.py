@@ -20,6 +20,7 @@ from imisjax.search.multistart import (
     STEPS,
     Multistart,
     climbs_in_lanes,
+    fewest_climbs,
     stepped,
     usual_lanes,
 )
@@ -149,7 +150,7 @@ def _is_quiet(target: Target, race: Race) -> bool:
         return race.pool.is_quiet(1.5)
     fewest = _FEWEST_CLIMBS // 3 if target.noisy else _FEWEST_CLIMBS
     if target.least_squares:
-        fewest = tuning.climbs_for_a_parameter * target.dimension
+        fewest = fewest_climbs(target)
     # Poor climbs end first, so a wide search waits until each lane may have ended one.
     fewest = max(fewest, sum(len(group.pool.under_way) for group in race.groups))
     is_rare = race.pool.ends.n_hits(same_value(target)) <= tuning.enough_hits
@@ -247,7 +248,9 @@ class _Climber:
         is_first &= not (self.in_lanes and group.is_loose)
         room = group.most - group.pool.n_started
         room = np.ceil(room / 3) if self.in_lanes else room
-        plan = Effort(self.target, None, 0.5).plan(int(not is_first))
+        # A costly model has few lanes, and a whole shotgun would outlast many of its rounds.
+        width = usual_lanes(self.target) / N_LANES if self.in_lanes else 1
+        plan = Effort(self.target, None, width / 2).plan(int(not is_first))
         if self.in_lanes:  # They do Newton's work better.
             plan = [(strategy, n) for strategy, n in plan if not isinstance(strategy, Newton)]
         share = min(1.0, room / sum(n for _, n in plan))

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from imisjax.climbing.climbs import with_scalings_fitted
+from imisjax.climbing.inner import inner_of
 from imisjax.climbing.marquardt import Lanes
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics.optimum import CONVERGED, FAILED
@@ -83,6 +84,12 @@ class Multistart:
 def climbs_in_lanes(target: Target) -> bool:
     """Otherwise the waiting climbs are all polished at once."""
     return target.least_squares is not None and not target.n_integers
+
+
+def fewest_climbs(target: Target) -> int:
+    """Before a best fit is believed. Scalings, offsets and noise seldom bring optima of their own."""
+    n_outer = int((~inner_of(target).coordinates).sum())
+    return target.tuning.climbs_for_a_parameter * max(n_outer, 1)
 
 
 def usual_lanes(target: Target) -> int:

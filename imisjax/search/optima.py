@@ -8,7 +8,7 @@ from imisjax.climbing.curvature import conditional_covariances
 from imisjax.evaluation.target import Matrices, Points, Target, Vector
 from imisjax.numerics.gaussian import cholesky
 from imisjax.numerics.rows import Rows
-from imisjax.search.multistart import STEPS, Multistart, stepped, usual_lanes
+from imisjax.search.multistart import STEPS, Multistart, fewest_climbs, stepped, usual_lanes
 
 _KEPT = 64
 """Of the highest optima, and again of the heaviest."""
@@ -52,8 +52,7 @@ def laplace(target: Target, x: Points, height: Vector) -> tuple[Matrices, Vector
 
 def is_quiet(target: Target, pool: Multistart) -> bool:
     """For one of two islands or more, which share the fewest climbs between them."""
-    fewest = target.tuning.climbs_for_a_parameter * target.dimension / 2
-    return pool.is_quiet(target.tuning.patience, fewest)
+    return pool.is_quiet(target.tuning.patience, fewest_climbs(target) / 2)
 
 
 def climb_again(

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from imisjax.solving.lanes import Phase
 from imisjax.solving.native import machine_code
 from imisjax.solving.native.driver import PARAMETERS, Shared, Task
 from imisjax.solving.native.kernels import Slots
+from imisjax.solving.native.settling import Settling
 
 Links = list[np.ndarray]
 """The tables that a routine reads."""
@@ -30,6 +31,7 @@ _CHARACTERS_BETWEEN_RETURNS = 2e10
 """Steps times the length of the code: a fraction of a second."""
 _ON_A_CARD = 2e8
 """The same for one thread of a card, which must also return before a display's watchdog barks."""
+_DONE = Phase.DONE.value
 _STIFF = Phase.STIFF.value
 _OUT_OF_STEPS = Phase.OUT_OF_STEPS.value
 _FAILED = Phase.FAILED.value
@@ -56,6 +58,7 @@ class Job:
     on_one_core: bool = False
     card: Card | None = None
     """With one, the states stay there."""
+    settling: Settling | None = None
 
     def __call__(self, values: Float[np.ndarray, "n *experiments values"]) -> Solved:
         """If each experiment has values of its own, it also has its own outcome."""
@@ -66,6 +69,9 @@ class Job:
         shape = n, len(self.readings.due), 1 + self.directions.shape[1], self.n_states
         out: Any = self.card.empty(shape) if self.card else _aligned(*shape)
         points = np.ascontiguousarray(values, float)
+        settled = np.full(n, _DONE)
+        if self.settling and not apart:
+            points, tasks[:, Task.SETTLED], settled = self._with_steady_states(points)
         again = np.arange(len(tasks))
         phases = np.empty((n, len(first)), np.int64)
         for i in range(self.n_methods):
@@ -78,7 +84,24 @@ class Job:
                 again = np.flatnonzero(unfinished & has_hope)
         if apart:
             return Solved(out, phases)
-        return Solved(out, np.where((phases == _FAILED).any(1), _FAILED, phases.max(1)))
+        phase = np.where((phases == _FAILED).any(1), _FAILED, phases.max(1))
+        return Solved(out, np.where(settled == _DONE, phase, settled))
+
+    def _with_steady_states(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`values` followed by them, each task's place in that, and how each point's ended."""
+        assert self.settling
+        states, phase = self._settle(values)
+        states = self.card.download(states) if self.card else states  # type: ignore[arg-type]
+        group = self.settling.group
+        entries = np.arange(len(values))[:, None] * states.shape[1] + 2 * group
+        places = np.where(group < 0, 0, values.size + entries * math.prod(states.shape[2:]))
+        return np.concatenate([values.ravel(), states.ravel()]), places.ravel(), phase
+
+    @functools.cached_property
+    def _settle(self) -> "Job":
+        assert self.settling
+        _, readings, directions = self.settling
+        return replace(self, readings=readings, directions=directions, settling=None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}

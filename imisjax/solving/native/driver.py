@@ -13,7 +13,7 @@ loop's state is in memory, so calling it again goes on where it stopped.
 import contextlib
 from collections.abc import Iterator
 from enum import IntEnum
-from math import nan
+from math import inf, nan
 from typing import Any
 
 from imisjax.solving.lanes import Phase
@@ -50,7 +50,9 @@ class Task(IntEnum):
     """The entry after the experiment's last reading."""
     SEEDS = 6
     """Where its experiment starts in `%seeds`, which names the parameter of each direction."""
-    OUTCOME = 7
+    SETTLED = 7
+    """Where in `%values` its steady state and peaks are, laid out as readings. Or 0, to find them."""
+    OUTCOME = 8
     """In `%tasks`, where the last phase is written. In `%book`, the task's number plus one."""
 
 
@@ -115,6 +117,9 @@ class Driver:
                     self._report(lane)
                 self._refill(lane)
             self._call("begin")
+            with c.each_bit(ended, self.width) as lane:
+                with c.when(c(f"icmp ne i64 {self._book(lane, Task.SETTLED)}, 0")):
+                    self._skip_settling(lane)
         with c.loop() as (_, go_on_if):
             go_on_if(self._any(self._mask("oeq", phase, Phase.ARRIVED)))
             self._call("arrive")
@@ -160,6 +165,25 @@ class Driver:
             self._set(slots.lane.leg, lane, c(f"sitofp i64 {self._book(lane, Task.LEG)} to double"))
             self._await(lane, self._book(lane, Task.ROW))
             self._set(slots.lane.phase, lane, literal(Phase.FRESH))
+
+    def _skip_settling(self, lane: str) -> None:
+        """To the end of the endless leg, which is its second."""
+        c = self.code
+        own = self.slots.lane
+        start = self._book(lane, Task.SETTLED)
+        with c.each(self.n_states) as i:
+            place = c(f"add i64 {start}, {i}")
+            with c.each(self.n_copies) as direction:
+                value = c.get("double", "%values", c.affine(direction, self.n_states, place))
+                state = c(f"add i64 {i}, {own.y[0]}")
+                self._set(c.affine(direction, self.slots.size, state), lane, value)
+            peak = c.get("double", "%values", c(f"add i64 {place}, {self.row_size}"))
+            self._set(c(f"add i64 {i}, {own.peak[0]}"), lane, peak)
+        self._set(own.leg, lane, c(f"fadd double {self._scalar(own.leg, lane)}, {literal(1.0)}"))
+        self._set(own.stop, lane, literal(inf))
+        self._set(own.elapsed, lane, literal(inf))
+        self._set(own.phase, lane, literal(Phase.ARRIVED))
+        self._note(lane, Task.SETTLED, "0")
 
     def _take_reading(self, lane: str) -> None:
         c = self.code

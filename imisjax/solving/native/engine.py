@@ -21,6 +21,7 @@ from imisjax.solving.native.emitting import Module, final
 from imisjax.solving.native.graph import Function, Table, Unsupported
 from imisjax.solving.native.kernels import Kernels
 from imisjax.solving.native.reach import reach_by_leg
+from imisjax.solving.native.settling import shared_settling
 from imisjax.solving.native.translation import Translation
 
 Written = tuple[Routine, list[Table]]
@@ -31,7 +32,7 @@ class Engine:
 
     def __init__(self, equations: Equations, styles: tuple[Style, ...], may_be_exact: bool) -> None:
         self._code = _code_for(equations)
-        self._n_legs = len(equations.legs.end)
+        self._equations = equations
         self.model = self._code.model
         self.readings = equations.readings
         self.styles = styles
@@ -58,7 +59,7 @@ class Engine:
             leg = function.inputs[model.n_values]
             return reach_by_leg(function, model.n_values, leg, legs, self._tables)
 
-        legs = np.arange(self._n_legs)
+        legs = np.arange(len(self._equations.legs.end))
         later = by_leg(model.constants, legs) | by_leg(model.changing, legs)
         return by_leg(model.begin, first_legs) | np.logical_or.reduceat(later, first_legs)
 
@@ -89,6 +90,7 @@ class Engine:
             return routine, [self._tables.get(table, table.values) for table in links]
 
         job = Job(method, n, self.readings, directions, model.n_states, control, persist, card=card)
+        job = replace(job, settling=shared_settling(self._equations, directions))
         if to_send:
             return replace(job, method=[method(i) for i in range(n)].__getitem__, on_one_core=True)
         return job
