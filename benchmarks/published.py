@@ -2,9 +2,13 @@
 
 import argparse
 import json
-import time
+import os
+import tempfile
 import warnings
+from functools import partial
+from pathlib import Path
 
+import loky
 import numpy as np
 
 import imisjax as imis
@@ -33,14 +37,37 @@ def best_log_likelihood(model, result):
     return imis.evaluate(model, points).max()
 
 
-def run(name, model, seed, options, in_native_code):
-    in_native_code.clear()
+class Tally:
+    """A process's seconds in native code, in a file that outlasts it."""
+
+    def __init__(self, folder):
+        self.total = np.memmap(Path(folder) / str(os.getpid()), float, "w+", shape=1)
+
+    def append(self, seconds):
+        self.total[0] += seconds
+
+
+def tally_into(folder):
+    native_clock(Tally(folder))
+
+
+def native_seconds(folder):
+    return sum(np.fromfile(path)[0] for path in Path(folder).iterdir())
+
+
+def run(name, model, seed, options, tallies):
     known = reference(name)
     began = cpu_seconds()
-    began_here = time.process_time()
-    result = imis.sample(model, n_draws=options.n_draws, seed=seed, max_seconds=options.max_seconds)
+    before = native_seconds(tallies)
+    result = imis.sample(
+        model,
+        n_draws=options.n_draws,
+        seed=seed,
+        max_seconds=options.max_seconds,
+        checkpoint=options.checkpoints and options.checkpoints / f"{name}-{seed}.npz",
+    )
     seconds = cpu_seconds() - began
-    native = sum(in_native_code) / (time.process_time() - began_here)  # Workers have no such clock.
+    native = (native_seconds(tallies) - before) / seconds
     faults = problems.faults(result, known) if "log_evidence" in known else None
     row = {
         "problem": name,
@@ -67,12 +94,19 @@ def main():
     parser.add_argument("--first-seed", type=int, default=100, help="lower ones guided the design")
     parser.add_argument("--max-seconds", type=float, default=300)
     parser.add_argument("--n-draws", type=int, default=1000)
-    options, rows, clock = parser.parse_args(), [], native_clock()
+    parser.add_argument("--checkpoints", type=Path, help="a folder; the same command then resumes")
+    options = parser.parse_args()
     warnings.simplefilter("ignore", imis.NotConvergedWarning)
-    for name in options.problems:
-        model = imis.from_petab(folder_of(name))
-        seeds = range(options.first_seed, options.first_seed + options.seeds)
-        rows += [run(name, model, seed, options, clock) for seed in seeds]
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    rows = []
+    with tempfile.TemporaryDirectory() as tallies:
+        tally_into(tallies)
+        loky.ProcessPoolExecutor = partial(
+            loky.ProcessPoolExecutor, initializer=tally_into, initargs=(tallies,)
+        )
+        for name in options.problems:
+            model = imis.from_petab(folder_of(name))
+            rows += [run(name, model, seed, options, tallies) for seed in seeds]
     publish(rows, "published")
 
 

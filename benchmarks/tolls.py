@@ -36,9 +36,9 @@ def batches(options):
     publish(rows, "tolls-batches")
 
 
-def native_clock():
-    """A list that gets the CPU time of each native call from now on, by its own thread's clock."""
-    spent, load = [], machine_code.function_from
+def native_clock(spent):
+    """Appends the CPU time of each native call from now on, by its own thread's clock."""
+    load = machine_code.function_from
 
     def timed(*arguments):
         function = load(*arguments)
@@ -51,7 +51,6 @@ def native_clock():
         return call
 
     machine_code.function_from = timed
-    return spent
 
 
 def starts(options):

@@ -24,6 +24,7 @@ from imisjax.sampling.tempering import Pool, Round
 from imisjax.search.modes import Search
 from imisjax.search.optima import Optima
 from imisjax.search.peaks import Peaks
+from imisjax.tuning import Tuning
 from tests import known
 
 CHARTER = Charter(n_chains=50, wanted=1000)
@@ -122,12 +123,59 @@ def test_islands_exchange_draws_only_once_they_have_agreed_on_their_own(other, n
     assert direct(Verdict(tuple(both), 1000)) == (plan, plan)
 
 
-def test_an_exchange_gives_an_island_the_mode_that_only_the_other_holds():
+def two_modes(*masses):
     def log_likelihood(p):
         terms = dist.Normal(np.array([-2.0, 2.0]), 0.05).log_prob(p["x"])
-        return jnp.logaddexp.reduce(terms + np.log([0.85, 0.15]))
+        return jnp.logaddexp.reduce(terms + np.log(masses))
 
-    target = Target(imis.Model({"x": dist.Normal(0, 3)}, log_likelihood))
+    return Target(imis.Model({"x": dist.Normal(0, 3)}, log_likelihood))
+
+
+def test_exchanges_free_the_chains_in_a_light_mode_that_only_their_own_island_holds():
+    """The neighbour's draws alone would never give their reference a component there."""
+    target = two_modes(1.0, 1e-6)
+    rng = np.random.default_rng(0)
+
+    def with_chains_on_the_right(n):
+        x = rng.normal(np.where(np.arange(50) < n, 2, -2), 0.05, (40, 50))[..., None]
+        ladder = Ladder.at(x[0], target.log_posterior(x[0])).with_betas((1.0,))
+        pool = Pool(x := x.reshape(-1, 1), target.log_posterior(x))
+        return Island(Search.none(1), None, Reference.normal(x[x[:, 0] < 0], target), pool, ladder)
+
+    tuning = Tuning(idle_kernels=frozenset(["differences", "hamiltonian", "trajectories"]))
+    target = replace(target, tuning=tuning)
+    islands = [with_chains_on_the_right(10), with_chains_on_the_right(0)]
+    with np.errstate(all="ignore"):
+        for _ in range(2):
+            islands = [
+                advance(target, CHARTER, own, Orders(Plan.EXCHANGE, other.pool), rng)
+                for own, other in zip(islands, islands[::-1], strict=True)
+            ]
+    assert (islands[0].pool.x > 0).any() and (islands[0].ladder.x[-1] < 0).all()
+
+
+@pytest.mark.parametrize(("steepness", "is_kept"), [(10.0, True), (1e4, False)])
+def test_a_chain_leaves_a_sheet_that_is_as_high_but_far_thinner(steepness, is_kept):
+    """Beyond a = 0, the data fix b so many times as closely, which leaves that much less mass."""
+    model = imis.ODEModel(
+        {"a": dist.Normal(0, 1), "b": dist.Normal(0, 1)},
+        lambda t, y, p: {"y": p["b"] * jnp.where(p["a"] > 0, steepness, 1.0)},
+        lambda p: {"y": 0.0},
+        lambda t, y, p: {"y": dist.Normal(y["y"], 0.1)},
+        {"time": [0.0, 1.0], "y": [0.0, 0.0]},
+    )
+    target = Target(model)
+    x = np.tile([-1.0, 0.0], (8, 20, 1))
+    x[:, :2, 0] = 1
+    heights = target.log_posterior(x.reshape(-1, 2)).reshape(8, 20)
+    paths = Round(x, heights, np.zeros(20), 0.0, 1.0, None)
+    ladder = Ladder.at(x[-1], heights[-1])
+    ladder = spreading.off_light_sheets(target, ladder, paths, np.random.default_rng(0))
+    assert (ladder.x[0, :, 0] > 0).sum() == 2 * is_kept
+
+
+def test_an_exchange_gives_an_island_the_mode_that_only_the_other_holds():
+    target = two_modes(0.85, 0.15)
     rng = np.random.default_rng(0)
     x = target.from_points(
         {"x": rng.choice([-2, 2], 4000, p=[0.85, 0.15]) + rng.normal(0, 0.05, 4000)}
