@@ -18,6 +18,7 @@ nav:
   - paper.md
   - coming-from.md
   - architecture.md
+  - bibliography.md
   - reference.md
 markdown_extensions:
   - tables

@@ -11,7 +11,7 @@ from imisjax.numerics.chains import effective_sizes, normal_scores
 from imisjax.sampling import spreading, training
 from imisjax.sampling.kernels import Scene
 from imisjax.sampling.kernels.base import work_of
-from imisjax.sampling.tempering import Pool, Round, run_round
+from imisjax.sampling.tempering import Round, run_round
 from imisjax.search import optima
 from imisjax.search.modes import Search, search_round
 from imisjax.search.multistart import N_LANES, climbs_in_lanes

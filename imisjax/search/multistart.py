@@ -87,7 +87,7 @@ def climbs_in_lanes(target: Target) -> bool:
 
 
 def fewest_climbs(target: Target) -> int:
-    """Before a best fit is believed. Scalings, offsets and noise seldom bring optima of their own."""
+    """Before a best fit is believed. Scalings and noise seldom bring optima of their own."""
     n_outer = int((~inner_of(target).coordinates).sum())
     return target.tuning.climbs_for_a_parameter * max(n_outer, 1)
 

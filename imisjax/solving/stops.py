@@ -16,6 +16,9 @@ from imisjax.solving.lanes import Lane, Phase
 
 _FIRST_STEP = 1e-3
 """In spans. A wrong guess costs one step for each power of ten."""
+_FIRST_TIMED_STEP = 1e-7
+"""The same for a field that reads the clock. An explicit step would pass unawares over an input
+that rises from zero at the start and is soon gone."""
 
 
 def begin(equations: Equations, values: Array, leg: Any) -> Lane:
@@ -33,6 +36,7 @@ def begin(equations: Equations, values: Array, leg: Any) -> Lane:
         k.state for k, table in kinds if {"duration", "rate"} & {*k.functions, *table.numbers}
     ]
     first_doses = [take(column, leg) for column in legs.first_doses]
+    may_miss_a_pulse = equations.vector_field.reads(0) and not equations.endless
     return Lane(
         phase=jnp.asarray(Phase.RUNNING.value, "int32"),
         leg=leg,
@@ -41,7 +45,7 @@ def begin(equations: Equations, values: Array, leg: Any) -> Lane:
         elapsed=zero,
         y=y,
         peak=sizes,
-        h=_FIRST_STEP * span,
+        h=(_FIRST_TIMED_STEP if may_miss_a_pulse else _FIRST_STEP) * span,
         steps=zero,
         stiffness=zero,
         least=reduce(

@@ -26,6 +26,16 @@ def test_times_that_differ_by_rounding_are_one_time(engine):
     )
 
 
+@pytest.mark.parametrize("engine", OURS)
+def test_a_brief_input_that_rises_from_zero_at_the_start_is_not_stepped_over(engine):
+    def pulse(t, x, p):
+        return t / p["a"] ** 2 * jnp.exp(-t / p["a"])
+
+    model = one_state(pulse, zeros(10.0), engine=engine)
+    levels = [level_at(model, width) for width in (1e-7, 1e-5, 1e-3)]
+    assert levels == pytest.approx([1, 1, 1], rel=1e-4)
+
+
 def test_a_row_sees_a_change_that_rounding_puts_after_it():
     model = one_state(lambda t, x, p: 0.0, zeros(0.3, changes={0.1 + 0.2: {"x": 4.0}}))
     assert level_at(model) == pytest.approx(4)

@@ -51,7 +51,7 @@ class Task(IntEnum):
     SEEDS = 6
     """Where its experiment starts in `%seeds`, which names the parameter of each direction."""
     SETTLED = 7
-    """Where in `%values` its steady state and peaks are, laid out as readings. Or 0, to find them."""
+    """Where `%values` has its steady state and peaks, laid out as readings; or 0 to find them."""
     OUTCOME = 8
     """In `%tasks`, where the last phase is written. In `%book`, the task's number plus one."""
 
@@ -118,7 +118,8 @@ class Driver:
                 self._refill(lane)
             self._call("begin")
             with c.each_bit(ended, self.width) as lane:
-                with c.when(c(f"icmp ne i64 {self._book(lane, Task.SETTLED)}, 0")):
+                is_settled = c(f"icmp ne i64 {self._book(lane, Task.SETTLED)}, 0")
+                with c.when(is_settled):
                     self._skip_settling(lane)
         with c.loop() as (_, go_on_if):
             go_on_if(self._any(self._mask("oeq", phase, Phase.ARRIVED)))
