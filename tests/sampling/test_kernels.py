@@ -76,6 +76,12 @@ def test_a_path_that_follows_a_wrong_solver_still_keeps_the_true_target():
     assert_moved_and_exact(scene, chains, start, other)
 
 
+def test_a_stray_in_the_pool_does_not_set_the_manifolds_units():
+    scene = scene_of(bent_ode(), np.random.default_rng(0))
+    spoilt = replace(scene, pool=np.r_[scene.pool, np.full((1, 3), 50.0)])
+    np.testing.assert_allclose(spoilt.straight_spread, scene.straight_spread, rtol=0.02)
+
+
 def test_a_rough_solver_is_used_only_where_it_agrees_and_never_gives_the_best_fit():
     def target_of(noise):
         times = np.arange(1.0, 9)

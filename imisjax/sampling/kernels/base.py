@@ -74,8 +74,10 @@ class Scene:
 
     @cached_property
     def straight_spread(self) -> Vector:
-        """Of the pool, in each straightened coordinate."""
-        return np.nanstd(self.straightening.straight(self.pool), 0) + 1e-9 * self.target.scale
+        """Of the pool, in each straightened coordinate. A first pool is drawn from a reference,
+        whose heavy tails would straighten to infinity."""
+        bulk = self.pool.clip(*np.quantile(self.pool, [0.005, 0.995], axis=0))
+        return self.straightening.straight(bulk).std(0) + 1e-9 * self.target.scale
 
     @cached_property
     def rough(self) -> Target:
