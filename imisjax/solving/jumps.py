@@ -28,7 +28,7 @@ _PIECEWISE_LINEAR = {
 }  # fmt: skip
 
 
-SWITCHES = (*_COMPARISONS, "sign", "floor", "ceil", "round", "rem")
+SWITCHES = (*_COMPARISONS, "sign", "floor", "ceil", "round", "rem", jaxprs.WHOLE)
 """The primitives at which a function can jump."""
 
 
@@ -122,6 +122,8 @@ class _Reader:
         if motion > _Motion.STILL:
             if name in jaxprs.CALLS:
                 return self.run(jaxprs.inner(equation)[0], inputs)
+            if name == jaxprs.WHOLE:
+                return self.run(jaxprs.expanded(equation), inputs)
             if name == "cond":
                 return self._cond(equation, inputs)
             if name == "scan" and 0 < equation.params["length"] <= _LONGEST_SCAN:

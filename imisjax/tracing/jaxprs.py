@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ CALLS = frozenset(
     | {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 )
 """Primitives whose value is that of the one jaxpr inside them."""
+WHOLE = "call_hi_primitive"
+"""Newer JAX keeps some functions, such as `searchsorted`, whole until it compiles them."""
 
 
 def nested(value: Any) -> Iterator[Any]:
@@ -61,6 +64,12 @@ def interpret(
 
 def input_shapes(equation: Any) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+
+
+def expanded(equation: Any) -> Any:
+    """The jaxpr of a function that was kept `WHOLE`."""
+    expand = partial(equation.primitive.to_lojax, **equation.params)
+    return jax.make_jaxpr(expand)(*input_shapes(equation))
 
 
 def alone(holder: Any, equation: Any) -> Callable[..., list[Any]]:

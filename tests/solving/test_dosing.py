@@ -69,4 +69,5 @@ def test_a_rate_that_varies_runs_on_the_native_engine(rate, area):
         engine="native",
     )
     found = imis.evaluate(model, {"k": [2.0]})[0]
-    assert found == pytest.approx(float(dist.Normal(area, 1.0).log_prob(0.0)), rel=1e-4)
+    # Only steps that end at each knot are this exact.
+    assert found == pytest.approx(float(dist.Normal(area, 1.0).log_prob(0.0)), rel=1e-9)

@@ -60,9 +60,8 @@ def _apply(rules: bool, holder: Any, equation: Any, inputs: list[Any]) -> list[n
         outputs = run(jaxprs.inner(equation)[0], inputs)
         has_rule = rules and name == "custom_jvp_call"
         return _with_rule(holder, equation, inputs, outputs) if has_rule else outputs
-    if name == "call_hi_primitive":  # Newer JAX keeps some functions whole until it compiles them.
-        expand = partial(equation.primitive.to_lojax, **params)
-        return run(jax.make_jaxpr(expand)(*jaxprs.input_shapes(equation)), inputs)
+    if name == jaxprs.WHOLE:
+        return run(jaxprs.expanded(equation), inputs)
     if name == "cond":
         branches = [run(branch, inputs[1:]) for branch in params["branches"]]
         return [_each(_select, inputs[0], *cases) for cases in zip(*branches, strict=True)]
