@@ -1,6 +1,6 @@
 """The levels of parallel tempering: where their chains stand, how they swap, and their spacing."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -31,6 +31,9 @@ class Ladder:
     def at(cls, x: np.ndarray, log_posterior: Vector) -> "Ladder":
         """The posterior's level alone, closed."""
         return cls(np.ones(1), x[None], log_posterior[None], {}, {}, is_closed=True)
+
+    def of_chains(self, chains: np.ndarray) -> "Ladder":
+        return replace(self, x=self.x[:, chains], log_posterior=self.log_posterior[:, chains])
 
     def with_betas(self, betas: Vector | tuple[float, ...] = _FIRST_BETAS) -> "Ladder":
         """Each level takes over the chains of the old one nearest in rank."""

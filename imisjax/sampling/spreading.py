@@ -33,6 +33,7 @@ _COVERED = 6.0
 _LIGHT = 6.0
 """Nats of weight below the other chains', at which a chain is replaced."""
 _LOOKS = 7
+"""Points of a chain's path, at which its sheet is weighed."""
 _POOL = 2000
 
 
@@ -125,7 +126,7 @@ def spread(
     kept = size + np.resize(rng.permutation(np.flatnonzero(log_w >= floor)), n)
     if len(twins := np.flatnonzero(most[:size] >= floor)):
         pool = Pool.of(paths, twins if target.tuning.twins else kept)
-    ladder = replace(ladder, x=ladder.x[:, kept], log_posterior=ladder.log_posterior[:, kept])
+    ladder = ladder.of_chains(kept)
     ladder = ladder.with_betas((1.0,)) if target.least_squares else ladder.with_betas()
     return Spread(reference, ladder, pool, total)
 
@@ -148,7 +149,8 @@ def off_light_sheets(
     """With a copy of another chain for each whose sheet holds next to no mass.
 
     No reference can learn a thin sheet from one chain's path, so no swap would ever free that
-    chain. Its mass is by Laplace's approximation, along the path.
+    chain. Its mass is by Laplace's approximation, along the path. `laplace` will not serve, since
+    it makes a point look narrow where a Jacobian fails.
     """
     times = np.linspace(0, len(paths.x) - 1, _LOOKS).astype(int)
     heights = paths.log_posterior[times]
@@ -158,7 +160,7 @@ def off_light_sheets(
     is_light = log_masses < np.median(np.nan_to_num(log_masses, nan=-np.inf)) - _LIGHT
     chains = np.arange(len(is_light))
     chains[is_light] = rng.choice(chains[~is_light], is_light.sum())
-    return replace(ladder, x=ladder.x[:, chains], log_posterior=ladder.log_posterior[:, chains])
+    return ladder.of_chains(chains)
 
 
 def _centres(reference: Reference, n: int) -> Points:

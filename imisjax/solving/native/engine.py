@@ -34,7 +34,6 @@ class Engine:
         self._code = _code_for(equations)
         self._equations = equations
         self.model = self._code.model
-        self.readings = equations.readings
         self.styles = styles
         # An event is found between a step's stages, and a state at rest by an implicit method.
         is_plain = not (self.model.levels.outputs or equations.endless)
@@ -53,7 +52,7 @@ class Engine:
     @cached_property
     def reach(self) -> Bool[np.ndarray, "experiments values"]:
         model = self.model
-        first_legs = self.readings.first_leg
+        first_legs = self._equations.readings.first_leg
 
         def by_leg(function: Function, legs: np.ndarray) -> np.ndarray:
             leg = function.inputs[model.n_values]
@@ -81,7 +80,8 @@ class Engine:
         """A job `to_send` holds all of its code, and keeps to the one core of its worker."""
         model = self.model
         n = len(self.styles)
-        directions = self.directions if tangents else np.empty((len(self.readings.first), 0), int)
+        readings = self._equations.readings
+        directions = self.directions if tangents else np.empty((len(readings.first), 0), int)
         on_card = None if card is None else directions.shape[1]
 
         def method(i: int) -> tuple[Routine, Links]:
@@ -89,8 +89,17 @@ class Engine:
             routine, links = self._code.written(self.styles[i], has_atol, tangents, on_card)
             return routine, [self._tables.get(table, table.values) for table in links]
 
-        job = Job(method, n, self.readings, directions, model.n_states, control, persist, card=card)
-        job = replace(job, settling=shared_settling(self._equations, directions))
+        job = Job(
+            method,
+            n,
+            readings,
+            directions,
+            model.n_states,
+            control,
+            persist,
+            card=card,
+            settling=shared_settling(self._equations, directions),
+        )
         if to_send:
             return replace(job, method=[method(i) for i in range(n)].__getitem__, on_one_core=True)
         return job
