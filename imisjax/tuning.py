@@ -18,6 +18,7 @@ class Tuning:
     bend_check: bool = True
     wall_check: bool = True
     flow: bool = True
+    whitening: bool = True
     twins: bool = True
     exchange: bool = True
     multiple_try: bool = True

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from imisjax.climbing.inner import from_stored_solves, inner_of
+from imisjax.climbing.inner import inner_of
+from imisjax.climbing.inner_fit import fitted
+from imisjax.evaluation.solves import StoredSolves
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.cma import cma
 from imisjax.numerics.lbfgs import lbfgs
@@ -43,12 +45,9 @@ def climb(
         return evolve(target, starts, rng, 0.2 * radius * scale, max_generations=12)
     if not target.has_curvature:
         return quasi_newton(target, starts, scale, floor, 2 * max_iterations, tether)
-    needs_solves = (scale * ~inner_of(target).coordinates).any() or not scale.any()
-    stored = None if needs_solves else from_stored_solves(target, starts)
 
     def quadratic(x: Points, lanes: np.ndarray) -> Any:
-        own = stored(x, lanes) if stored else target.curvature(x)
-        return _plus(own, tether and tether(x, lanes))
+        return _plus(target.curvature(x), tether and tether(x, lanes))
 
     return newton(
         quadratic,
@@ -130,9 +129,15 @@ def evolve(
 
 def fill_in(target: Target, x: Points, left_out: np.ndarray, rng: np.random.Generator) -> Points:
     """Maximise the posterior over what a criterion left out, the rest held."""
-    if not (left_out & target.continuous).any():
+    free = left_out & target.continuous
+    if not free.any():
         return x
-    return climb(target, x, rng, free=left_out, max_iterations=12).x
+    if (free & ~inner_of(target).coordinates).any():
+        return climb(target, x, rng, free=free, max_iterations=12).x
+    solves = StoredSolves.at(target, x)
+    filled = fitted(solves, x, free)[0]
+    rises = solves.log_posterior(filled) > solves.log_posterior(x)
+    return np.where(rises[:, None], filled, x)
 
 
 def with_scalings_fitted(target: Target, x: Points, rng: np.random.Generator) -> Points:

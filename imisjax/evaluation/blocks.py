@@ -98,13 +98,8 @@ class Runner(Generic[Answer]):
         batch = *columns, columns[0] if values is None else values
         return (self._offload or self._on_cpu)(batch, step_limit)
 
-    def solved(self, values: np.ndarray, step_limit: int | None) -> Solved:
-        """The host part alone, on the CPU."""
-        assert self._host
-        return self._host(values, step_limit=step_limit)
-
     def scored(self, solved: Solved, *columns: np.ndarray) -> Answer:
-        """The rest, from what was `solved`."""
+        """From what the host part has `solved` before."""
         return self._finish(*columns, *solved)[0]
 
     def crossover(self, x: np.ndarray, values: np.ndarray) -> float:

@@ -153,6 +153,12 @@ class Target:
             log_likelihood[rows], status[rows] = self.likelihood(
                 values[rows], seeds[rows], chosen, self.step_limit
             )
+        assessed = Assessment(log_prior, log_likelihood, status.astype(np.int8))
+        return self.recorded(x, values if subsets is None else None, assessed)
+
+    def recorded(self, x: Points, values: np.ndarray | None, assessed: Assessment) -> Assessment:
+        """Counts the failures, and with `values` notes the best fit."""
+        _, log_likelihood, status = assessed
         if self.step_limit is None and not self.is_rough:
             self.budget.n_failed += int(
                 ((status > Status.OK) & (status < Status.OUTSIDE_PRIOR)).sum()
@@ -163,9 +169,9 @@ class Target:
                 "The likely cause is a noise scale of zero, or a density with a pole at one of "
                 "the data. Bound the scale away from zero in the prior."
             )
-        if subsets is None:
+        if values is not None:
             self._note(log_likelihood, values)
-        return Assessment(log_prior, log_likelihood, status.astype(np.int8))
+        return assessed
 
     def log_posterior(self, x: Points, seeds: Any = None) -> Vector:
         return self.assess(x, seeds).log_posterior

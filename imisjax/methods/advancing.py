@@ -20,6 +20,8 @@ from imisjax.search.starts import SURVEY, survey_prior
 
 _AS_HIGH = 2.0
 """Nats within which two searches have found the same fit."""
+_HIGHEST = 8
+"""Draws to climb from, where chains are above the search."""
 _BETWEEN_CLIMBS = 5
 """Rounds. Restarts go on after they have fallen quiet, so that a long run has a long search."""
 _FIRST_CLIMBS = 5e10
@@ -48,6 +50,7 @@ def advance(
 ) -> Island:
     """Search, spread and fit as the orders say, and run a round. A limit may leave that undone."""
     plan = orders.plan
+    island = _caught_up(target, island, rng)
     island = _searched_again(target, charter, island, plan, rng)
     if island.ladder is None or plan == Plan.EXPLORE or island.top > island.known_top + _AS_HIGH:
         island = _explored(target, charter, island, rng)
@@ -69,6 +72,20 @@ def _searched_more(
 ) -> Search:
     prior_draws = Particles.from_prior(*survey_prior(target, rng, SURVEY))
     return search_round(charter.search_effort(target), search, prior_draws, charter.guesses, rng)
+
+
+def _caught_up(target: Target, island: Island, rng: np.random.Generator) -> Island:
+    """Chains can cross a low pass that stops every climb. If restarts came upon that peak later,
+    they would take it for a new one, and the chains would begin again."""
+    if not (island.optima and island.rounds):
+        return island
+    heights = island.rounds[-1].log_posterior.ravel()
+    if heights.max() < island.top + _AS_HIGH:
+        return island
+    x = island.rounds[-1].x.reshape(len(heights), -1)[np.argsort(-heights)[:_HIGHEST]]
+    pool, known = optima.climb_from(target, island.search.pool, island.optima, x, rng)
+    search = replace(island.search, pool=pool)
+    return replace(island, search=search, optima=known, known_top=known.top)
 
 
 def _searched_again(

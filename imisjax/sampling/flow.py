@@ -18,6 +18,8 @@ class Flow:
     network: Network
     boxed: np.ndarray
     """The coordinates that the network takes as shares of the way from wall to wall."""
+    is_whitened: bool = False
+    """Whether its points have their inner coordinates whitened."""
 
     def log_density(self, x: Points) -> Vector:
         return self.network.log_density(inward(x, self.boxed)) + log_volume(x, self.boxed)

@@ -46,11 +46,11 @@ class MultipleTry:
         if self._bank is None or len(self._bank.x) < size:
             work = scene.work
             n = size * max(_BANK // self.n_tries, 1)
-            drawn = Particles.evaluate(scene.target, scene.reference.draw(n, scene.rng), scene.rng)
-            scene.charge(np.isfinite(drawn.log_prior).sum())
+            drawn = scene.assess(*scene.reference.draw_whole(n, scene.rng))
+            scene.charge(np.isfinite(drawn.assessed.log_prior).sum())
             scene.work += n * scene.reference.flow_cost
-            self._bank = scene.place(drawn.x, drawn.log_posterior)
-            self.tried = self.tried or drawn
+            self._bank = scene.chains_at(drawn)
+            self.tried = self.tried or Particles(drawn.x, *drawn.assessed, np.full(n, -np.inf))
             self._work_of_each = (scene.work - work) / n
         fresh = self._bank.at(slice(size))
         self._bank = self._bank.at(slice(size, None))

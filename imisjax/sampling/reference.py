@@ -38,25 +38,33 @@ class Reference:
         """Of one density or draw."""
         return cost_of_a_density(len(self.flow.boxed)) if self.flow else 0.0
 
-    def log_densities(self, x: Points) -> tuple[Vector, Vector, Float[np.ndarray, "k n"]]:
+    def log_densities(
+        self, x: Points, log_flow: Vector | None = None
+    ) -> tuple[Vector, Vector, Float[np.ndarray, "k n"]]:
         """The whole's, the flow's, and each component's part of the mixture's."""
         joint = self.mixture.log_joint(x)
         mixed = log_sum(joint)
-        if self.flow is None:
+        if log_flow is None:
             return mixed, mixed, joint - mixed
-        flow = self.flow.log_density(x)
-        whole = np.logaddexp(mixed + np.log1p(-_FLOW_SHARE), flow + np.log(_FLOW_SHARE))
-        return whole, flow, joint - mixed
+        whole = np.logaddexp(mixed + np.log1p(-_FLOW_SHARE), log_flow + np.log(_FLOW_SHARE))
+        return whole, log_flow, joint - mixed
 
     def log_density(self, x: Points) -> Vector:
+        """Of the mixture alone. A flow's may need solves, so a `Scene` gives that."""
         return self.log_densities(x)[0]
 
     def draw(self, n: int, rng: np.random.Generator) -> Points:
-        x = self.mixture.means[:0]
+        """Of the mixture alone."""
+        return replace(self, flow=None).draw_whole(n, rng)[0]
+
+    def draw_whole(self, n: int, rng: np.random.Generator) -> tuple[Points, np.ndarray]:
+        """And which of them are the flow's, and so in its coordinates."""
+        y = self.mixture.means[:0]
         if self.flow:
-            x = self.flow.draw(rng.binomial(n, _FLOW_SHARE), rng)
-        counts = rng.multinomial(n - len(x), self.mixture.shares)
-        return rng.permutation(np.r_[x, self.mixture.sample(rng, counts)])
+            y = self.flow.draw(rng.binomial(n, _FLOW_SHARE), rng)
+        x = self.mixture.sample(rng, rng.multinomial(n - len(y), self.mixture.shares))
+        order = rng.permutation(n)
+        return np.r_[y, x][order], order < len(y)
 
     def joined(self, other: "Reference", share: float) -> "Reference":
         added = other.mixture

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from imisjax.climbing.inner import inner_of
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics import threads
 from imisjax.numerics.network import Network, Optimisers, cost_of_a_density
@@ -25,6 +26,7 @@ from imisjax.numerics.soap import Soap
 from imisjax.sampling.flow import Flow, inward, log_volume, outward
 from imisjax.sampling.kernels.base import work_of
 from imisjax.sampling.tempering import Pool
+from imisjax.sampling.whitening import Whitening, cost_of_whitening
 
 _STEPS = 24
 """In an epoch."""
@@ -50,6 +52,10 @@ _WARMING = 50
 """Steps that reach it."""
 _COOLING = 2000
 """Steps after which it begins to fall."""
+_LOOKED_AT = 2000
+"""Draws of the pool, to decide on whitening."""
+_FRESH_FOR_ONE_WHITENED = 4
+"""Draws of the network in a round, for each draw of the pool that is solved again."""
 _MOST_DIMENSIONS = 100
 """The optimiser's memory grows with the cube."""
 
@@ -74,10 +80,30 @@ def least_work(target: Target) -> float:
 
 def untrained(target: Target, x: Points, rng: np.random.Generator) -> tuple[Flow, Optimisers]:
     boxed = target.layout.marked("flat")
+    if (white := _whitened_if_better(target, x, rng)) is not None:
+        x = white
+        boxed = boxed & ~inner_of(target).coordinates
     y = inward(x, boxed)
     walls = np.where(boxed, [[0], [1]], [[-np.inf], [np.inf]])
     network = Network.about(y, walls, _loosest_first(y), rng)
-    return Flow(network, boxed), tuple(map(Soap.like, network.weights))
+    return Flow(network, boxed, white is not None), tuple(map(Soap.like, network.weights))
+
+
+def _whitened_if_better(target: Target, x: Points, rng: np.random.Generator) -> Points | None:
+    """Some of `x`, whitened; unless a normal fits them better as they are. It does where the inner
+    coordinates lie round a corner, as when either a scaling or an offset can explain the data."""
+    inner = inner_of(target).coordinates
+    if not (target.tuning.whitening and inner.any()):
+        return None
+
+    def log_width(x: Points, boxed: np.ndarray) -> float:
+        covariance = np.atleast_2d(np.cov(inward(x, boxed).T))
+        return np.linalg.slogdet(covariance)[1] / 2 - log_volume(x, boxed).mean()
+
+    boxed = target.layout.marked("flat")
+    white = Whitening.of(target, x)(target.roughly(x), rng.permutation(x)[:_LOOKED_AT])
+    gain = log_width(white.x, boxed) - log_width(white.y, boxed & ~inner) + white.log_volume.mean()
+    return white.y if gain > 0 and not target.budget.exhausted else None
 
 
 def trained(
@@ -89,19 +115,26 @@ def trained(
     rng: np.random.Generator,
 ) -> tuple[Flow, Optimisers]:
     """After epochs of about this much work. The rate falls to nothing over their later half."""
-    n, each = _epoch(target)
+    n, each = _epoch(target, flow.is_whitened)
     network = flow.network
     boxed = flow.boxed
     recent = list[_Examples]()
-    known = inward(pool.x, boxed)
-    height = pool.log_posterior - log_volume(pool.x, boxed)
     n_epochs = max(round(work / each), _FEWEST_EPOCHS)
     rough = target.roughly(pool.x)
+    log_posterior = rough.log_posterior
+    if flow.is_whitened:
+        whitening = Whitening.of(target, pool.x)
+        log_posterior = partial(_white_posterior, whitening, rough)
+        rows = rng.permutation(len(pool.x))[: n * n_epochs // _FRESH_FOR_ONE_WHITENED]
+        white = whitening(rough, pool.x[rows])
+        pool = Pool(white.y, pool.log_posterior[rows] - white.log_volume)
+    known = inward(pool.x, boxed)
+    height = pool.log_posterior - log_volume(pool.x, boxed)
     for epoch in range(n_epochs):
         y = network.place(rng.random((target.dimension, 2, n)))
         x = outward(y, boxed)
         log_q = np.nan_to_num(network.log_density(y))
-        log_w = rough.log_posterior(x) - log_volume(x, boxed) - log_q
+        log_w = log_posterior(x) - log_volume(x, boxed) - log_q
         if target.budget.exhausted:
             break
         log_w = np.where(np.isfinite(log_w), log_w, -np.inf)
@@ -124,11 +157,17 @@ def trained(
     return replace(flow, network=network), optimisers
 
 
-def _epoch(target: Target) -> tuple[int, float]:
+def _white_posterior(whitening: Whitening, target: Target, y: Points) -> Vector:
+    white = whitening(target, y, are_white=True)
+    return white.assessed.log_posterior - white.log_volume
+
+
+def _epoch(target: Target, is_whitened: bool = False) -> tuple[int, float]:
     """The fresh draws in one, which cost about as much as its steps; and all its work."""
     density = cost_of_a_density(target.dimension)
     steps = _STEPS * (_FRESH + _FROM_CHAINS) * _PASSES * density
     each = work_of(target, 1) - work_of(target, 0) + 2 * density
+    each += cost_of_whitening(target) if is_whitened else 0
     n = int(np.clip(steps / each, *_DRAWS))
     return n, steps + n * each
 

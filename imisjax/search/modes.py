@@ -11,7 +11,7 @@ from imisjax.numerics.optimum import STALLED, UNFINISHED, Optimum
 from imisjax.search import scouting
 from imisjax.search.effort import MOST_BOOST, Effort
 from imisjax.search.firing import fire_all, given
-from imisjax.search.multistart import PRIOR, Multistart, climbs_in_lanes, stepped
+from imisjax.search.multistart import PRIOR, Multistart, climbs_in_lanes, through_the_lanes
 from imisjax.search.peaks import Peaks, absorb
 from imisjax.search.starts import spread_out
 from imisjax.search.table import Climbs
@@ -172,7 +172,7 @@ def _climbed(
     near = candidates.finite()
     with budget.up_to(_POLISHING_SHARE):
         if climbs_in_lanes(target):
-            near = _through_the_lanes(hasty, near, rng)
+            near = through_the_lanes(hasty, near, rng)
         tops = polish(hasty, near.x, rng, search.peaks.top)
         if budget.left():
             _give_time(target, tops, search.peaks.top, rng)
@@ -188,14 +188,6 @@ def _climbed(
         candidates=search.candidates + candidates[candidates.strategy != PRIOR],
         pool=search.pool.with_ends(near.ending_at(tops)),
     )
-
-
-def _through_the_lanes(target: Target, candidates: Climbs, rng: np.random.Generator) -> Climbs:
-    """The best go first, since the others then give up sooner."""
-    pool = Multistart.none(target.dimension).queued(candidates.best_first())
-    while pool.n_unfinished and target.budget.allows_more():
-        pool = stepped(target, pool, target.log_posterior, 0, rng)
-    return (pool.ends + pool.stopped(target.log_posterior) + pool.waiting).finite()
 
 
 def _give_time(target: Target, tops: Optimum, top: float, rng: np.random.Generator) -> None:

@@ -21,6 +21,7 @@ STEPS = 8
 """Of the lanes, before their ends are valued, which is best done in a batch."""
 PRIOR = "prior"
 RESTART = "restart"
+CHAINS = "chains"
 _FROM_AN_END = 0.6
 """The share of restarts that keep part of a good end."""
 _TYPICAL_RANK = 4.0
@@ -126,6 +127,14 @@ def stepped(
     with target.budget.in_full():
         ended = replace(ended, log_posterior=value(ended.x))
     return replace(pool, under_way=replace(under_way, x=lanes.x)).with_ends(ended)
+
+
+def through_the_lanes(target: Target, candidates: Climbs, rng: np.random.Generator) -> Climbs:
+    """The best go first, since the others then give up sooner."""
+    pool = Multistart.none(target.dimension).queued(candidates.best_first())
+    while pool.n_unfinished and target.budget.allows_more():
+        pool = stepped(target, pool, target.log_posterior, 0, rng)
+    return (pool.ends + pool.stopped(target.log_posterior) + pool.waiting).finite()
 
 
 def _with_rows(table: Climbs, rows: np.ndarray, new: Climbs) -> Climbs:

@@ -8,7 +8,16 @@ from imisjax.climbing.curvature import conditional_covariances
 from imisjax.evaluation.target import Matrices, Points, Target, Vector
 from imisjax.numerics.gaussian import cholesky
 from imisjax.numerics.rows import Rows
-from imisjax.search.multistart import STEPS, Multistart, fewest_climbs, stepped, usual_lanes
+from imisjax.search.multistart import (
+    CHAINS,
+    STEPS,
+    Multistart,
+    fewest_climbs,
+    stepped,
+    through_the_lanes,
+    usual_lanes,
+)
+from imisjax.search.table import Climbs
 
 _KEPT = 64
 """Of the highest optima, and again of the heaviest."""
@@ -53,6 +62,15 @@ def laplace(target: Target, x: Points, height: Vector) -> tuple[Matrices, Vector
 def is_quiet(target: Target, pool: Multistart) -> bool:
     """For one of two islands or more, which share the fewest climbs between them."""
     return pool.is_quiet(target.tuning.patience, fewest_climbs(target) / 2)
+
+
+def climb_from(
+    target: Target, pool: Multistart, optima: Optima, x: Points, rng: np.random.Generator
+) -> tuple[Multistart, Optima]:
+    """From points that lie above every optimum so far."""
+    new = through_the_lanes(target, Climbs.at(x, CHAINS, rng), rng)
+    optima = (optima + Optima.at(target, new.x, new.log_posterior)).shortlist()
+    return pool.with_ends(new).with_news(), optima
 
 
 def climb_again(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,17 +12,22 @@ from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics.keys import new_seeds
 from imisjax.sampling.reference import Reference
 from imisjax.sampling.straightening import Straightening
+from imisjax.sampling.whitening import Whitened, Whitening, cost_of_whitening
 
 GRADIENT = 3
 """Likelihoods that one gradient costs."""
 _CALL = 6e5
 """What a call costs whatever its size, in the operations that a model's `cost` counts."""
+_CALLS_OF_A_FIT = 10
+"""What the steps that whiten a batch cost, whatever its size."""
 
 
 class Chains(NamedTuple):
     """A row for each chain. Kernels change the arrays in place."""
 
     x: Points
+    y: Points
+    """The same, as q's flow sees it."""
     log_posterior: Vector
     """For a random likelihood, the estimate that the point was accepted with."""
     log_q: Vector
@@ -83,17 +88,41 @@ class Scene:
     def rough(self) -> Target:
         return self.target.roughly(self.pool)
 
+    @cached_property
+    def whitening(self) -> Whitening | None:
+        flow = self.reference.flow
+        return Whitening.of(self.target, self.pool) if flow and flow.is_whitened else None
+
     def evaluate(self, x: Points) -> Chains:
         self.charge(len(x))
-        return self.place(x, self.target.log_posterior(x, new_seeds(self.rng, len(x))))
+        return self.chains_at(self.assess(x))
+
+    def assess(self, points: Points, of_the_flow: Any = False) -> Whitened:
+        """Those `of_the_flow` are in its coordinates. The caller charges for the solves."""
+        if self.whitening is None:
+            assessed = self.target.assess(points, new_seeds(self.rng, len(points)))
+            return Whitened(points, points, np.zeros(len(points)), assessed)
+        self.work += _CALLS_OF_A_FIT * _CALL + len(points) * cost_of_whitening(self.target)
+        return self.whitening(self.target, points, of_the_flow)
+
+    def chains_at(self, at: Whitened) -> Chains:
+        return self._chains(at.x, at.y, at.log_volume, at.assessed.log_posterior)
 
     def place(self, x: Points, log_posterior: Vector) -> Chains:
+        """At points whose posterior is known."""
+        if self.whitening:
+            return self.evaluate(x)._replace(log_posterior=log_posterior)
+        return self._chains(x, x, 0.0, log_posterior)
+
+    def _chains(self, x: Points, y: Points, log_volume: Any, log_posterior: Vector) -> Chains:
+        flow = self.reference.flow
+        densities = self.reference.log_densities(x, flow and flow.log_density(y) + log_volume)
         log_q, log_flow, log_owned = (
-            np.where(log_posterior > -np.inf, own, 0.0) for own in self.reference.log_densities(x)
+            np.where(log_posterior > -np.inf, own, 0) for own in densities
         )
         self.work += log_owned.size * (x.shape[1] + 10) ** 2 / 2
         self.work += len(x) * self.reference.flow_cost
-        return Chains(x, log_posterior, log_q, log_flow, log_owned.T.copy())
+        return Chains(x, y.copy(), log_posterior, log_q, log_flow, log_owned.T.copy())
 
     def charge(self, n: int, passes: float = 1) -> None:
         self.work += work_of(self.target, n, passes)

@@ -17,8 +17,9 @@ class Quantiles(Kernel):
         assert flow is not None
         turn = np.minimum(size * rng.lognormal(0, 0.7, n) * rng.lognormal(0, 1, (d, n)), 1)
         angle = np.pi / 2 * np.stack([turn**2, turn], 1)  # Another logistic is a jump.
-        z = ndtri(flow.locate(chains.x, rng))
-        x = flow.place(ndtr(z * np.cos(angle) + rng.standard_normal(z.shape) * np.sin(angle)))
+        z = ndtri(flow.locate(chains.y, rng))
+        y = flow.place(ndtr(z * np.cos(angle) + rng.standard_normal(z.shape) * np.sin(angle)))
         scene.work += 2 * n * scene.reference.flow_cost + work_of(scene.target, 0) * d / 4
-        new = scene.evaluate(x)
+        scene.charge(n)
+        new = scene.chains_at(scene.assess(y, of_the_flow=True))
         return scene.accept(chains, new, beta, chains.log_flow - new.log_flow)
