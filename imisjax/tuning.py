@@ -19,6 +19,7 @@ class Tuning:
     wall_check: bool = True
     flow: bool = True
     whitening: bool = True
+    frontier: bool = True
     twins: bool = True
     exchange: bool = True
     multiple_try: bool = True

@@ -9,8 +9,10 @@ from imisjax.evaluation.target import Target
 from imisjax.methods.island import Charter, Island, Orders, Plan, Trace
 from imisjax.numerics.chains import effective_sizes, normal_scores
 from imisjax.sampling import spreading, training
+from imisjax.sampling.frontier import Frontier
 from imisjax.sampling.kernels import Scene
 from imisjax.sampling.kernels.base import work_of
+from imisjax.sampling.landmarks import View
 from imisjax.sampling.tempering import Round, run_round
 from imisjax.search import optima
 from imisjax.search.modes import Search, search_round
@@ -153,7 +155,7 @@ def _explored(target: Target, charter: Charter, island: Island, rng: np.random.G
     if (is_new and target.least_squares) or island.reference is None or island.pool is None:
         if charter.is_long(target, spread.work):  # Slow chains need long rounds.
             island = replace(island, work=max(island.work, spread.work))
-        island = replace(island, rounds=(), past=())
+        island = replace(island, rounds=(), past=(), landmarks=None)
         return replace(island, reference=spread.reference, pool=spread.pool, ladder=spread.ladder)
     pool = island.pool.mixed(spread.pool, _NEW / 4, _POOL, rng)
     return replace(island, reference=island.reference.joined(spread.reference, _NEW / 2), pool=pool)
@@ -174,9 +176,29 @@ def _refitted(target: Target, charter: Charter, island: Island, rng: np.random.G
         if not wants_a_flow(target, charter, island):
             return replace(island, reference=reference)
         flow, optimisers = training.untrained(target, pool.x, rng)
+    island = replace(island, reference=replace(reference, flow=flow), optimisers=optimisers)
+    return _trained(target, charter, island, rng)
+
+
+def _trained(target: Target, charter: Charter, island: Island, rng: np.random.Generator) -> Island:
+    assert island.reference and island.reference.flow and island.pool and island.ladder
+    flow = island.reference.flow
+    scene = Scene(target, island.reference, island.pool.x, rng)
+    view = View(scene.rough, flow.boxed, scene.whitening)
+    known = view.of_a_pool(island.pool, rng)
+    frontier = None
+    if target.tuning.frontier and "manifold" in island.ladder.sizes:
+        earlier = island.landmarks or known[:0]
+        frontier = Frontier(scene, view, island.ladder.sizes["manifold"][-1], earlier)
+        known += earlier
     work = target.tuning.training * charter.next_round(target, island.work)
-    flow, optimisers = training.trained(flow, optimisers, target, pool, work, rng)
-    return replace(island, reference=replace(reference, flow=flow), optimisers=optimisers)
+    flow, optimisers = training.trained(flow, island.optimisers, view, known, work, rng, frontier)
+    return replace(
+        island,
+        reference=replace(island.reference, flow=flow),
+        optimisers=optimisers,
+        landmarks=frontier.kept() if frontier else None,
+    )
 
 
 def wants_a_flow(target: Target, charter: Charter, island: Island) -> bool:

@@ -8,6 +8,7 @@ from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics.network import Optimisers
 from imisjax.sampling.kernels.base import work_of
 from imisjax.sampling.ladder import Ladder
+from imisjax.sampling.landmarks import Landmarks
 from imisjax.sampling.reference import Reference
 from imisjax.sampling.spreading import FAR_BELOW
 from imisjax.sampling.tempering import Pool, Round
@@ -94,6 +95,8 @@ class Island:
     """Of the reference's flow."""
     is_searching: bool = False
     """Whether its restarts have yet to fall quiet."""
+    landmarks: Landmarks | None = None
+    """That the frontier has found."""
 
     @property
     def top(self) -> float:

@@ -30,6 +30,7 @@ from imisjax.sampling.correction import Correction
 from imisjax.sampling.flow import Flow
 from imisjax.sampling.gibbs import Path, Walkers
 from imisjax.sampling.ladder import Ladder
+from imisjax.sampling.landmarks import Landmarks
 from imisjax.sampling.nested import Weighed
 from imisjax.sampling.proposal import Archive, Proposal
 from imisjax.sampling.reference import Reference
@@ -93,6 +94,7 @@ RECORDS: dict[str, type] = {
     "network": Network,
     "optimiser": Soap,
     "pool": Pool,
+    "landmarks": Landmarks,
     "ladder": Ladder,
     "round": Round,
     "trace": Trace,

@@ -3,7 +3,7 @@
 Chains that mix slowly hold too few distinct points to learn a sheet from: a density that is fitted
 to them learns where they stand. Fresh draws never run out, and each comes with the posterior's
 value. So the network is pulled toward those of its draws that have high weights and away from the
-rest, as in noise-contrastive estimation (Gutmann and Hyvarinen, 2012). A few of the chains' points
+rest, as in noise-contrastive estimation (Gutmann and Hyvarinen, 2012). A few landmarks
 in each batch draw it into arms that it has not reached.
 """
 
@@ -23,17 +23,18 @@ from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics import threads
 from imisjax.numerics.network import Network, Optimisers, cost_of_a_density
 from imisjax.numerics.soap import Soap
-from imisjax.sampling.flow import Flow, inward, log_volume, outward
+from imisjax.sampling.flow import Flow, inward, log_volume
+from imisjax.sampling.frontier import Frontier
 from imisjax.sampling.kernels.base import work_of
-from imisjax.sampling.tempering import Pool
+from imisjax.sampling.landmarks import Landmarks, View
 from imisjax.sampling.whitening import Whitening, cost_of_whitening
 
 _STEPS = 24
 """In an epoch."""
 _FRESH = 416
 """The network's own draws in a step."""
-_FROM_CHAINS = 96
-"""The chains' points in a step."""
+_KNOWN = 96
+"""Landmarks in a step."""
 _PASSES = 1.6
 """Densities that one point of a step costs."""
 _DRAWS = (256, 2048)
@@ -44,7 +45,7 @@ _FEWEST_EPOCHS = 12
 _CEILING = 6.0
 """A draw pulls in proportion to its weight, up to about this many nats above the mean. A lower one
 fits the bulk more closely, but what holds chains up is the part that is fitted worst."""
-_CHAINS_PULL = 0.15
+_KNOWN_PULL = 0.15
 """Without it the network shrinks onto the part that it knows best."""
 _RATE = 0.02
 """The highest learning rate."""
@@ -54,8 +55,8 @@ _COOLING = 2000
 """Steps after which it begins to fall."""
 _LOOKED_AT = 2000
 """Draws of the pool, to decide on whitening."""
-_FRESH_FOR_ONE_WHITENED = 4
-"""Draws of the network in a round, for each draw of the pool that is solved again."""
+_FRESH_FOR_A_PARENT = 16
+"""The frontier then costs about as much as they do."""
 _MOST_DIMENSIONS = 100
 """The optimiser's memory grows with the cube."""
 
@@ -109,63 +110,50 @@ def _whitened_if_better(target: Target, x: Points, rng: np.random.Generator) -> 
 def trained(
     flow: Flow,
     optimisers: Optimisers,
-    target: Target,
-    pool: Pool,
+    view: View,
+    known: Landmarks,
     work: float,
     rng: np.random.Generator,
+    frontier: Frontier | None = None,
 ) -> tuple[Flow, Optimisers]:
     """After epochs of about this much work. The rate falls to nothing over their later half."""
+    target = view.target
     n, each = _epoch(target, flow.is_whitened)
     network = flow.network
-    boxed = flow.boxed
     recent = list[_Examples]()
     n_epochs = max(round(work / each), _FEWEST_EPOCHS)
-    rough = target.roughly(pool.x)
-    log_posterior = rough.log_posterior
-    if flow.is_whitened:
-        whitening = Whitening.of(target, pool.x)
-        log_posterior = partial(_white_posterior, whitening, rough)
-        rows = rng.permutation(len(pool.x))[: n * n_epochs // _FRESH_FOR_ONE_WHITENED]
-        white = whitening(rough, pool.x[rows])
-        pool = Pool(white.y, pool.log_posterior[rows] - white.log_volume)
-    known = inward(pool.x, boxed)
-    height = pool.log_posterior - log_volume(pool.x, boxed)
     for epoch in range(n_epochs):
         y = network.place(rng.random((target.dimension, 2, n)))
-        x = outward(y, boxed)
         log_q = np.nan_to_num(network.log_density(y))
-        log_w = log_posterior(x) - log_volume(x, boxed) - log_q
+        log_w = view.height(y) - log_q
         if target.budget.exhausted:
             break
         log_w = np.where(np.isfinite(log_w), log_w, -np.inf)
         level = _level(log_w)
+        if frontier:
+            known += frontier.advance(known, network, level, n // _FRESH_FOR_A_PARENT)
         recent = [*recent[1 - _KEPT :], _Examples(y, log_q, _pull(log_w - level))]
         examples = _Examples(*map(np.concatenate, zip(*recent, strict=True)))
         # The draws that pull hardest are chosen most often, and count for less to make up.
         need = abs(examples.pull - _pull(0)) + _pull(0) / 2
         rows = rng.choice(len(need), (_STEPS, _FRESH), p=need / need.sum())
-        old = rng.integers(len(known), size=(_STEPS, _FROM_CHAINS))
+        old = rng.integers(len(known), size=(_STEPS, _KNOWN))
         y, *own = examples
-        given = *(part[rows] for part in own), need.mean() / need[rows], height[old] - level
+        given = *(part[rows] for part in own), need.mean() / need[rows], known.height[old] - level
         age = optimisers[0].n_steps + np.arange(1, _STEPS + 1)
         left = 1.02 - (epoch + np.arange(_STEPS) / _STEPS) / n_epochs
         rates = _RATE * np.min([age / _WARMING, (_COOLING / age) ** 0.5, 2 * left], 0).clip(max=1)
-        points = np.hstack([y[rows], known[old]])
+        points = np.hstack([y[rows], known.y[old]])
         network, optimisers = network.trained(optimisers, points, rates, _pulls, given)
         optimisers = tuple(map(Soap.realigned, optimisers))
         threads.check_stop()
     return replace(flow, network=network), optimisers
 
 
-def _white_posterior(whitening: Whitening, target: Target, y: Points) -> Vector:
-    white = whitening(target, y, are_white=True)
-    return white.assessed.log_posterior - white.log_volume
-
-
 def _epoch(target: Target, is_whitened: bool = False) -> tuple[int, float]:
     """The fresh draws in one, which cost about as much as its steps; and all its work."""
     density = cost_of_a_density(target.dimension)
-    steps = _STEPS * (_FRESH + _FROM_CHAINS) * _PASSES * density
+    steps = _STEPS * (_FRESH + _KNOWN) * _PASSES * density
     each = work_of(target, 1) - work_of(target, 0) + 2 * density
     each += cost_of_whitening(target) if is_whitened else 0
     n = int(np.clip(steps / each, *_DRAWS))
@@ -174,10 +162,10 @@ def _epoch(target: Target, is_whitened: bool = False) -> tuple[int, float]:
 
 def _pulls(given: tuple[jax.Array, ...], now: jax.Array) -> jax.Array:
     """A point stops pulling once the network's log density there, `now`, is the posterior's."""
-    log_q, pull, counts, of_chains = given
+    log_q, pull, counts, of_known = given
     of = partial(_pull, sigmoid=jax.nn.sigmoid)
     fresh = counts * (pull - of(now[:_FRESH] - log_q))
-    return jnp.concatenate([fresh, _CHAINS_PULL * (of(of_chains - now[_FRESH:]) - _pull(0))])
+    return jnp.concatenate([fresh, _KNOWN_PULL * (of(of_known - now[_FRESH:]) - _pull(0))])
 
 
 def _pull(log_w: Any, sigmoid: Callable[[Any], Any] = expit) -> Any:

@@ -54,7 +54,7 @@ class Whitening:
         are_white = np.broadcast_to(are_white, len(points))
         pieces = [
             self._of_a_piece(target, points[i : i + size], are_white[i : i + size])
-            for i in range(0, len(points), size)
+            for i in range(0, max(len(points), 1), size)
         ]
         *own, assessed = zip(*pieces, strict=True)
         joined = Assessment(*map(np.concatenate, zip(*assessed, strict=True)))

@@ -18,7 +18,7 @@ GRADIENT = 3
 """Likelihoods that one gradient costs."""
 _CALL = 6e5
 """What a call costs whatever its size, in the operations that a model's `cost` counts."""
-_CALLS_OF_A_FIT = 10
+_CALLS_OF_A_FIT = 30
 """What the steps that whiten a batch cost, whatever its size."""
 
 
