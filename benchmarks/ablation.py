@@ -28,6 +28,8 @@ IN_PLAY = {
     "bend_check": "curved:4 curved:6 ring",
     "wall_check": "Perelson Boehm",
     "flow": "sums_of_rates:10 bent_sheet:4 curved:10",
+    "whitening": "Fiedler",
+    "frontier": "Fiedler Okuonghae",
     "twins": "sums_of_rates:4 sums_of_rates:10 Boehm",
     "exchange": "sums_of_rates:4 sums_of_rates:10 Boehm",
     "multiple_try": "skewed:40 sums_of_rates:4 Perelson",

@@ -19,6 +19,8 @@ _NUDGE = 1e-4
 _MOST_STEPS = 20
 _LEAST_GAIN = 0.1
 """In nats. A step that promises less is the last, and is not scored."""
+_TINY = 1e-10
+"""Keeps a precision from being singular, where neither the data nor a prior has a say."""
 _SHRINKING = 4.0
 """Of a step that failed."""
 
@@ -73,7 +75,7 @@ class _Squares:
         groups = _apart(shares_a_cell)
         self._free = free
         self._centre = target.centre[free]
-        self._firmness = (target.model.prior.firmness / target.scale**2)[free]
+        self._firmness = (np.maximum(target.model.prior.firmness, _TINY) / target.scale**2)[free]
         self._is_bounded = target.layout.marked("bounded")[free]
         self._nudges = np.zeros((len(groups), target.dimension))
         self._nudges[:, free] = groups * sizes
@@ -101,7 +103,7 @@ class _Squares:
 
         walls = self._is_bounded * np.maximum(offset * gradient, 0)
         diagonal = np.einsum("nii->ni", precision)
-        diagonal += 1e-10 * diagonal + self._firmness + walls
+        diagonal += _TINY * diagonal + self._firmness + walls
         value = -((r**2).sum(1) + offset**2 @ self._firmness) / 2 - here.log_spread.sum(1)
         return Quadratic(value, gradient - self._firmness * offset, precision)
 

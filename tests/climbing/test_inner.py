@@ -7,6 +7,8 @@ import pytest
 import imisjax as imis
 from imisjax.climbing.climbs import fill_in, with_scalings_fitted
 from imisjax.climbing.inner import inner_of
+from imisjax.climbing.inner_fit import fitted
+from imisjax.evaluation.solves import StoredSolves
 from imisjax.evaluation.target import Target
 from imisjax.search.objective import Objective
 
@@ -51,10 +53,20 @@ def test_they_are_those_of_a_linear_regression_and_cost_one_call(target):
 def test_a_start_keeps_its_noise_and_one_that_cannot_be_solved_stays(target):
     x = start_of(target, np.array([0.5, 0.5]))
     x[1, -1] = np.nan
-    fitted = with_scalings_fitted(target, x, None)
-    np.testing.assert_array_equal(fitted[:, 2:], x[:, 2:])
-    np.testing.assert_array_equal(fitted[1], x[1])
-    assert target.to_points(fitted[:1])["scale"] == pytest.approx(40, rel=0.05)
+    filled = with_scalings_fitted(target, x, None)
+    np.testing.assert_array_equal(filled[:, 2:], x[:, 2:])
+    np.testing.assert_array_equal(filled[1], x[1])
+    assert target.to_points(filled[:1])["scale"] == pytest.approx(40, rel=0.05)
+
+
+def test_a_scaling_that_neither_data_nor_prior_hold_does_not_stop_the_others():
+    plain = Target(model(scale=dist.Normal(0, 10), rate=dist.LogUniform(1, 1e4)))
+    target = Objective.of(plain, "likelihood").exact
+    solves = StoredSolves.at(target, x := start_of(target, np.array([5e3])))
+    solves.solved.states[:] = 0
+    found = target.to_points(fitted(solves, x, inner_of(target).coordinates)[0])
+    assert np.isfinite(found["scale"])
+    assert found["offset"] == pytest.approx(SEEN.mean(), rel=0.05)
 
 
 def test_a_parameter_that_another_prior_reads_is_not_inner_if_it_moves_that_one():

@@ -7,6 +7,7 @@ import pytest
 
 from imisjax.sampling import training
 from imisjax.sampling.kernels import kernels_for
+from imisjax.tuning import Tuning
 from tests.sampling.test_kernels import (
     N,
     assert_moved_and_exact,
@@ -32,7 +33,8 @@ from tests.sampling.test_kernels import (
 def test_a_kernel_moves_and_keeps_its_target(model, name, beta, size):
     scene = scene_of(model(), np.random.default_rng(0))
     if has_flow := name == "quantiles":
-        network, _ = training.untrained(scene.target, 0.7 * scene.pool, scene.rng)
+        plain = replace(scene.target, tuning=Tuning(whitening=False))
+        network, _ = training.untrained(plain, 0.7 * scene.pool, scene.rng)
         scene.reference = replace(scene.reference, flow=network)
     start, other = exact_draws(scene, beta, N), exact_draws(scene, beta, N)
     chains, kernel = scene.evaluate(start.copy()), kernels_for(scene.target, has_flow)[name]

@@ -12,7 +12,7 @@ import imisjax as imis
 from benchmarks import limits
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
-from imisjax.methods.advancing import advance
+from imisjax.methods.advancing import _caught_up, advance
 from imisjax.methods.island import Charter, Island, Orders, Plan, Trace
 from imisjax.methods.islands import has_stalled
 from imisjax.methods.policy import direct
@@ -190,6 +190,21 @@ def test_an_exchange_gives_an_island_the_mode_that_only_the_other_holds():
     assert own.rounds[-1].log_evidences.mean() == pytest.approx(
         stats.norm.logpdf(2, 0, 3), abs=0.08
     )
+
+
+def test_a_peak_that_chains_reach_first_is_climbed_and_is_not_new_to_them():
+    target = Target(known.decay())
+    rng = np.random.default_rng(0)
+    grid = np.linspace(-4, 4, 4001)[:, None]
+    heights = target.log_posterior(grid)
+    far = Optima.at(target, grid[[heights.argmin()]], heights[[heights.argmin()]])
+    near = np.flatnonzero((heights < heights.max() - 1) & (heights > heights.max() - 20))
+    latest = Round(grid[None, near], heights[None, near], np.zeros(len(near)), 0.0, 1.0, None)
+    own = Island(Search.none(1), far, rounds=(latest,), known_top=far.top)
+    with np.errstate(all="ignore"):
+        own = _caught_up(target, own, rng)
+    assert own.top == own.known_top == pytest.approx(heights.max(), abs=0.05)
+    assert own.search.pool.ends.top == own.top
 
 
 def test_chains_that_have_spread_are_not_those_that_their_reference_was_fitted_to():

@@ -16,7 +16,7 @@ from imisjax.numerics.soap import Soap
 from imisjax.numerics.weights import effective_sample_size
 from imisjax.running import schema
 from imisjax.sampling import training
-from imisjax.sampling.tempering import Pool
+from imisjax.sampling.landmarks import View
 
 WALLS = np.array([[0, -np.inf], [1, np.inf]])
 
@@ -82,7 +82,9 @@ def test_epochs_learn_a_bent_sheet_from_a_few_points_and_survive_a_checkpoint():
     target, rng = Target(model), np.random.default_rng(0)
     x = target.draw_prior(rng, 3000)
     x = x[np.argsort(-target.assess(x).log_likelihood)[:30]]
-    pool, state = Pool(x, target.log_posterior(x)), training.untrained(target, x, rng)
+    state = training.untrained(target, x, rng)
+    view = View(target, state[0].boxed)
+    known = view.at(x)
 
     def log_weights(bent):
         x = bent.draw(20_000, rng)
@@ -90,12 +92,12 @@ def test_epochs_learn_a_bent_sheet_from_a_few_points_and_survive_a_checkpoint():
 
     with np.errstate(all="ignore"):
         before = log_weights(state[0])
-        state = training.trained(*state, target, pool, 3 * training.least_work(target), rng)
+        state = training.trained(*state, view, known, 3 * training.least_work(target), rng)
         after = log_weights(state[0])
         arrays = {}
         stored = schema.decode(json.loads(json.dumps(schema.encode(state, arrays))), arrays)
         one, other = (
-            training.trained(*own, target, pool, 0, np.random.default_rng(1))[0]
+            training.trained(*own, view, known, 0, np.random.default_rng(1))[0]
             for own in (state, stored)
         )
     assert effective_sample_size(before) < 2000 < 10_000 < effective_sample_size(after)
