@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from imisjax.climbing.inner import inner_of
 from imisjax.evaluation.likelihood import Likelihood, Status
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
@@ -38,9 +39,7 @@ def failures(
         return [slip], []
     if not (particles.failed.any() or prior_draws.failed.any()):
         return [], []
-    edge = np.quantile(mixture.log_density(draws[:1000]), _NEGLIGIBLE)
-    near = particles[-_MOST_LOOKED_AT:]
-    near = near[mixture.log_density(near.x) >= edge]
+    near = _near(target, particles[-_MOST_LOOKED_AT:], draws, mixture)
     what = "solves" if target.model.time_courses else "evaluations"
     traceback = target.likelihood.first_traceback
 
@@ -68,6 +67,16 @@ def failures(
         "and got zero weight. They lie far from the posterior, but check that the error is "
         f"meant. The first error was: {_error(traceback)}"
     ]
+
+
+def _near(target: Target, particles: Particles, draws: Points, mixture: Mixture) -> Particles:
+    """In the coordinates that reach a solve. Where that fails, a flow cannot place the others."""
+    outer = ~inner_of(target).coordinates
+    if not outer.any():
+        return particles
+    mixture = mixture.marginal(outer)
+    edge = np.quantile(mixture.log_density(draws[:1000, outer]), _NEGLIGIBLE)
+    return particles[mixture.log_density(particles.x[:, outer]) >= edge]
 
 
 def _error(traceback: str | None) -> str:

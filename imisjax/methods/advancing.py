@@ -190,7 +190,6 @@ def _trained(target: Target, charter: Charter, island: Island, rng: np.random.Ge
     if target.tuning.frontier and "manifold" in island.ladder.sizes:
         earlier = island.landmarks or known[:0]
         frontier = Frontier(scene, view, island.ladder.sizes["manifold"][-1], earlier)
-        known += earlier
     work = target.tuning.training * charter.next_round(target, island.work)
     flow, optimisers = training.trained(flow, island.optimisers, view, known, work, rng, frontier)
     return replace(

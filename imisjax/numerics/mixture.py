@@ -81,6 +81,13 @@ class Mixture:
         shares = self.shares[kept] / self.shares[kept].sum()
         return replace(self, shares=shares, means=self.means[kept], factors=self.factors[kept])
 
+    def marginal(self, kept: np.ndarray) -> "Mixture":
+        """Over the coordinates that are marked, which include the integers. The stretched normals
+        are along its own axes."""
+        factors = np.linalg.qr(self.factors[:, kept].mT, mode="r").mT
+        signs = np.sign(np.einsum("kii->ki", factors))[:, None]
+        return replace(self, means=self.means[:, kept], factors=factors * signs)
+
     def sample(self, rng: np.random.Generator, counts: Int[np.ndarray, " k"]) -> Points:
         """`counts[k]` draws from each component in turn."""
         return np.concatenate([self._sample(rng, k, count) for k, count in enumerate(counts)])

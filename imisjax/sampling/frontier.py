@@ -39,19 +39,21 @@ class Frontier:
         self._scene = scene
         self._view = view
         self._unit = size * scene.straight_spread
-        self._found = [found]
+        self.found = found
         typical = self._spots(scene.rng.permutation(scene.pool)[:_N_TYPICAL])
         masses = self._log_masses(typical.u, typical.log_posterior, typical)
         masses = masses[np.isfinite(typical.energy)]
         self._floor = np.quantile(masses, 0.25) if len(masses) else np.inf
 
-    def advance(self, known: Landmarks, network: Network, level: float, n: int) -> Landmarks:
-        """The children of `n` of those `known`. `level` is the log of the network's mean weight.
+    def advance(self, of_chains: Landmarks, network: Network, level: float, n: int) -> None:
+        """Adds the children of `n` parents. `level` is the log of the network's mean weight.
 
         One with less mass about it than the chains have is the less likely to be kept.
         """
         rng = self._scene.rng
-        parents = self._spots(self._least_covered(known, network, level, n))
+        if len(self.found) > 2 * _MOST_KEPT:
+            self.found = self.kept()
+        parents = self._spots(self._least_covered(of_chains + self.found, network, level, n))
         parents = parents.at(np.flatnonzero(np.isfinite(parents.energy)).repeat(_CHILDREN))
         force = times(parents.whitener, parents.force)
         force /= np.maximum(np.linalg.norm(force, axis=1, keepdims=True) / _STRONGEST, 1)
@@ -60,12 +62,10 @@ class Frontier:
         u = self._surface(len(push)).project(np.arange(len(push)), parents, push)[0]
         children = self._view.at(self._scene.straightening.scores(u))
         lack = self._floor - self._log_masses(u, children.log_posterior, parents)
-        self._found.append(children[lack < 2 * rng.standard_exponential(len(lack))])
-        return self._found[-1]
+        self.found += children[lack < 2 * rng.standard_exponential(len(lack))]
 
     def kept(self) -> Landmarks:
-        found = Landmarks.joined(self._found)
-        return found[self._scene.rng.permutation(len(found))[:_MOST_KEPT]]
+        return self.found[self._scene.rng.permutation(len(self.found))[:_MOST_KEPT]]
 
     def _least_covered(self, known: Landmarks, network: Network, level: float, n: int) -> Points:
         rng = self._scene.rng

@@ -111,7 +111,7 @@ def trained(
     flow: Flow,
     optimisers: Optimisers,
     view: View,
-    known: Landmarks,
+    of_chains: Landmarks,
     work: float,
     rng: np.random.Generator,
     frontier: Frontier | None = None,
@@ -130,8 +130,10 @@ def trained(
             break
         log_w = np.where(np.isfinite(log_w), log_w, -np.inf)
         level = _level(log_w)
+        known = of_chains
         if frontier:
-            known += frontier.advance(known, network, level, n // _FRESH_FOR_A_PARENT)
+            frontier.advance(of_chains, network, level, n // _FRESH_FOR_A_PARENT)
+            known = of_chains + frontier.found
         recent = [*recent[1 - _KEPT :], _Examples(y, log_q, _pull(log_w - level))]
         examples = _Examples(*map(np.concatenate, zip(*recent, strict=True)))
         # The draws that pull hardest are chosen most often, and count for less to make up.

@@ -9,8 +9,10 @@ from scipy import special, stats
 
 import imisjax as imis
 from benchmarks.emulation import emulated
+from imisjax.diagnostics.failures import failures
 from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.likelihood import Status
+from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Target
 from imisjax.numerics.weights import resample
 from imisjax.sampling import training
@@ -102,6 +104,17 @@ def test_points_that_fail_or_are_refused_keep_their_status(posterior):
     np.testing.assert_allclose(found.log_posterior, plain.log_posterior)
     assert explosive.budget.n_failed == 1
     assert whitening(explosive, x[:0]).y.shape == (0, 3)
+
+
+def test_failed_solves_near_the_posterior_are_seen_whatever_their_scalings(posterior):
+    target, draws, _ = posterior
+    x = draws[:1000].copy()
+    x[:20, 1:] = 40
+    status = np.where(np.arange(1000) < 20, Status.OUT_OF_STEPS, Status.OK)
+    tried = Particles.of(target, x, np.zeros(1000), status)
+    mixture = Reference.normal(draws, target).mixture
+    doubts, _ = failures(target, tried, draws, tried[20:], mixture)
+    assert "ran out of steps at 2.0%" in doubts[0]
 
 
 def test_a_round_gets_the_evidence(posterior):
