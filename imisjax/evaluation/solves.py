@@ -61,7 +61,8 @@ class StoredSolves:
 
 def _solving(target: Target) -> Program[Solved]:
     assert target.least_squares
-    return replace(target.least_squares.residuals, function=_kept, without_xla=lambda: _kept)
+    program: Program[Any] = target.least_squares.residuals
+    return replace(program, function=_kept, without_xla=lambda: _kept)
 
 
 def _kept(values: Any, states: Any, phase: np.ndarray) -> tuple[Solved, np.ndarray]:
