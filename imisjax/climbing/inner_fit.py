@@ -5,6 +5,7 @@ part of the cost, and it may start a climb or centre a proposal but never weigh 
 """
 
 import itertools
+from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -33,7 +34,7 @@ def fitted(
     A start that has no residuals stays where it is, with the prior's precision.
     """
     target = solves.target
-    quadratic = _Squares(target, free)
+    quadratic = target.once(("squares", free.tobytes()), partial(_Squares, target, free))
     scale = target.scale[free]
     n = len(starts)
     x = starts.copy()

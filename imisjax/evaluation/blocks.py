@@ -21,6 +21,7 @@ from imisjax.evaluation.executors import HostRunner, Workers
 from imisjax.evaluation.offloading import Accelerator, Batch, Offload
 from imisjax.models.capabilities import Answer, Host, Program
 from imisjax.numerics import threads
+from imisjax.numerics.rows import concatenated
 from imisjax.solving.cuda.card import Card
 from imisjax.solving.native.batches import Solved
 from imisjax.tracing import lapack
@@ -122,7 +123,7 @@ class Runner(Generic[Answer]):
         for start in range(0, max(len(batch[0]), 1), size):
             *columns, values = (column[start : start + size] for column in batch)
             parts.append(self._finish(*columns, *solve(values)))
-        return _joined(parts)
+        return concatenated(parts)
 
     def _cards(self, host: Host) -> Accelerator | None:
         if host.cards == "never" or (host.cards == "if quicker" and not devices.has_cards()):
@@ -141,7 +142,7 @@ class Runner(Generic[Answer]):
                 as_configured(functools.partial(on, card, share, step_limit))
                 for card, share in zip(cards, shares, strict=True)
             ]
-            return _joined(threads.together(jobs, len(jobs))) if len(jobs) > 1 else jobs[0]()
+            return concatenated(threads.together(jobs, len(jobs))) if len(jobs) > 1 else jobs[0]()
 
         def identity() -> str:
             names = [card.name for card in devices.cards()]
@@ -170,10 +171,6 @@ class Runner(Generic[Answer]):
 
         # A program whose points are heavy has small blocks.
         return Accelerator(run, identity, give_up, max(_FULL_BLOCK // self.program.block, 1))
-
-
-def _joined(parts: list[Any]) -> Any:
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
 
 
 class _Blocks:

@@ -12,6 +12,7 @@ import numpy as np
 
 from imisjax.evaluation import scripts, worker
 from imisjax.models.capabilities import PythonLikelihood
+from imisjax.numerics.rows import concatenated
 
 Task = dict[str, np.ndarray]
 _TASK_SECONDS = 0.015, 0.2
@@ -200,7 +201,7 @@ class HostRunner:
         answers, seconds = zip(*self.workers.run(worker.call_host, lambda: tasks), strict=True)
         # The median, since a worker's first task also compiles.
         self._seconds_each = float(np.median(np.divide(seconds, [len(t[1]) for t in tasks])))
-        return tuple(map(np.concatenate, zip(*answers, strict=True)))
+        return concatenated(answers)
 
 
 def _pieces(n: int, seconds_each: float, fewest: int = 1) -> Iterator[slice]:

@@ -70,7 +70,7 @@ def settle(
     precision = np.linalg.inv(top.covariance[0]) + np.diag(target.scale**-2.0)
     factor = cholesky(np.linalg.inv(precision))
     reference = Reference.of(Mixture(np.ones(1), top.x, factor[None], target.n_integers, 0))
-    pool = reference.draw(50 * n_chains, rng)
+    pool = reference.mixture.draw(50 * n_chains, rng)
     walkers = Walkers(
         top.x, values, guide, reference, pool, Correction.none(pool, 1e-9 * target.scale), {}
     )

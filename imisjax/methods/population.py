@@ -278,10 +278,11 @@ def _weighed(
         [partial(weighed, walkers=own, n=int(n), n_draws=basin.n_draws) for own in basin.islands]
         for basin, n in zip(basins, sizes, strict=True)
     ]
+    mixtures = [basin.islands[0].reference.mixture for basin in basins]
     found = []
     for i, (first, *others) in enumerate(_map(context, jobs)):
         own: Weighed = sum(others, first)
-        nearest = np.argmax([b.islands[0].reference.log_density(own.x) for b in basins], 0)
+        nearest = np.argmax([mixture.log_density(own.x) for mixture in mixtures], 0)
         own = replace(own, log_weights=np.where(nearest == i, own.log_weights, -np.inf))
         old = basins[i].weighed
         found.append(replace(basins[i], weighed=old + own if adds and old else own or old))

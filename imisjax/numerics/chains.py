@@ -64,3 +64,8 @@ def bennett(
     root = brentq(lambda at: imbalance(at).sum(), low, high, xtol=1e-6, maxiter=2000, disp=False)
     one, other = ((expit(side - root) * expit(root - side)).mean() for side in (below, above))
     return root - np.log(lean) + imbalance(root) / max(lean * one + other, 1e-12)
+
+
+def bulk_limits(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "2 d"]:
+    """Of all but a hundredth of the draws, in each coordinate."""
+    return np.quantile(x, [0.005, 0.995], axis=0)

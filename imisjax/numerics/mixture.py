@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
+from imisjax.numerics.gaussian import cholesky
 from imisjax.numerics.weights import log_sum
 
 Points = Float[np.ndarray, "n d"]
@@ -84,9 +85,12 @@ class Mixture:
     def marginal(self, kept: np.ndarray) -> "Mixture":
         """Over the coordinates that are marked, which include the integers. The stretched normals
         are along its own axes."""
-        factors = np.linalg.qr(self.factors[:, kept].mT, mode="r").mT
-        signs = np.sign(np.einsum("kii->ki", factors))[:, None]
-        return replace(self, means=self.means[:, kept], factors=factors * signs)
+        factors = np.stack([cholesky(own[np.ix_(kept, kept)]) for own in self.covariances])
+        return replace(self, means=self.means[:, kept], factors=factors)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Points:
+        """In random order, so that any leading part is a fair sample."""
+        return rng.permutation(self.sample(rng, rng.multinomial(n, self.shares)))
 
     def sample(self, rng: np.random.Generator, counts: Int[np.ndarray, " k"]) -> Points:
         """`counts[k]` draws from each component in turn."""

@@ -1,8 +1,9 @@
 """Dataclasses whose fields are arrays with a row for each item."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
+import jax
 import numpy as np
 
 
@@ -29,3 +30,8 @@ class Rows:
     @classmethod
     def joined(cls, tables: Sequence[Self]) -> Self:
         return cls(*map(np.concatenate, zip(*(table._columns for table in tables), strict=True)))
+
+
+def concatenated(parts: Sequence[Any]) -> Any:
+    """Array by array, for tuples of arrays however nested."""
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)

@@ -46,7 +46,7 @@ class MultipleTry:
         if self._bank is None or len(self._bank.x) < size:
             work = scene.work
             n = size * max(_BANK // self.n_tries, 1)
-            drawn = scene.assess(*scene.reference.draw_whole(n, scene.rng))
+            drawn = scene.assess(*scene.reference.draw(n, scene.rng))
             scene.charge(np.isfinite(drawn.assessed.log_prior).sum())
             scene.work += n * scene.reference.flow_cost
             self._bank = scene.chains_at(drawn)

@@ -76,11 +76,11 @@ def _annealed(
 ) -> tuple[Points, Vector, Vector]:
     """Points, their log weights for the last level, and its log density there."""
     scene = OnTheSurrogate(target, walkers.reference, walkers.pool, rng, 0.0, walkers)
-    trial = scene.evaluate(walkers.reference.draw(200, rng)).log_w
+    trial = scene.evaluate(walkers.reference.mixture.draw(200, rng)).log_w
     middle, high = np.quantile(np.maximum(trial, -1e100), [0.5, 0.84])
     n_steps = int(min(((high - middle) ** 2 + 0.5) * target.dimension / 2, _MOST_STEPS))
 
-    chains = scene.evaluate(walkers.reference.draw(n, rng))
+    chains = scene.evaluate(walkers.reference.mixture.draw(n, rng))
     rise = _LAST_BETA / (n_steps + 1)
     log_weights = rise * chains.log_w
     kernels = itertools.cycle(kernels_of(target).values())

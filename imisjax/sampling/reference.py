@@ -49,15 +49,7 @@ class Reference:
         whole = np.logaddexp(mixed + np.log1p(-_FLOW_SHARE), log_flow + np.log(_FLOW_SHARE))
         return whole, log_flow, joint - mixed
 
-    def log_density(self, x: Points) -> Vector:
-        """Of the mixture alone. A flow's may need solves, so a `Scene` gives that."""
-        return self.log_densities(x)[0]
-
-    def draw(self, n: int, rng: np.random.Generator) -> Points:
-        """Of the mixture alone."""
-        return replace(self, flow=None).draw_whole(n, rng)[0]
-
-    def draw_whole(self, n: int, rng: np.random.Generator) -> tuple[Points, np.ndarray]:
+    def draw(self, n: int, rng: np.random.Generator) -> tuple[Points, np.ndarray]:
         """And which of them are the flow's, and so in its coordinates."""
         y = self.mixture.means[:0]
         if self.flow:

@@ -92,7 +92,7 @@ def spread(
     rough = target.roughly(first.x)
     first = first[np.tile(np.arange(size) % len(first), 2)]
     ladder = Ladder.at(first.x, first.log_posterior)
-    x = reference.draw(_POOL, rng)
+    x = reference.mixture.draw(_POOL, rng)
     judge = reference
     for _ in range(_MOST_ROUNDS if in_full else _FEWEST_ROUNDS):
         scene = Scene(rough, reference, x, rng)
@@ -108,7 +108,8 @@ def spread(
         reference = reference.fitted(pool.x, pool.log_posterior, rng)
         judge = judge.fitted(own.x, own.log_posterior, rng)
         spreads.append(np.log(paths.x.std((0, 1)) + 1e-12 * target.scale).mean())
-        misfit = np.ptp(np.quantile(own.log_posterior - reference.log_density(own.x), [0.1, 0.9]))
+        log_w = own.log_posterior - reference.mixture.log_density(own.x)
+        misfit = np.ptp(np.quantile(log_w, [0.1, 0.9]))
         if len(spreads) > _FEWEST_ROUNDS and (
             misfit < _COVERED or spreads[-1] < spreads[-3] + _STILL_SPREADING
         ):
@@ -117,7 +118,7 @@ def spread(
         ladder = replace(ladder, log_posterior=target.log_posterior(ladder.x[0])[None])
     # Swaps would take long to flush out the chains in basins of no mass. Only a fit to their own
     # paths shows which those are.
-    log_w = ladder.log_posterior[0, size:] - judge.log_density(ladder.x[0, size:])
+    log_w = ladder.log_posterior[0, size:] - judge.mixture.log_density(ladder.x[0, size:])
     most = _most_mass(paths)
     log_w = np.minimum(log_w, most[size:])
     floor = np.quantile(log_w, 0.8, method="higher") - _LIGHT
@@ -178,7 +179,7 @@ def _on_optima(target: Target, optima: Optima, known: Reference | None) -> Refer
     factors, mass = laplace(target, x, height)
     rows = np.flatnonzero((height > optima.top - FAR_BELOW) | (mass > mass.max() - FAR_BELOW))
     # Farthest first, so that many climbs to one spot do not crowd out a spot that one reached.
-    need = height - known.log_density(x) if known else height
+    need = height - known.mixture.log_density(x) if known else height
     chosen = [rows[need[rows].argmax()]]
     distance = np.full(len(rows), np.inf)
     while len(chosen) < _MOST_STARTS and distance.max() > 1e-2:

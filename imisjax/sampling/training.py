@@ -22,6 +22,7 @@ from imisjax.climbing.inner import inner_of
 from imisjax.evaluation.target import Points, Target, Vector
 from imisjax.numerics import threads
 from imisjax.numerics.network import Network, Optimisers, cost_of_a_density
+from imisjax.numerics.rows import concatenated
 from imisjax.numerics.soap import Soap
 from imisjax.sampling.flow import Flow, inward, log_volume
 from imisjax.sampling.frontier import Frontier
@@ -57,8 +58,8 @@ _LOOKED_AT = 2000
 """Draws of the pool, to decide on whitening."""
 _FRESH_FOR_A_PARENT = 16
 """The frontier then costs about as much as they do."""
-_MOST_DIMENSIONS = 100
-"""The optimiser's memory grows with the cube."""
+_MOST_DIMENSIONS = 200
+"""The optimiser's memory grows with the cube, and is 64 MB here."""
 
 
 class _Examples(NamedTuple):
@@ -135,7 +136,7 @@ def trained(
             frontier.advance(of_chains, network, level, n // _FRESH_FOR_A_PARENT)
             known = of_chains + frontier.found
         recent = [*recent[1 - _KEPT :], _Examples(y, log_q, _pull(log_w - level))]
-        examples = _Examples(*map(np.concatenate, zip(*recent, strict=True)))
+        examples = concatenated(recent)
         # The draws that pull hardest are chosen most often, and count for less to make up.
         need = abs(examples.pull - _pull(0)) + _pull(0) / 2
         rows = rng.choice(len(need), (_STEPS, _FRESH), p=need / need.sum())

@@ -15,6 +15,8 @@ from imisjax.climbing.inner import inner_of
 from imisjax.climbing.inner_fit import fitted
 from imisjax.evaluation.solves import StoredSolves
 from imisjax.evaluation.target import Assessment, Points, Target, Vector
+from imisjax.numerics.chains import bulk_limits
+from imisjax.numerics.rows import concatenated
 
 _MOST_NUMBERS = 2**21
 """Of the states and precisions that are held at once: 16 MiB."""
@@ -41,7 +43,7 @@ class Whitening:
     @classmethod
     def of(cls, target: Target, pool: Points) -> "Whitening":
         inner = inner_of(target).coordinates
-        limits = np.quantile(pool, [0.005, 0.995], axis=0)
+        limits = bulk_limits(pool)
         bulk = pool.clip(*limits)
         regression = np.linalg.lstsq(_with_ones(bulk[:, ~inner]), bulk[:, inner], rcond=None)[0]
         return cls(inner, regression, limits)
@@ -56,9 +58,7 @@ class Whitening:
             self._of_a_piece(target, points[i : i + size], are_white[i : i + size])
             for i in range(0, max(len(points), 1), size)
         ]
-        *own, assessed = zip(*pieces, strict=True)
-        joined = Assessment(*map(np.concatenate, zip(*assessed, strict=True)))
-        return Whitened(*map(np.concatenate, own), joined)  # type: ignore[call-arg]
+        return concatenated(pieces)
 
     def _of_a_piece(self, target: Target, points: Points, are_white: np.ndarray) -> Whitened:
         inner = self.inner

@@ -42,11 +42,12 @@ class Optima(Rows):
     def top(self) -> float:
         return float(self.height.max(initial=-np.inf))
 
-    def shortlist(self) -> "Optima":
-        """The best fits can be so narrow that far poorer ones hold the mass."""
-        highest = np.argsort(-self.height, kind="stable")[:_KEPT]
-        heaviest = np.argsort(-self.log_mass, kind="stable")[:_KEPT]
-        return self[np.union1d(highest, heaviest)]
+    def with_ends(self, target: Target, ends: Climbs) -> "Optima":
+        """A shortlist. The best fits can be so narrow that far poorer ones hold the mass."""
+        every = self + Optima.at(target, ends.x, ends.log_posterior)
+        highest = np.argsort(-every.height, kind="stable")[:_KEPT]
+        heaviest = np.argsort(-every.log_mass, kind="stable")[:_KEPT]
+        return every[np.union1d(highest, heaviest)]
 
 
 def laplace(target: Target, x: Points, height: Vector) -> tuple[Matrices, Vector]:
@@ -69,8 +70,7 @@ def climb_from(
 ) -> tuple[Multistart, Optima]:
     """From points that lie above every optimum so far."""
     new = through_the_lanes(target, Climbs.at(x, CHAINS, rng), rng)
-    optima = (optima + Optima.at(target, new.x, new.log_posterior)).shortlist()
-    return pool.with_ends(new).with_news(), optima
+    return pool.with_ends(new).with_news(), optima.with_ends(target, new)
 
 
 def climb_again(
@@ -90,4 +90,4 @@ def climb_again(
         if target.budget.exhausted or (is_quiet(target, pool) and not was_quiet):
             break
     new = pool.ends[n_before:] + pool.stopped(target.log_posterior)
-    return pool, (optima + Optima.at(target, new.x, new.log_posterior)).shortlist()
+    return pool, optima.with_ends(target, new)

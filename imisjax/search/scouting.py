@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from imisjax.evaluation.particles import Particles
 from imisjax.evaluation.target import Points, Target
 from imisjax.numerics.gaussian import cholesky
+from imisjax.numerics.rows import concatenated
 from imisjax.search.effort import Effort
 from imisjax.search.firing import fire
 from imisjax.search.peaks import Peaks
@@ -100,7 +101,7 @@ def _scout(target: Target, peaks: Peaks, n: int, rng: np.random.Generator) -> Cl
             break
     if not found:
         return Climbs.none(target.dimension)
-    clues = _Clues(*map(np.concatenate, zip(*found, strict=True)))
+    clues = concatenated(found)
     rows = np.arange(len(clues.x))
     chosen = list[int]()
     merits = np.log(clues.curvature).sum(1), clues.value  # The sharpest and the highest take turns.

@@ -11,6 +11,7 @@ from imisjax.models.base import AbstractModel, require_count
 from imisjax.models.capabilities import Program, TimeCourses
 from imisjax.numerics import splines
 from imisjax.numerics.newton import least_squares, newton
+from imisjax.numerics.rows import concatenated
 from imisjax.strategies.base import Candidates, Strategy
 from imisjax.strategies.least_squares import completed
 
@@ -129,7 +130,7 @@ class _Cascade:
             grids.append(grid._replace(first=grid.first + sum(g.shape[1] for g in guesses)))
             guesses.append(np.where(np.isnan(traced), at_start.value[:, :, s : 2 * s], traced))
         self.target = target
-        self.grid = _Grid(*map(np.concatenate, zip(*grids, strict=True)))
+        self.grid = concatenated(grids)
         self.coefficients = np.concatenate(guesses, axis=1)
         self.near = self.grid.first[:, None] + np.arange(splines.ORDER)
         self.units = self._state_units(starts)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from imisjax.evaluation.target import Points, Target, Vector
+from imisjax.numerics.chains import bulk_limits
 from imisjax.numerics.keys import new_seeds
 from imisjax.sampling.reference import Reference
 from imisjax.sampling.straightening import Straightening
@@ -81,7 +82,7 @@ class Scene:
     def straight_spread(self) -> Vector:
         """Of the pool, in each straightened coordinate. A first pool is drawn from a reference,
         whose heavy tails would straighten to infinity."""
-        bulk = self.pool.clip(*np.quantile(self.pool, [0.005, 0.995], axis=0))
+        bulk = self.pool.clip(*bulk_limits(self.pool))
         return self.straightening.straight(bulk).std(0) + 1e-9 * self.target.scale
 
     @cached_property
