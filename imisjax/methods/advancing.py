@@ -16,7 +16,7 @@ from imisjax.sampling.landmarks import View
 from imisjax.sampling.tempering import Round, run_round
 from imisjax.search import optima
 from imisjax.search.modes import Search, search_round
-from imisjax.search.multistart import N_LANES, climbs_in_lanes
+from imisjax.search.multistart import N_LANES, climbs_in_lanes, usual_lanes
 from imisjax.search.peaks import Peaks, with_a_peak
 from imisjax.search.starts import SURVEY, survey_prior
 
@@ -121,7 +121,7 @@ def _climbed_again(target: Target, island: Island, work: float, rng: np.random.G
         known += island.optima
     # A lane's step is a Jacobian and six plain solves.
     each = work_of(target, N_LANES, 7 + target.dimension / 2) / N_LANES
-    n_calls = max(work / each, N_LANES * target.dimension)
+    n_calls = max(work / each, usual_lanes(target) * target.dimension)
     pool, known = optima.climb_again(target, search.pool, known, n_calls, rng)
     is_searching = not optima.is_quiet(target, pool)
     return replace(

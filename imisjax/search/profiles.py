@@ -74,11 +74,11 @@ class Walk:
         self._n_steps = 0
 
     def leap(self, g: Vector, x: Points, value: Vector, threshold: float) -> None:
-        """Go on from the farthest of some other optima, if that lies beyond the interval."""
+        """Go on from the farthest of some other points, if that lies beyond the interval."""
         if np.isinf(end := self.end(threshold)):
             return
         end = self.g[self.last_inside(threshold)] if np.isnan(end) else end
-        beyond = np.where(value > threshold, self.sign * (g - end), 0)
+        beyond = np.where((value > threshold + _NEAR) & np.isfinite(g), self.sign * (g - end), 0)
         if not beyond.max(initial=0) > 0 or g[beyond.argmax()] in self.g:
             return
         row = beyond.argmax()
@@ -179,8 +179,9 @@ def walk_profiles(
 ) -> tuple[list[Walk], Points, float]:
     """From the fit `x`, until each has fallen by `fall` below the highest value that any saw.
 
-    They go on from any of the `others` that is as good and lies farther out. Also returns that
-    highest point, and its value.
+    A walk stops where its valley turns back. So each goes on from any point that is as good and
+    lies farther out, be it one of the `others` or another walk's. Also returns that highest point,
+    and its value.
     """
     top = float(value_at(x[None])[0])
     walks = [Walk(i, sign, of, x, top) for i in range(len(of.spread)) for sign in (-1, 1)]
@@ -198,9 +199,13 @@ def walk_profiles(
         starts[1] = _off_the_level(target, of, index, goal, starts[1])
         ends = _climbed(target, of, index, goal, _SLACK * step, starts, rng)
         values = value_at(ends)
-        g = of.at(ends)[np.arange(len(index)), index]
+        g_of_ends = of.at(ends)
+        g = g_of_ends[np.arange(len(index)), index]
         if target.budget.exhausted:
             break
+        others = np.r_[others, ends]
+        g_of_others = np.r_[g_of_others, g_of_ends]
+        value_of_others = np.r_[value_of_others, values]
         is_outside = target.constrain(ends).log_prior == -np.inf
         if values.max() > top:
             rivals = ends[[values.argmax()]]

@@ -23,6 +23,23 @@ def test_a_profile_reports_a_better_optimum():
     assert found.better.point["x"] == pytest.approx(2.2, abs=0.01) and "better" in found.warnings[0]
 
 
+def test_a_profile_follows_a_valley_that_turns_back():
+    """From the fit, `a` first rises to 1.8 along the valley, and only after a long fall to 7.9."""
+
+    def log_likelihood(p):
+        miss = p["a"] - p["b"] * jnp.sin(p["b"])
+        return -((miss / 0.05) ** 2) / 2 - ((p["b"] - 0.5) / 4.5) ** 2 / 2
+
+    model = imis.Model({"a": dist.Normal(0, 10), "b": dist.Normal(0, 10)}, log_likelihood)
+    found = imis.profile_likelihood(model, imis.optimize(model, n_starts=8)).intervals
+    angles = np.linspace(0, 2 * np.pi, 100_000)
+    b = 0.5 + 4.5 * 1.95996 * np.cos(angles)
+    edge = b * np.sin(b) + 0.05 * 1.95996 * np.sin(angles)
+    assert list(found.loc["a", ["low", "high"]]) == pytest.approx(
+        [edge.min(), edge.max()], abs=0.01
+    )
+
+
 def test_a_fit_is_saved_predicted_from_compared_and_sampled_from(tmp_path):
     fit = imis.optimize(model := known.decay(derived=lambda p: {"life": 1 / p["rate"]}), n_starts=8)
     exact = optimize.minimize_scalar(lambda r: -known.decay_log_likelihood([r])[0], (0.3, 0.7))
