@@ -50,12 +50,17 @@ _KNOWN_PULL = 0.15
 """Without it the network shrinks onto the part that it knows best."""
 _RATE = 0.02
 """The highest learning rate."""
+_FEW = 25
+"""Dimensions, beyond which the rate falls with their square. Every network is jolted by every
+input, and at 113 the full rate undoes more than it learns."""
 _WARMING = 50
 """Steps that reach it."""
 _COOLING = 2000
 """Steps after which it begins to fall."""
 _LOOKED_AT = 2000
 """Draws of the pool, to decide on whitening."""
+_MOST_CORRELATED = 50
+"""Dimensions, beyond which slow chains have too few independent draws for a covariance."""
 _FRESH_FOR_A_PARENT = 16
 """The frontier then costs about as much as they do."""
 _MOST_DIMENSIONS = 200
@@ -104,8 +109,12 @@ def _whitened_if_better(target: Target, x: Points, rng: np.random.Generator) -> 
 
     boxed = target.layout.marked("flat")
     white = Whitening.of(target, x)(target.roughly(x), rng.permutation(x)[:_LOOKED_AT])
+    if target.budget.exhausted:
+        return None
+    if target.dimension > _MOST_CORRELATED:  # Whitening has made the inner ones nearly independent.
+        return np.where(inner, rng.permuted(white.y, axis=0), white.y)
     gain = log_width(white.x, boxed) - log_width(white.y, boxed & ~inner) + white.log_volume.mean()
-    return white.y if gain > 0 and not target.budget.exhausted else None
+    return white.y if gain > 0 else None
 
 
 def trained(
@@ -120,6 +129,7 @@ def trained(
     """After epochs of about this much work. The rate falls to nothing over their later half."""
     target = view.target
     n, each = _epoch(target, flow.is_whitened)
+    highest_rate = _RATE * min(_FEW / target.dimension, 1) ** 2
     network = flow.network
     recent = list[_Examples]()
     n_epochs = max(round(work / each), _FEWEST_EPOCHS)
@@ -145,7 +155,8 @@ def trained(
         given = *(part[rows] for part in own), need.mean() / need[rows], known.height[old] - level
         age = optimisers[0].n_steps + np.arange(1, _STEPS + 1)
         left = 1.02 - (epoch + np.arange(_STEPS) / _STEPS) / n_epochs
-        rates = _RATE * np.min([age / _WARMING, (_COOLING / age) ** 0.5, 2 * left], 0).clip(max=1)
+        shares = np.min([age / _WARMING, (_COOLING / age) ** 0.5, 2 * left], 0).clip(max=1)
+        rates = highest_rate * shares
         points = np.hstack([y[rows], known.y[old]])
         network, optimisers = network.trained(optimisers, points, rates, _pulls, given)
         optimisers = tuple(map(Soap.realigned, optimisers))

@@ -77,6 +77,23 @@ def test_points_that_all_pull_alike_teach_their_own_density():
     assert abs((exact - trained.log_density(x[0])).mean()) < 0.1
 
 
+def test_training_in_many_dimensions_brings_the_draws_nearer():
+    """At the rate that suits 20 dimensions, the lowest tenth of the weights fell instead."""
+    model, truth = limits.skewed(60)
+    target = Target(model)
+    rng = np.random.default_rng(0)
+    x = np.log(rng.exponential(size=(4000, 60))) / 10  # Nearly the posterior.
+    before, optimisers = training.untrained(target, x, rng)
+    view = View(target, before.boxed)
+    after = training.trained(before, optimisers, view, view.at(x), 0, rng)[0]
+
+    def lowest_tenth(flow):
+        x = flow.draw(4000, rng)
+        return np.quantile(target.log_posterior(x) - flow.log_density(x), 0.1) - truth
+
+    assert lowest_tenth(after) > lowest_tenth(before) / 2
+
+
 def test_epochs_learn_a_bent_sheet_from_a_few_points_and_survive_a_checkpoint():
     model, truth = limits.bent_sheet(2)
     target, rng = Target(model), np.random.default_rng(0)

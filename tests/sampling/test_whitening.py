@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -134,6 +135,39 @@ def test_moves_in_the_flows_quantiles_keep_the_posterior(posterior):
     for _ in range(10):
         kernels_for(target, True)["quantiles"](scene, chains, np.ones(N), np.full(N, 0.6))
     assert_moved_and_exact(scene, chains, start, other)
+
+
+def test_many_scalings_are_whitened_though_the_chains_hold_fewer_draws_than_that():
+    """A normal that is fitted to those draws is singular, and would seem to fit best of all."""
+    n = 60
+    times = np.linspace(1, 1.3, 4 * n)
+    rng = np.random.default_rng(0)
+    seen = 3 / (1 + times) + rng.normal(0, 0.1, 4 * n)
+
+    def row_at(t):
+        return jnp.round((t - times[0]) / (times[1] - times[0])).astype(int)
+
+    many = imis.ODEModel(
+        {"rate": dist.Uniform(0.9, 1.1), "scale": dist.Normal(np.full(n, 3.0), 1)},
+        lambda t, y, p: {"y": -p["rate"] * y["y"] ** 2},
+        lambda p: {"y": 1.0},
+        lambda t, y, p: {"y": dist.Normal(p["scale"][row_at(t) % n] * y["y"], 0.1)},
+        {"time": times, "y": seen},
+        t0=0.0,
+    )
+    target = Target(many)
+    rate = rng.uniform(0.9, 1.1, (140, 1))
+    states = (1 / (1 + rate * times)).reshape(-1, 4, n)
+    precision = 1 + (states**2).sum(1) / 0.01
+    mean = (3 + (states * seen.reshape(4, n)).sum(1) / 0.01) / precision
+    scale = rng.normal(mean, precision**-0.5)
+    draws = target.from_points({"rate": rate[:, 0], "scale": scale})
+    pool = draws[:40].repeat(20, 0) + rng.normal(0, 1e-3, (800, n + 1))
+
+    flow = training.untrained(target, pool, rng)[0]
+    scene = Scene(target, replace(Reference.normal(pool, target), flow=flow), pool, rng)
+    held_out = scene.evaluate(draws[40:])
+    assert np.std(held_out.log_posterior - held_out.log_flow) < 5
 
 
 def test_a_corner_between_a_scaling_and_an_offset_is_not_whitened():
