@@ -59,9 +59,8 @@ def equations(
     runner = target.prepare(target.program(target.model.collocation))
     shape = len(x), len(times)
     states = np.broadcast_to(states, (*shape, states.shape[-1])).reshape(-1, states.shape[-1])
-    outputs = runner(
-        x.repeat(len(times), 0), states, np.tile(times, len(x)), np.tile(legs, len(x))
-    )[0]
+    columns = x.repeat(len(times), 0), states, np.tile(times, len(x)), np.tile(legs, len(x))
+    outputs = runner(*columns)[0]
     return Equations(*(part.reshape(*shape, *part.shape[1:]) for part in outputs))
 
 

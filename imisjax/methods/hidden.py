@@ -55,9 +55,8 @@ def refocused(context: Context, state: AutoState) -> AutoState:
     is_hopeless = context.target.likelihood.is_hopeless
     if state.focus is None or not np.isfinite(particles.log_weights).any():
         return state
-    log_weights = flattened(
-        particles.log_weights, min(_TYPICAL, np.isfinite(particles.log_weights).sum() / 2)
-    )[0]
+    ess = min(_TYPICAL, np.isfinite(particles.log_weights).sum() / 2)
+    log_weights = flattened(particles.log_weights, ess)[0]
     sample = particles.x[resample(log_weights, 16 * _TYPICAL, context.rng)]
     if is_hopeless and state.adaptations >= _PILOTS_BEFORE_GIVING_UP:
         return replace(state, final=None).then(DONE, "the likelihood is too noisy")

@@ -88,10 +88,8 @@ def temper(context: Context, state: AutoState, charter: Charter) -> AutoState:
     state = replace(state, islands=islands, tempered=tempered)
     if not faults:
         return state.then(DONE, "the islands agree")
-    may_give_up = islands[
-        0
-    ].work > charter.effort * target.tuning.least_effort * charter.shortest_round(target)
-    if may_give_up and has_stalled(trail):
+    least_work = charter.effort * target.tuning.least_effort * charter.shortest_round(target)
+    if islands[0].work > least_work and has_stalled(trail):
         return state.then(DONE, "more work brings no progress")
     return state
 

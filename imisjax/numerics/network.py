@@ -189,12 +189,12 @@ class _Parts(NamedTuple):
 
     def at(self, z: Array) -> tuple[Array, Array]:
         """Each logistic's log density times its share, and the offset in its widths."""
-        far = abs(offset := (z - self.centre) * jnp.exp(-self.log_width))
+        offset = (z - self.centre) * jnp.exp(-self.log_width)
+        far = abs(offset)
         shape = -self.log_width - far - 2 * jnp.log(1 + jnp.exp(-far))
         held = stop_gradient(shape)
-        return self.log_share + held + (shape - held) / stop_gradient(
-            jnp.maximum(far / _FAR, 1)
-        ), offset
+        softening = stop_gradient(jnp.maximum(far / _FAR, 1))
+        return self.log_share + held + (shape - held) / softening, offset
 
 
 def _for_each(
@@ -244,9 +244,9 @@ def _place(frame: _Frame, weights: Weights, uniforms: Array) -> Array:
         return (x.at[j].set(value), inputs.at[j].set((value / own.spread).astype(_f32))), None
 
     x = jnp.zeros_like(uniforms[:, 0])
-    return jax.lax.scan(one, (x, frame.inputs(x)), (jnp.arange(len(x)), frame, weights, uniforms))[
-        0
-    ][0]
+    by_coordinate = jnp.arange(len(x)), frame, weights, uniforms
+    (x, _), _ = jax.lax.scan(one, (x, frame.inputs(x)), by_coordinate)
+    return x
 
 
 @partial(jax.jit, static_argnums=0)

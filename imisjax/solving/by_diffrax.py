@@ -87,9 +87,8 @@ class Diffrax:
                 adjoint=diffrax.ForwardMode(), max_steps=self.max_steps, throw=False,
             )  # fmt: skip
         path, (middle, end) = (jnp.where(still_here, flat, ys) for ys in solution.ys)
-        solved = ((solution.result == diffrax.RESULTS.successful) | still_here) & jnp.isfinite(
-            end
-        ).all()
+        has_arrived = (solution.result == diffrax.RESULTS.successful) | still_here
+        solved = has_arrived & jnp.isfinite(end).all()
 
         crossed = False
         accepted = solved
