@@ -30,6 +30,11 @@ from imisjax.running.schema import Snapshot
 from imisjax.running.setting import budget_of, setting
 from imisjax.search.earlier import Start, start_from
 
+_NOTHING_KEPT = (
+    "The checkpoint keeps none of this call's work, since the limit cut its first step short. The "
+    "same call would only repeat that, so raise the limit."
+)
+
 
 def sample(
     model: AbstractModel,
@@ -115,6 +120,8 @@ class _Run:
         self.refinements = 0
         self._unrefined = target
         self._was_cut = False
+        self._has_advanced = False
+        """Whether this call has made a whole step, beyond its first look at the prior."""
         self._shortfall = np.nan
         self.latest: Snapshot | None = None
         self.resumable: Snapshot | None = None
@@ -166,6 +173,7 @@ class _Run:
         budget = self.target.budget
         while afresh or (self.latest and self.latest.state.stage != DONE and budget.left()):
             self.latest = self._advance(self.latest, afresh)
+            self._has_advanced |= not (afresh or budget.refused)
             afresh = False
             line.show(self.latest.state.stage, self.latest.history[-1], self._shortfall)
             if not budget.refused:
@@ -243,12 +251,8 @@ class _Run:
         remarks = outcome.remarks
         if self.refinements:
             remarks = [*remarks, was_refined(self.target.model)]
-        if self.store and self.resumable is None:
-            remarks = [
-                *remarks,
-                "No checkpoint was written, since the limit cut the run's first stage short. "
-                "Raise the limit.",
-            ]
+        if self.store and self._was_cut and not self._has_advanced:
+            remarks = [*remarks, _NOTHING_KEPT]
         outcome = dataclasses.replace(outcome, remarks=remarks)
         return assemble(context, outcome, self.settings, list(self.latest.history), doubts)
 

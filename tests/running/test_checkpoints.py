@@ -50,6 +50,18 @@ def test_a_checkpoint_of_format_1_is_carried_over_from_its_own_map_of_a_bounded_
         imis.sample(known.decay(prior={"rate": dist.Uniform(0.1, 4)}), n_draws=500, checkpoint=path)
 
 
+def test_a_call_whose_limit_leaves_its_checkpoint_no_further_says_so(tmp_path):
+    def is_told(max_evaluations):
+        with pytest.warns(imis.NotConvergedWarning):
+            result = imis.sample(model, max_evaluations=max_evaluations, checkpoint=path)
+        return any("keeps none of this call's work" in text for text in result.warnings)
+
+    model = known.black_box(known.plain_log_likelihood)
+    path = tmp_path / "run.npz"
+    assert is_told(1200)
+    assert not is_told(7000)
+
+
 def test_a_stored_search_resumes(tmp_path):
     path = shutil.copy(known.STORED / "checkpoint-4-optimize.npz", tmp_path)
     with pytest.raises(ValueError, match="other seed"):
