@@ -28,6 +28,8 @@ _STUCK = 4
 """Steps in a row that the quantity does not follow, after which the walk can go no farther."""
 _AT_THE_END = 0.02
 """Of the prior's spread: a walk that is stuck so near the quantity's extreme has reached it."""
+_LEAST_LEAP = 0.01
+"""Of the way so far. Two walks that are stuck would otherwise pass each other for ever."""
 _HALVINGS = 30
 _FARTHEST = 1e5
 """In the prior's spreads, where a support without an end is given up."""
@@ -78,8 +80,8 @@ class Walk:
         if np.isinf(end := self.end(threshold)):
             return
         end = self.g[self.last_inside(threshold)] if np.isnan(end) else end
-        beyond = np.where((value > threshold + _NEAR) & np.isfinite(g), self.sign * (g - end), 0)
-        if not beyond.max(initial=0) > 0 or g[beyond.argmax()] in self.g:
+        beyond = np.where((value > threshold) & np.isfinite(g), self.sign * (g - end), 0)
+        if beyond.max(initial=0) <= _LEAST_LEAP * abs(end - self.g[0]):
             return
         row = beyond.argmax()
         self._insert(g[row], x[row], value[row])
@@ -88,9 +90,10 @@ class Walk:
     def _insert(self, g: float, x: Points, value: float) -> None:
         distances = self.sign * (np.array(self.g) - self.g[0])
         place = np.searchsorted(distances, self.sign * (g - self.g[0]))
-        self.g.insert(place, g)
-        self.x.insert(place, x)
-        self.value.insert(place, value)
+        replaced = slice(place, place + self.g.count(g))
+        self.g[replaced] = [g]
+        self.x[replaced] = [x]
+        self.value[replaced] = [value]
 
     def last_inside(self, threshold: float) -> int:
         return max(i for i, value in enumerate(self.value) if value >= threshold or not i)
