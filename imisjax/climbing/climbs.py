@@ -132,20 +132,26 @@ def fill_in(target: Target, x: Points, left_out: np.ndarray, rng: np.random.Gene
     free = left_out & target.continuous
     if not free.any():
         return x
-    if (free & ~inner_of(target).coordinates).any():
-        return climb(target, x, rng, free=free, max_iterations=12).x
+    is_simple = inner_of(target).coordinates & target.layout.marked("flat")
+    if is_simple[free].all():  # Any other prior is only roughly the normal that the fit takes.
+        return _fitted_to_solves(target, x, free)
+    return climb(target, x, rng, free=free, max_iterations=12).x
+
+
+def _fitted_to_solves(target: Target, x: Points, free: np.ndarray) -> Points:
     solves = StoredSolves.at(target, x)
     filled = fitted(solves, x, free)[0]
     rises = solves.log_posterior(filled) > solves.log_posterior(x)
     return np.where(rises[:, None], filled, x)
 
 
-def with_scalings_fitted(target: Target, x: Points, rng: np.random.Generator) -> Points:
+def with_scalings_fitted(target: Target, x: Points) -> Points:
     """Otherwise the dynamics bend to suit a scaling that is wrong by decades. The noise is left as
     it is, since one that explains everything leaves a climb no slope."""
     if not (len(x) and target.tuning.scalings_first):
         return x
-    return fill_in(target, x, inner_of(target).scalings, rng)
+    scalings = inner_of(target).scalings
+    return _fitted_to_solves(target, x, scalings) if scalings.any() else x
 
 
 def polish(

@@ -118,7 +118,7 @@ def stepped(
         free = np.flatnonzero(~lanes.going)
         starts, pool = pool.next_starts(target, len(free), most - len(ended), rng)
         under_way = _with_rows(under_way, free[: len(starts)], starts)
-        lanes.fill(free[: len(starts)], with_scalings_fitted(target, starts.x, rng))
+        lanes.fill(free[: len(starts)], with_scalings_fitted(target, starts.x))
         if not (lanes.going.any() and target.budget.allows_more()):
             break
         over = lanes.step(target)

@@ -53,7 +53,7 @@ def test_they_are_those_of_a_linear_regression_and_cost_one_call(target):
 def test_a_start_keeps_its_noise_and_one_that_cannot_be_solved_stays(target):
     x = start_of(target, np.array([0.5, 0.5]))
     x[1, -1] = np.nan
-    filled = with_scalings_fitted(target, x, None)
+    filled = with_scalings_fitted(target, x)
     np.testing.assert_array_equal(filled[:, 2:], x[:, 2:])
     np.testing.assert_array_equal(filled[1], x[1])
     assert target.to_points(filled[:1])["scale"] == pytest.approx(40, rel=0.05)

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import imisjax as imis
 from benchmarks.emulation import emulated
+from imisjax.climbing.climbs import fill_in
 from imisjax.diagnostics.failures import failures
 from imisjax.evaluation.budget import Budget
 from imisjax.evaluation.likelihood import Status
@@ -168,6 +169,17 @@ def test_many_scalings_are_whitened_though_the_chains_hold_fewer_draws_than_that
     scene = Scene(target, replace(Reference.normal(pool, target), flow=flow), pool, rng)
     held_out = scene.evaluate(draws[40:])
     assert np.std(held_out.log_posterior - held_out.log_flow) < 5
+
+
+def test_noise_is_filled_in_at_its_own_priors_optimum():
+    """The mode of log sd, under an inverse gamma prior, solves a quadratic."""
+    target = Target(model(prior=PRIOR | {"sd": dist.InverseGamma(3.0, 3.0)}))
+    x = target.from_points({"rate": np.ones(1), "scale": np.full(1, 3.0), "sd": np.ones(1)})
+    is_noise = np.array(target.layout.free_labels) == "sd"
+    filled = fill_in(target, x, is_noise, np.random.default_rng(0))
+    squares = ((SEEN - 3 / (1 + TIMES)) ** 2).sum()
+    mode = np.roots([len(SEEN) + 3, -3, -squares]).max()
+    assert target.to_points(filled)["sd"][0] == pytest.approx(mode, rel=0.01)
 
 
 def test_a_corner_between_a_scaling_and_an_offset_is_not_whitened():
