@@ -251,7 +251,8 @@ class _Run:
         remarks = outcome.remarks
         if self.refinements:
             remarks = [*remarks, was_refined(self.target.model)]
-        if self.store and self._was_cut and not self._has_advanced:
+        is_no_further = self.resumable is None or (self._was_cut and not self._has_advanced)
+        if self.store and is_no_further:
             remarks = [*remarks, _NOTHING_KEPT]
         outcome = dataclasses.replace(outcome, remarks=remarks)
         return assemble(context, outcome, self.settings, list(self.latest.history), doubts)

@@ -118,13 +118,13 @@ def spread(
         ladder = replace(ladder, log_posterior=target.log_posterior(ladder.x[0])[None])
     # Swaps would take long to flush out the chains in basins of no mass. Only a fit to their own
     # paths shows which those are.
-    log_w = ladder.log_posterior[0, size:] - judge.mixture.log_density(ladder.x[0, size:])
+    log_mass = ladder.log_posterior[0, size:] - judge.mixture.log_density(ladder.x[0, size:])
     most = _most_mass(paths)
-    log_w = np.minimum(log_w, most[size:])
-    floor = np.quantile(log_w, 0.8, method="higher") - _LIGHT
+    log_mass = np.minimum(log_mass, most[size:])
+    floor = np.quantile(log_mass, 0.8, method="higher") - _LIGHT
     if not floor > -np.inf:
         return None
-    kept = size + np.resize(rng.permutation(np.flatnonzero(log_w >= floor)), n)
+    kept = size + np.resize(rng.permutation(np.flatnonzero(log_mass >= floor)), n)
     if len(twins := np.flatnonzero(most[:size] >= floor)):
         pool = Pool.of(paths, twins if target.tuning.twins else kept)
     ladder = ladder.of_chains(kept)

@@ -50,13 +50,13 @@ _KNOWN_PULL = 0.15
 """Without it the network shrinks onto the part that it knows best."""
 _RATE = 0.02
 """The highest learning rate."""
-_FEW = 25
-"""Dimensions, beyond which the rate falls with their square. Every network is jolted by every
-input, and at 113 the full rate undoes more than it learns."""
 _WARMING = 50
 """Steps that reach it."""
 _COOLING = 2000
 """Steps after which it begins to fall."""
+_FEW = 25
+"""Dimensions, beyond which the rate falls with their square. Every network is jolted by every
+input, and at 113 the full rate undoes more than it learns."""
 _LOOKED_AT = 2000
 """Draws of the pool, to decide on whitening."""
 _MOST_CORRELATED = 50

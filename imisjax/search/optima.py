@@ -42,8 +42,8 @@ class Optima(Rows):
     def top(self) -> float:
         return float(self.height.max(initial=-np.inf))
 
-    def with_ends(self, target: Target, ends: Climbs) -> "Optima":
-        """A shortlist. The best fits can be so narrow that far poorer ones hold the mass."""
+    def shortlist(self, target: Target, ends: Climbs) -> "Optima":
+        """Of these and the `ends`. The best can be so narrow that far poorer ones hold the mass."""
         every = self + Optima.at(target, ends.x, ends.log_posterior)
         highest = np.argsort(-every.height, kind="stable")[:_KEPT]
         heaviest = np.argsort(-every.log_mass, kind="stable")[:_KEPT]
@@ -70,7 +70,7 @@ def climb_from(
 ) -> tuple[Multistart, Optima]:
     """From points that lie above every optimum so far."""
     new = through_the_lanes(target, Climbs.at(x, CHAINS, rng), rng)
-    return pool.with_ends(new).with_news(), optima.with_ends(target, new)
+    return pool.with_ends(new).with_news(), optima.shortlist(target, new)
 
 
 def climb_again(
@@ -90,4 +90,4 @@ def climb_again(
         if target.budget.exhausted or (is_quiet(target, pool) and not was_quiet):
             break
     new = pool.ends[n_before:] + pool.stopped(target.log_posterior)
-    return pool, optima.with_ends(target, new)
+    return pool, optima.shortlist(target, new)
