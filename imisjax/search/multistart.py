@@ -137,6 +137,13 @@ def through_the_lanes(target: Target, candidates: Climbs, rng: np.random.Generat
     return (pool.ends + pool.stopped(target.log_posterior) + pool.waiting).finite()
 
 
+def a_few_coordinates(n: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+    """For each of `n` restarts, which to draw afresh. There is at least one."""
+    chance = rng.choice([2, 4, 8], (n, 1)) / max(dimension, 10)
+    luck = rng.random((n, dimension))
+    return luck <= np.maximum(chance, luck.min(1, keepdims=True))
+
+
 def _with_rows(table: Climbs, rows: np.ndarray, new: Climbs) -> Climbs:
     """Joining widens the column of names, where assigning would cut a long one."""
     order = np.arange(len(table))
@@ -154,9 +161,7 @@ def _restarts(target: Target, ends: Climbs, n: int, rng: np.random.Generator) ->
     ranks = rng.exponential(_TYPICAL_RANK, n).astype(int)
     parents = ends[distinct[np.minimum(ranks, len(distinct) - 1)]]
 
-    chance = rng.choice([2, 4, 8], (n, 1)) / max(target.dimension, 10)
-    luck = rng.random(fresh.x.shape)
-    is_redrawn = luck <= np.maximum(chance, luck.min(1, keepdims=True))
+    is_redrawn = a_few_coordinates(n, target.dimension, rng)
     is_redrawn |= rng.random((n, 1)) > _FROM_AN_END
     is_fresh = is_redrawn.all(1)
     x = np.where(is_redrawn, fresh.x, parents.x)

@@ -13,6 +13,8 @@ from jaxtyping import Float
 
 from imisjax.climbing.climbs import Tether, climb
 from imisjax.evaluation.target import Points, Target, Vector
+from imisjax.numerics.rows import Rows
+from imisjax.search.multistart import a_few_coordinates
 
 _FIRST_STEP = 0.02
 """In units of the quantity's spread under the prior."""
@@ -30,6 +32,12 @@ _AT_THE_END = 0.02
 """Of the prior's spread: a walk that is stuck so near the quantity's extreme has reached it."""
 _LEAST_LEAP = 0.01
 """Of the way so far. Two walks that are stuck would otherwise pass each other for ever."""
+_RESTARTS = 16
+"""For each walk that has ended."""
+_AT_ONCE = 8
+"""Walks whose restarts make one batch."""
+_AIM = 0.1
+"""How far past its walk's end a restart is held, as a share of the way so far."""
 _HALVINGS = 30
 _FARTHEST = 1e5
 """In the prior's spreads, where a support without an end is given up."""
@@ -39,6 +47,9 @@ BETTER = 0.05
 """Nats above the fit, from which a point counts as a better one."""
 _BEYOND = 1.3
 """Of the fall to the threshold: how far a walk goes before it turns to find the crossing."""
+
+Plan = tuple[float, float, Points, Points]
+"""A walk's next goal, the step to it, and two points to start from."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +65,13 @@ class Quantities:
     """The least and the most that each can be, as far as a sample far beyond the prior shows."""
 
 
+@dataclass(frozen=True)
+class Visits(Rows):
+    x: Points
+    g: Float[np.ndarray, "n quantities"]
+    value: Vector
+
+
 class Walk:
     """One direction of one quantity. Its points are in the order of their distance."""
 
@@ -65,26 +83,32 @@ class Walk:
         self.x = [x]
         self.value = [value]
         self._first_step = 1.0 if self.integer >= 0 else _FIRST_STEP * of.spread[index]
-        self._reach = _FARTHEST_IN_LOGS if of.in_logs[index] else _FARTHEST * of.spread[index]
+        self._farthest = _FARTHEST_IN_LOGS if of.in_logs[index] else _FARTHEST * of.spread[index]
         self._wall = of.extremes[int(sign > 0), index] - sign * _AT_THE_END * of.spread[index]
         self._begin()
 
     def _begin(self) -> None:
         self.step = self._first_step
         self.is_open = False
+        self.was_restarted = False
         self._n_stuck = 0
         self._n_steps = 0
 
-    def leap(self, g: Vector, x: Points, value: Vector, threshold: float) -> None:
-        """Go on from the farthest of some other points, if that lies beyond the interval."""
-        if np.isinf(end := self.end(threshold)):
+    def reach(self, threshold: float) -> float:
+        """Its end, or the farthest point inside if that is unknown."""
+        end = self.end(threshold)
+        return self.g[self.last_inside(threshold)] if np.isnan(end) else end
+
+    def leap(self, inside: Visits, threshold: float) -> None:
+        """Go on from the farthest of some points above the threshold, if that lies past the end."""
+        if np.isinf(end := self.reach(threshold)):
             return
-        end = self.g[self.last_inside(threshold)] if np.isnan(end) else end
-        beyond = np.where((value > threshold) & np.isfinite(g), self.sign * (g - end), 0)
+        g = inside.g[:, self.index]
+        beyond = np.where(np.isfinite(g), self.sign * (g - end), 0)
         if beyond.max(initial=0) <= _LEAST_LEAP * abs(end - self.g[0]):
             return
         row = beyond.argmax()
-        self._insert(g[row], x[row], value[row])
+        self._insert(g[row], inside.x[row], inside.value[row])
         self._begin()
 
     def _insert(self, g: float, x: Points, value: float) -> None:
@@ -98,22 +122,21 @@ class Walk:
     def last_inside(self, threshold: float) -> int:
         return max(i for i, value in enumerate(self.value) if value >= threshold or not i)
 
-    def plan(self, top: float, fall: float) -> tuple[float, float, Points, Points] | None:
-        """The next goal, the step to it, and two points to start from. None when it is done."""
-        i = self.last_inside(top - fall)
-        threshold = top - fall
-        is_past = self.value[-1] < top - _BEYOND * fall or (
-            self.integer >= 0 and i < len(self.g) - 1
-        )
+    def plan(self, top: float, fall: float) -> Plan | None:
+        """None when it is done."""
         if self._n_steps >= _MOST_STEPS:
             return None
+        threshold = top - fall
+        i = self.last_inside(threshold)
+        has_crossed = i < len(self.g) - 1
+        is_past = self.value[-1] < top - _BEYOND * fall or (self.integer >= 0 and has_crossed)
         if not (is_past or self.is_open or self._n_stuck >= _STUCK):
             ahead = self.x[-1]
             if len(self.g) > 1:
                 stretch = min(self.step / abs(self.g[-1] - self.g[-2]), 2 * _GROWTH)
                 ahead = self.x[-1] + stretch * (self.x[-1] - self.x[-2])
             return self.g[-1] + self.sign * self.step, self.step, self.x[-1], ahead
-        if i == len(self.g) - 1:
+        if not has_crossed:
             return None
         gap = self.g[i + 1] - self.g[i]
         above = self.value[i] - threshold
@@ -122,13 +145,9 @@ class Walk:
             share = round(abs(gap) / 2) / abs(gap) if abs(gap) > 1.5 else 0.0
         else:
             is_tight = min(above, -below) < _NEAR or abs(gap) < 1e-4 * abs(self.g[i] - self.g[0])
-            share = (
-                0.0
-                if is_tight
-                else np.clip(above / (above - below), 0.02, 0.98)
-                if below > -np.inf
-                else 0.5
-            )
+            if is_tight:
+                return None
+            share = np.clip(above / (above - below), 0.02, 0.98) if below > -np.inf else 0.5
         between = self.x[i] + share * (self.x[i + 1] - self.x[i])
         return (self.g[i] + share * gap, abs(gap) / 4, self.x[i], between) if share else None
 
@@ -154,7 +173,7 @@ class Walk:
                 self.step /= 2
             self.step = max(round(self.step), 1) if self.integer >= 0 else self.step
             at_the_wall = self._n_stuck >= _STUCK and self.sign * (g - self._wall) >= 0
-            self.is_open = at_the_wall or abs(g - self.g[0]) > self._reach
+            self.is_open = at_the_wall or abs(g - self.g[0]) > self._farthest
         if self.sign * (g - self.g[0]) > 0 and g not in self.g:
             self._insert(g, x, value)
         elif not is_onward:
@@ -183,44 +202,78 @@ def walk_profiles(
     """From the fit `x`, until each has fallen by `fall` below the highest value that any saw.
 
     A walk stops where its valley turns back. So each goes on from any point that is as good and
-    lies farther out, be it one of the `others` or another walk's. Also returns that highest point,
-    and its value.
+    lies farther out, be it one of the `others`, another walk's or a restart's. Also returns that
+    highest point, and its value.
     """
+
+    def visit(x: Points) -> Visits:
+        return Visits(x, of.at(x), value_at(x))
+
     top = float(value_at(x[None])[0])
     walks = [Walk(i, sign, of, x, top) for i in range(len(of.spread)) for sign in (-1, 1)]
-    g_of_others = of.at(others)
-    value_of_others = value_at(others)
+    inside = visit(others)
     while target.budget.allows_more():
+        threshold = top - fall
+        inside = inside[inside.value > threshold]
         for walk in walks:
             if walk.plan(top, fall) is None:
-                walk.leap(g_of_others[:, walk.index], others, value_of_others, top - fall)
-        if not (plans := {walk: plan for walk in walks if (plan := walk.plan(top, fall))}):
+                walk.leap(inside, threshold)
+        plans = {walk: plan for walk in walks if (plan := walk.plan(top, fall))}
+        untried = [w for w in walks if not w.was_restarted and np.isfinite(w.reach(threshold))]
+        if plans:
+            tell(f"{len(walks) - len(plans)} of {len(walks)} sides are done")
+            ends = visit(_stepped(target, of, plans, rng))
+        elif untried:
+            tell("looking past the ends")
+            ends = visit(_restarted(target, of, untried[:_AT_ONCE], threshold, rng))
+        else:
             break
-        tell(f"{len(walks) - len(plans)} of {len(walks)} sides are done")
-        index = np.array([walk.index for walk in plans])
-        goal, step, *starts = map(np.array, zip(*plans.values(), strict=True))
-        starts[1] = _off_the_level(target, of, index, goal, starts[1])
-        ends = _climbed(target, of, index, goal, _SLACK * step, starts, rng)
-        values = value_at(ends)
-        g_of_ends = of.at(ends)
-        g = g_of_ends[np.arange(len(index)), index]
         if target.budget.exhausted:
             break
-        others = np.r_[others, ends]
-        g_of_others = np.r_[g_of_others, g_of_ends]
-        value_of_others = np.r_[value_of_others, values]
-        is_outside = target.constrain(ends).log_prior == -np.inf
-        if values.max() > top:
-            rivals = ends[[values.argmax()]]
-            if values.max() > top + BETTER:  # Another optimum, whose own top sets the threshold.
+        inside += ends
+        if ends.value.max() > top:
+            rivals = ends.x[[ends.value.argmax()]]
+            if ends.value.max() > top + BETTER:  # Another optimum, whose top sets the threshold.
                 rivals = np.r_[rivals, climb(target, rivals, rng).x]
-            heights = np.r_[values.max(), value_at(rivals[1:])]
+            heights = np.r_[ends.value.max(), value_at(rivals[1:])]
             x = rivals[heights.argmax()]
             top = float(heights.max())
-        for k, walk in enumerate(plans):
-            reached = walk.g[-1] if is_outside[k] else g[k] if np.isfinite(g[k]) else goal[k]
-            walk.take(goal[k], reached, ends[k], values[k], fall)
+        is_outside = target.constrain(ends.x).log_prior == -np.inf
+        for k, (walk, (goal, *_)) in enumerate(plans.items()):
+            g = ends.g[k, walk.index]
+            reached = walk.g[-1] if is_outside[k] else g if np.isfinite(g) else goal
+            walk.take(goal, reached, ends.x[k], ends.value[k], fall)
     return walks, x, top
+
+
+def _stepped(
+    target: Target, of: Quantities, plans: dict[Walk, Plan], rng: np.random.Generator
+) -> Points:
+    index = np.array([walk.index for walk in plans])
+    goal, step, last, ahead = map(np.array, zip(*plans.values(), strict=True))
+    ahead = _off_the_level(target, of, index, goal, ahead)
+    return _climbed(target, of, index, goal, _SLACK * step, [last, ahead], rng)
+
+
+def _restarted(
+    target: Target, of: Quantities, walks: list[Walk], threshold: float, rng: np.random.Generator
+) -> Points:
+    """Climbs that are held just past each walk's end, which any valley that goes farther must
+    cross. Each starts from its walk's last point inside, with a few coordinates drawn afresh."""
+    for walk in walks:
+        walk.was_restarted = True
+    walks = walks * _RESTARTS
+    index = np.array([walk.index for walk in walks])
+    sign = np.array([walk.sign for walk in walks])
+    end = np.array([walk.reach(threshold) for walk in walks])
+    way = abs(end - [walk.g[0] for walk in walks])
+    step = np.maximum(_AIM * way, [walk.step for walk in walks])
+    step[of.integer[index] >= 0] = 1
+    x = np.array([walk.x[walk.last_inside(threshold)] for walk in walks])
+    # An integer would have to climb back one value at a time.
+    is_redrawn = a_few_coordinates(len(x), target.dimension, rng) & target.continuous
+    x = np.where(is_redrawn, target.draw_prior(rng, len(x)), x)
+    return _climbed(target, of, index, end + sign * step, _SLACK * step, [x], rng)
 
 
 def _off_the_level(
@@ -271,7 +324,7 @@ def _climbed(
         rows = found.value.reshape(len(x), n).argmax(0) * n + np.arange(n)
         return found.x[rows], found.value[rows]
 
-    x, value = best_of(np.stack(starts if target.has_curvature else starts[1:]))
+    x, value = best_of(np.stack(starts if target.has_curvature else starts[-1:]))
     moves = np.r_[np.eye(target.dimension)[:m], -np.eye(target.dimension)[:m]]
     while m and target.budget.left():
         moved, higher = best_of(x + moves[:, None])

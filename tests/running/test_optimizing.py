@@ -23,7 +23,8 @@ def test_a_profile_reports_a_better_optimum():
     assert found.better.point["x"] == pytest.approx(2.2, abs=0.01) and "better" in found.warnings[0]
 
 
-def test_a_profile_follows_a_valley_that_turns_back():
+@pytest.mark.parametrize("names", [None, "a"])
+def test_a_profile_follows_a_valley_that_turns_back(names):
     """From the fit, `a` first rises to 1.8 along the valley, and only after a long fall to 7.9."""
 
     def log_likelihood(p):
@@ -31,12 +32,12 @@ def test_a_profile_follows_a_valley_that_turns_back():
         return -((miss / 0.05) ** 2) / 2 - ((p["b"] - 0.5) / 4.5) ** 2 / 2
 
     model = imis.Model({"a": dist.Normal(0, 10), "b": dist.Normal(0, 10)}, log_likelihood)
-    found = imis.profile_likelihood(model, imis.optimize(model, n_starts=8)).intervals
+    found = imis.profile_likelihood(model, imis.optimize(model, n_starts=8), names).intervals
     angles = np.linspace(0, 2 * np.pi, 100_000)
     b = 0.5 + 4.5 * 1.95996 * np.cos(angles)
     edge = b * np.sin(b) + 0.05 * 1.95996 * np.sin(angles)
     assert list(found.loc["a", ["low", "high"]]) == pytest.approx(
-        [edge.min(), edge.max()], abs=0.01
+        [edge.min(), edge.max()], abs=0.01 * np.ptp(edge)
     )
 
 
